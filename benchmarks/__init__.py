@@ -1,0 +1,1 @@
+"""Measurements of size, quality and speed, run by `make bench`."""

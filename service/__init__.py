@@ -1,0 +1,1 @@
+"""The doors: command line, HTTP, DICOM network and dashboard."""

@@ -1,0 +1,1 @@
+"""Finding the irradiated field of X-ray images. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Sending instances on: one module for each kind of destination."""

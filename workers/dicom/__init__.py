@@ -1,0 +1,1 @@
+"""Tolerant reading and valid writing of DICOM files."""

@@ -1,0 +1,1 @@
+"""The job database, its migrations, the file store and leases."""

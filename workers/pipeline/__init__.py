@@ -1,0 +1,1 @@
+"""Plan, segment, encode, verify. Knows no database and no queue."""

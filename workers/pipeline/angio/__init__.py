@@ -1,0 +1,1 @@
+"""The angiography and archive profiles."""
