@@ -1,0 +1,94 @@
+"""What the angiography and archive profiles take as options, and what they report."""
+
+from enum import StrEnum
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Segmentation(StrEnum):
+    SAFE = "safe"
+    PAPER = "paper"
+
+
+class Transform(StrEnum):
+    AUTO = "auto"
+    NONE = "none"
+    RKLT = "rklt"
+    HAAR = "haar"
+    WAVELET = "wavelet"
+    DPCM = "dpcm"
+
+
+class AngioOptions(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    suppress: bool | None = Field(
+        default=None,
+        description="Flatten the background outside the X-ray field. Unset, it is on for `angio` and "
+        "`angio-progressive` and off for `archive`.",
+    )
+    segmentation: Segmentation = Field(
+        default=Segmentation.SAFE,
+        description="`safe` suppresses only what is shown to hold nothing. `paper` is the published ray "
+        "casting with no safeguard, a baseline that can cut anatomy.",
+    )
+    min_saving: float = Field(
+        default=0.02,
+        ge=0,
+        lt=1,
+        description="The share of the coded size that suppression must save to be worth a new UID.",
+    )
+    w1: int = Field(
+        default=10,
+        ge=2,
+        le=256,
+        description="`paper` segmentation: the window in which a change of intensity is measured, "
+        "in pixels of a 1024 × 1024 image.",
+    )
+    w2: int = Field(
+        default=50,
+        ge=1,
+        le=1024,
+        description="`paper` segmentation: the window in which the opposite ray's edge is sought, "
+        "in pixels of a 1024 × 1024 image.",
+    )
+    t: float = Field(
+        default=0.7,
+        gt=0,
+        lt=1,
+        description="`paper` segmentation: the share of a ray pair's largest change that counts as an edge.",
+    )
+    alpha: float = Field(
+        default=-0.01,
+        ge=-1,
+        le=0,
+        description="`paper` segmentation: the alpha shape's parameter, per pixel of a 1024 × 1024 image. "
+        "0 gives the convex hull.",
+    )
+    ray_step_degrees: float = Field(
+        default=2, ge=0.1, le=45, description="`paper` segmentation: the angle between rays."
+    )
+    transform: Transform = Field(
+        default=Transform.AUTO,
+        description="`archive`: the reversible transform across frames. `wavelet` is the 5/3 wavelet.",
+    )
+    group_frames: int = Field(
+        default=32,
+        ge=1,
+        le=256,
+        description="`archive`: the most frames coded together. Large frames are coded in smaller groups.",
+    )
+
+
+class Suppression(BaseModel):
+    """What became of the background. When it was left alone, `share` and `saving` are 0."""
+
+    model_config = ConfigDict(frozen=True)
+
+    applied: bool = Field(description="Whether any pixel was changed.")
+    segmentation: Segmentation
+    share: float = Field(description="The share of each frame's pixels that was suppressed, 0 to 1.")
+    saving: float = Field(
+        description="The share of the coded size that suppression saved, 0 to 1, measured on sample frames."
+    )
+    reason: str = Field(description="Why the background was suppressed, or why it was not.")
