@@ -1,1 +1,3 @@
 """The work behind the doors."""
+
+VERSION = "0.1.0"

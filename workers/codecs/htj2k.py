@@ -1,0 +1,57 @@
+"""High-throughput JPEG 2000 (ITU-T T.814), by OpenJPH."""
+
+import math
+from functools import partial
+
+import imagecodecs
+import numpy as np
+
+from workers.codecs import jpeg2000, syntaxes
+from workers.codecs.base import Frame, FrameEncoder, PixelFormat, conformed
+
+_SMALLEST_RESOLUTION = 64  # PS3.5 10.18.1
+
+
+def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
+    return _encoders("htj2k", syntaxes.HTJ2K_LOSSLESS, fmt, progressive=False)
+
+
+def rpcl_encoders(fmt: PixelFormat) -> list[FrameEncoder]:
+    """For viewers that fetch one resolution at a time: a tile part each, indexed by TLM markers."""
+    return _encoders("htj2k-rpcl", syntaxes.HTJ2K_RPCL, fmt, progressive=True)
+
+
+def _encoders(codec: str, syntax: str, fmt: PixelFormat, *, progressive: bool) -> list[FrameEncoder]:
+    if not jpeg2000.carries(fmt):
+        return []
+    return [FrameEncoder(codec, syntax, jpeg2000.photometric(fmt), partial(_encode, fmt, progressive))]
+
+
+def _encode(fmt: PixelFormat, progressive: bool, frame: Frame) -> bytes:
+    # The binding takes the precision from the array's type, but PS3.5 8.2.14 wants Bits Stored. The
+    # precision acts only through the level shift, so shift here, code as signed, and relabel.
+    narrow = fmt.precision < fmt.bits_allocated
+    if narrow and not fmt.signed:
+        frame = frame.view(np.int16) - np.int16(1 << (fmt.precision - 1))
+    levels = max(5, math.ceil(math.log2(max(frame.shape[:2]) / _SMALLEST_RESOLUTION)))
+    coded = imagecodecs.htj2k_encode(
+        np.ascontiguousarray(frame),
+        reversible=True,
+        rgb=fmt.samples == 3,
+        planar=False,
+        resolutions=levels,
+        tlm=progressive,
+        tilepart=imagecodecs.HTJ2K.TILEPART.RESOLUTIONS if progressive else None,
+    )
+    if not narrow:
+        return bytes(coded)
+    relabelled = bytearray(coded)
+    for sample in range(fmt.samples):
+        relabelled[jpeg2000.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
+    return bytes(relabelled)
+
+
+def decode(data: bytes, fmt: PixelFormat) -> Frame:
+    precision = jpeg2000.checked_precision(data, fmt)
+    bare = data[data.index(jpeg2000.CODESTREAM_START) :]
+    return conformed(imagecodecs.htj2k_decode(bare, planar=False), fmt, precision)

@@ -1,0 +1,51 @@
+"""JPEG-LS (ITU-T T.87), by CharLS."""
+
+from functools import partial
+
+import imagecodecs
+import jpeg_ls
+
+from workers.codecs import jpeg, syntaxes
+from workers.codecs.base import (
+    GREY,
+    PALETTE,
+    Frame,
+    FrameEncoder,
+    PixelFormat,
+    as_unsigned,
+    conformed,
+    require_size,
+)
+
+_BY_PLANE, _BY_LINE, _BY_SAMPLE = 0, 1, 2
+
+
+def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
+    # PS3.5 table 8.2.3-1 has YBR_FULL too, but the ultrasound and photographic modules forbid it.
+    if not fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB",)):
+        return []
+    # JPEG-LS knows no sign, and decoders disagree on extending it. Whole words need no extending.
+    precision = fmt.bits_allocated if fmt.signed else fmt.precision
+    modes = (_BY_PLANE,) if fmt.samples == 1 else (_BY_SAMPLE, _BY_LINE, _BY_PLANE)
+    return [
+        FrameEncoder("jpegls", syntaxes.JPEGLS_LOSSLESS, fmt.photometric, partial(_encode, precision, mode))
+        for mode in modes
+    ]
+
+
+def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
+    rows, columns = frame.shape[:2]
+    samples = 1 if frame.ndim == 2 else frame.shape[2]
+    words = as_unsigned(frame.transpose(2, 0, 1) if samples > 1 and interleave == _BY_PLANE else frame)
+    return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, 0, interleave))
+
+
+def decode(data: bytes, fmt: PixelFormat) -> Frame:
+    header = jpeg.read_header(_without_spiff(data))
+    require_size(fmt, header.rows, header.columns, header.samples)
+    return conformed(imagecodecs.jpegls_decode(data), fmt, header.precision)
+
+
+def _without_spiff(data: bytes) -> bytes:
+    """A SPIFF header ends in a second start-of-image marker, where the bare codestream begins."""
+    return data[data.index(b"\xff\xd8", 2) :] if data[2:4] == b"\xff\xe8" else data

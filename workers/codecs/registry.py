@@ -1,0 +1,77 @@
+"""Which transfer syntaxes are read, and which codecs are written."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from workers.codecs import htj2k, jpeg, jpeg2000, jpegls, jpegxl, raw, rle, syntaxes
+from workers.codecs.base import CodecError, Frame, FrameEncoder, PixelFormat
+
+ENCODERS: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {
+    "jpegls": jpegls.encoders,
+    "jpeg2000": jpeg2000.encoders,
+    "htj2k": htj2k.encoders,
+    "htj2k-rpcl": htj2k.rpcl_encoders,
+    "jpegxl": jpegxl.encoders,
+    "rle": rle.encoders,
+}
+"""Each codec's ways to code a format without loss; none if it cannot carry the format."""
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Reads one syntax: frame by frame, or, if frames depend on each other, as one stream."""
+
+    frame: Callable[[bytes, PixelFormat], Frame] | None = None
+    stream: Callable[[BinaryIO, PixelFormat], Iterator[Frame]] | None = None
+    lossy_method: str | None = None
+    """For a syntax that may hold loss, its Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1)."""
+    gives_rgb: bool = False
+    """Whether colour comes out as RGB, whatever it was stored as."""
+
+
+def _video(stream: BinaryIO, fmt: PixelFormat) -> Iterator[Frame]:
+    from workers.codecs import video  # FFmpeg is slow to load, and most instances never need it
+
+    for frame in video.decode(stream):
+        yield frame if fmt.samples == 3 else frame[..., 0]
+
+
+DECODERS: dict[str, Decoder] = {
+    syntaxes.ENCAPSULATED_UNCOMPRESSED: Decoder(raw.decode),
+    syntaxes.DEFLATED_FRAMES: Decoder(raw.decode_deflated),
+    syntaxes.RLE: Decoder(rle.decode),
+    syntaxes.JPEG_BASELINE: Decoder(jpeg.decode, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEG_EXTENDED: Decoder(jpeg.decode, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEG_LOSSLESS: Decoder(jpeg.decode),
+    syntaxes.JPEG_LOSSLESS_SV1: Decoder(jpeg.decode),
+    syntaxes.JPEGLS_LOSSLESS: Decoder(jpegls.decode),
+    syntaxes.JPEGLS_NEAR_LOSSLESS: Decoder(jpegls.decode, lossy_method="ISO_14495_1"),
+    syntaxes.JPEG2000_LOSSLESS: Decoder(jpeg2000.decode),
+    syntaxes.JPEG2000: Decoder(jpeg2000.decode, lossy_method="ISO_15444_1"),
+    syntaxes.HTJ2K_LOSSLESS: Decoder(htj2k.decode),
+    syntaxes.HTJ2K_RPCL: Decoder(htj2k.decode),
+    # OpenJPEG reads HTJ2K too, and unlike OpenJPH's binding it clips what loss pushed out of range.
+    syntaxes.HTJ2K: Decoder(jpeg2000.decode, lossy_method="ISO_15444_15"),
+    syntaxes.JPEGXL_LOSSLESS: Decoder(jpegxl.decode),
+    syntaxes.JPEGXL_REPACKED: Decoder(jpegxl.decode_repacked, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEGXL: Decoder(jpegxl.decode, lossy_method="ISO_18181_1", gives_rgb=True),
+    **dict.fromkeys(syntaxes.H264, Decoder(stream=_video, lossy_method="ISO_14496_10", gives_rgb=True)),
+    **dict.fromkeys(syntaxes.HEVC, Decoder(stream=_video, lossy_method="ISO_23008_2", gives_rgb=True)),
+}
+
+
+def lossy_method(syntax: str) -> str | None:
+    return DECODERS[syntax].lossy_method if syntax in DECODERS else None
+
+
+@contextmanager
+def codec_errors(doing: str) -> Iterator[None]:
+    """Turn the many ways in which codec libraries fail into `CodecError`."""
+    try:
+        yield
+    except (RuntimeError, ValueError, OverflowError, MemoryError, struct.error, zlib.error) as error:
+        raise CodecError(f"{doing} failed: {error or type(error).__name__}") from error

@@ -1,0 +1,47 @@
+"""DICOM's run-length coding (PS3.5 annex G)."""
+
+import struct
+from itertools import accumulate, pairwise
+
+import imagecodecs
+import numpy as np
+
+from workers.codecs import syntaxes
+from workers.codecs.base import GREY, PALETTE, CodecError, Frame, FrameEncoder, PixelFormat
+
+_HEADER = struct.Struct("<16L")
+
+
+def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
+    if not fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB", "YBR_FULL")):  # table 8.2.2-1
+        return []
+    planar = fmt.samples == 3  # the ultrasound module asks for it; the segments are planar anyway
+    return [FrameEncoder("rle", syntaxes.RLE, fmt.photometric, _encode, planar)]
+
+
+def _encode(frame: Frame) -> bytes:
+    big_endian = np.ascontiguousarray(frame, frame.dtype.newbyteorder(">"))
+    planes = big_endian.view(np.uint8).reshape(*frame.shape[:2], -1).transpose(2, 0, 1)
+    rows_apart = (imagecodecs.packbits_encode(np.ascontiguousarray(plane), axis=-1) for plane in planes)
+    segments = [bytes(segment) + bytes(len(segment) % 2) for segment in rows_apart]
+    offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
+    return _HEADER.pack(len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(segments)
+
+
+def decode(data: bytes, fmt: PixelFormat) -> Frame:
+    count, *offsets = _HEADER.unpack_from(data.ljust(_HEADER.size, b"\0"))
+    if count != fmt.samples * fmt.dtype.itemsize or count > len(offsets) or fmt.bits_allocated < 8:
+        raise CodecError(f"an RLE frame has {count} segments, which does not fit the header")
+    size = fmt.rows * fmt.columns
+    planes = np.empty((size, count), np.uint8)
+    for index, (start, end) in enumerate(pairwise([*offsets[:count], len(data)])):
+        planes[:, index] = np.frombuffer(_unpacked(data[start:end], size), np.uint8, size)
+    return planes.view(fmt.dtype.newbyteorder(">")).astype(fmt.dtype, copy=False).reshape(fmt.shape)
+
+
+def _unpacked(segment: bytes, size: int) -> bytes:
+    # A segment may end in a padding byte, which reads as the start of a run; so give that run a value.
+    plane = imagecodecs.packbits_decode(segment + b"\x80" * 2, out=size + 256)
+    if len(plane) < size:
+        raise CodecError("an RLE segment is cut short")
+    return bytes(plane)

@@ -1,0 +1,15 @@
+"""Bounds on input. They sit above real use, and are checked before anything is allocated."""
+
+GIB = 1 << 30
+
+# Past these, a file is refused.
+MAX_FILE_BYTES = 16 * GIB
+MAX_INFLATION = 200
+"""How many times its own size a deflated file or a zip may unpack to, once past 256 MiB."""
+MAX_NESTING = 64
+MAX_ELEMENTS = 5_000_000
+
+# Past these, an instance is not decoded, and so is kept as it came.
+MAX_FRAMES = 200_000
+MAX_FRAME_BYTES = GIB // 2
+MAX_DECODED_BYTES = 64 * GIB

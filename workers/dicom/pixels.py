@@ -1,0 +1,177 @@
+"""An instance's frames, read one at a time, whatever its transfer syntax."""
+
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol
+
+from workers.codecs import raw, registry, syntaxes
+from workers.codecs.base import CodecError, Frame, PixelFormat, as_unsigned, sign_extended
+from workers.dicom import fragments, limits
+from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.instance import Instance
+from workers.dicom.structure import PIXEL_DATA, Span
+from workers.dicom.transcode import swapped
+
+_CACHE_BYTES = 64 << 20
+_DECODED_MODELS = {"YBR_RCT": "RGB", "YBR_ICT": "RGB", "YBR_FULL_422": "YBR_FULL"}
+
+
+class Frames(Protocol):
+    """Frames that can be read more than once. A list of arrays will do."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> Frame: ...
+    def __iter__(self) -> Iterator[Frame]: ...
+
+
+def stored_format(number: Callable[[str], float | None], photometric: str) -> PixelFormat:
+    """The Image Pixel module of an instance or an icon, given a way to read its numbers."""
+    allocated = int(number("BitsAllocated") or 0)
+    fmt = PixelFormat(
+        rows=int(number("Rows") or 0),
+        columns=int(number("Columns") or 0),
+        samples=int(number("SamplesPerPixel") or 1),
+        bits_allocated=allocated,
+        bits_stored=int(number("BitsStored") or allocated),
+        signed=number("PixelRepresentation") == 1,
+        photometric=photometric,
+        planar=number("PlanarConfiguration") == 1,
+    )
+    sized = fmt.rows > 0 and fmt.columns > 0 and fmt.samples > 0
+    if not (sized and allocated in (1, 8, 16, 32, 64) and 0 < fmt.bits_stored <= allocated):
+        raise UnreadablePixelsError("the header's image size or bit depth is missing or impossible")
+    if fmt.frame_bytes > limits.MAX_FRAME_BYTES:
+        raise UnreadablePixelsError(f"a frame is larger than {limits.MAX_FRAME_BYTES >> 20} MiB, the limit")
+    return fmt
+
+
+def decoded_format(stored: PixelFormat, syntax: str) -> PixelFormat:
+    decoder = registry.DECODERS.get(syntax)
+    rgb = decoder is not None and decoder.gives_rgb and stored.samples == 3
+    model = "RGB" if rgb else _DECODED_MODELS.get(stored.photometric, stored.photometric)
+    return replace(stored, photometric=model, planar=False)
+
+
+class Pixels:
+    """The frames of an instance, as read-only arrays of whole stored words.
+
+    No palette, window or rescaling is applied, and an overlay in the high bits stays there. The first
+    64 MiB are kept, so that a short run is decoded once however often it is read. Raises
+    `UnreadablePixelsError` when made, and `CodecError` for a damaged frame.
+    """
+
+    def __init__(self, instance: Instance, on_frame: Callable[[], None] = lambda: None) -> None:
+        if PIXEL_DATA not in instance:
+            floating = "FloatPixelData" in instance or "DoubleFloatPixelData" in instance
+            raise UnreadablePixelsError("its pixels are floating-point" if floating else "it holds no image")
+        self.instance = instance
+        self._on_frame = on_frame
+        self._element = instance.elements[PIXEL_DATA]
+        self.stored = stored_format(instance.number, instance.text("PhotometricInterpretation"))
+        self.format = decoded_format(self.stored, instance.syntax)
+        """Describes the arrays: colour is interleaved, and RGB unless stored losslessly as YBR_FULL."""
+        self._count = instance.frame_count
+        self._cache: dict[int, Frame] = {}
+        self._stream: Iterator[tuple[int, Frame]] = iter(())
+        self._next_in_stream = self._count
+        self._require_readable()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Frame]:
+        return (self[index] for index in range(self._count))
+
+    def __getitem__(self, index: int) -> Frame:
+        index = range(self._count)[index]
+        self._on_frame()
+        frame = self._cache.get(index)
+        if frame is None:
+            with registry.codec_errors(f"decoding frame {index + 1}"):
+                frame = self._with_sign(self._decode(index))
+            frame.flags.writeable = False
+            if (len(self._cache) + 1) * frame.nbytes <= _CACHE_BYTES:
+                self._cache[index] = frame
+        return frame
+
+    @cached_property
+    def coding_format(self) -> PixelFormat:
+        """`format` for an encoder: if any word uses bits above Bits Stored, all bits count as stored."""
+        fmt = self.format
+        if fmt.precision == fmt.bits_allocated:
+            return fmt
+        low = -(1 << (fmt.bits_stored - 1)) if fmt.signed else 0
+        high = low + (1 << fmt.bits_stored)
+        fits = all(int(f.max()) < high and (not fmt.signed or int(f.min()) >= low) for f in self)
+        return fmt if fits else replace(fmt, bits_stored=fmt.bits_allocated)
+
+    @cached_property
+    def has_embedded_overlay(self) -> bool:
+        groups = range(0x6000, 0x6020, 2)
+        return any((self.instance.number(group << 16 | 0x0100) or 1) > 1 for group in groups)
+
+    def coded(self, index: int) -> bytes:
+        """One frame's codestream, as the file holds it."""
+        self._on_frame()
+        return b"".join(map(self.instance.read, self._frame_fragments[index]))
+
+    def stream(self) -> io.BufferedReader:
+        """All fragments as one file, for syntaxes that code across frames."""
+        return io.BufferedReader(fragments.Joined(self.instance, (self._element.fragments or [])[1:]))
+
+    @cached_property
+    def _frame_fragments(self) -> list[list[Span]]:
+        return fragments.by_frame(self.instance, self._element.fragments or [], self._count)
+
+    def _require_readable(self) -> None:
+        if not 0 < self._count <= limits.MAX_FRAMES:
+            raise UnreadablePixelsError(f"the number of frames is not between 1 and {limits.MAX_FRAMES:,}")
+        if self._count * self.stored.frame_bytes > limits.MAX_DECODED_BYTES:
+            limit = limits.MAX_DECODED_BYTES // limits.GIB
+            raise UnreadablePixelsError(f"its pixels decode to more than {limit} GiB, the limit")
+        native = self.instance.syntax in syntaxes.NATIVE
+        if not native and self.instance.syntax not in registry.DECODERS:
+            raise UnreadablePixelsError("there is no decoder for its transfer syntax")
+        if native != (self._element.fragments is None):
+            raise UnreadablePixelsError("its pixel data is not stored as its transfer syntax says")
+        expected, held = -(-raw.stored_bits(self.stored) * self._count // 8), self._element.value.length
+        if native and held not in (expected, expected + expected % 2):
+            raise UnreadablePixelsError(f"its pixel data is {held:,} bytes; the header makes it {expected:,}")
+
+    def _decode(self, index: int) -> Frame:
+        if self._element.fragments is None:
+            return self._native(index)
+        decoder = registry.DECODERS[self.instance.syntax]
+        if decoder.frame:
+            return decoder.frame(self.coded(index), self.stored)
+        if decoder.stream and index < self._next_in_stream:
+            self._stream = enumerate(decoder.stream(self.stream(), self.stored))
+        self._next_in_stream = index + 1
+        frame = next((frame for at, frame in self._stream if at == index), None)
+        if frame is None or frame.shape != self.format.shape:
+            raise CodecError(f"the stream has no frame {index + 1} of the size that the header names")
+        if index == self._count - 1 and next(self._stream, None):
+            raise CodecError(f"the stream holds more than the {self._count:,} frames that the header names")
+        return frame
+
+    def _native(self, index: int) -> Frame:
+        # In big endian, OW swaps pairs of bytes even where samples are single bytes (PS3.5 7.3).
+        big = self._element.order == ">"
+        width = max(self.stored.dtype.itemsize, 2 if self._element.vr == b"OW" else 1) if big else 1
+        bits = raw.stored_bits(self.stored)
+        first, last = index * bits // (8 * width) * width, -(-(index + 1) * bits // (8 * width)) * width
+        data = self.instance.read(Span(self._element.value.offset + first, last - first))
+        data = swapped(data, width) if width > 1 else data
+        skipped, first_bit = divmod(index * bits - 8 * first, 8)
+        return raw.decode(data[skipped:], self.stored, first_bit)
+
+    def _with_sign(self, frame: Frame) -> Frame:
+        """Some writers leave the bits above a negative value clear; codecs need them set."""
+        fmt = self.stored
+        if not fmt.signed or fmt.bits_stored == fmt.bits_allocated or self.has_embedded_overlay:
+            return frame
+        low_aligned = self.instance.number("HighBit") in (None, fmt.bits_stored - 1)
+        clear = low_aligned and int(as_unsigned(frame).max()) >> fmt.bits_stored == 0
+        return sign_extended(frame, fmt.bits_stored) if clear else frame

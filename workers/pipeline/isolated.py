@@ -1,0 +1,40 @@
+"""The pipeline as commands and workers call it: in a sandbox, and with no heavy import of its own."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from workers.pipeline import profiles
+from workers.pipeline.profiles import Recipe
+from workers.pipeline.report import Report
+from workers.pipeline.sandbox import HungError, Sandbox, SandboxError
+
+
+def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: Path | None = None) -> Report:
+    """As `run.compress_file`. After a crash, plain lossless coding is tried; after that, or a hang, none."""
+    started = time.monotonic()
+
+    def attempt(recipe: Recipe, give_up: str | None = None) -> Report:
+        arguments = (path, output, recipe, mask, give_up)
+        stall = recipe.options.stall_seconds
+        report: Report = sandbox.call("workers.pipeline.run:compress_file", *arguments, stall_seconds=stall)
+        return report
+
+    try:
+        report = attempt(recipe)
+    except HungError as error:
+        report = attempt(recipe, str(error))
+    except SandboxError as error:
+        try:
+            report = attempt(replace(recipe, profile=profiles.LOSSLESS))
+            report = report.model_copy(
+                update={"reason": "; ".join(filter(None, [str(error), report.reason]))}
+            )
+        except SandboxError as again:
+            report = attempt(recipe, str(again))
+    return report.model_copy(update={"seconds": round(time.monotonic() - started, 3)})
+
+
+def restore(sandbox: Sandbox, path: Path, output: Path, *syntax: str) -> None:
+    """As `restore.restore_file`, which may also end in `SandboxError`."""
+    sandbox.call("workers.pipeline.restore:restore_file", path, output, *syntax)

@@ -1,0 +1,53 @@
+"""What became of one instance."""
+
+from enum import StrEnum
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from workers.pipeline.angio.models import Suppression
+from workers.pipeline.ultrasound.models import VideoQuality
+
+
+class Outcome(StrEnum):
+    COMPRESSED = "compressed"
+    KEPT = "kept"
+    FAILED = "failed"
+
+
+class Fidelity(StrEnum):
+    """From the least loss to the most."""
+
+    LOSSLESS = "lossless"
+    DIAGNOSTICALLY_LOSSLESS = "diagnostically-lossless"
+    LOSSY = "lossy"
+
+    def allows(self, other: "Fidelity") -> bool:
+        order = list(Fidelity)
+        return order.index(other) <= order.index(self)
+
+
+class Quality(BaseModel):
+    """What was measured on the written file."""
+
+    model_config = ConfigDict(frozen=True)
+
+    codec: str | None = Field(default=None, description="The codec that wrote the result.")
+    verified_frames: int = Field(default=0, description="Frames decoded from the result and checked.")
+    suppression: Suppression | None = None
+    video: VideoQuality | None = None
+
+
+class Report(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    profile: str
+    outcome: Outcome
+    fidelity: Fidelity | None = Field(default=None, description="Of the result, against the input.")
+    transfer_syntax: str | None = Field(default=None, description="Of the result.")
+    result_sop_instance_uid: str | None = Field(default=None, description="New if pixels were changed.")
+    input_bytes: int
+    output_bytes: int | None = None
+    ratio: float | None = Field(default=None, description="Input bytes over output bytes.")
+    seconds: float = 0
+    reason: str | None = Field(default=None, description="Why it fell back, was kept or failed.")
+    quality: Quality = Quality()

@@ -1,0 +1,100 @@
+"""One instance through the pipeline: its profile, else lossless coding, else as it came."""
+
+import pkgutil
+from collections.abc import Callable
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from workers.codecs.base import CodecError
+from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.instance import Instance
+from workers.dicom.structure import PIXEL_DATA
+from workers.pipeline import lossless, profiles
+from workers.pipeline.profiles import Recipe
+from workers.pipeline.report import Fidelity, Outcome, Quality, Report
+from workers.pipeline.verify import VerificationError
+from workers.pipeline.work import DeclinedError, Result, Work
+
+
+def compress_file(
+    path: Path, output: Path, recipe: Recipe, mask_path: Path | None = None, give_up: str | None = None
+) -> Report:
+    """Write `output` if the outcome is `compressed`; one that is `kept` is the caller's to copy.
+
+    `give_up` is a reason to keep the instance without touching its pixels. Raises `DicomError`.
+    """
+    with Instance(path) as source:
+        profile = recipe.profile
+        if profile == profiles.AUTO:
+            profile = profiles.built_in_choice(source.text("Modality"), source.frame_count)
+        work = Work(source, recipe.options, output)
+        obstacle = give_up or _obstacle(work)
+        result = None if obstacle else _first_that_works(work, profile)
+        if result is None:
+            output.unlink(missing_ok=True)
+        if mask_path and not obstacle:
+            _write_mask(work, result, profile, mask_path)
+        return _report(work, result, recipe.name or profile, obstacle)
+
+
+def _obstacle(work: Work) -> str | None:
+    source = work.source
+    if source.defect:
+        return f"its data set is irregular: {source.defect}"
+    if "DigitalSignaturesSequence" in source and PIXEL_DATA in source:
+        return "it is digitally signed, and recoding would break the signature"
+    try:
+        len(work.pixels)
+    except UnreadablePixelsError as error:
+        return str(error)
+    return None
+
+
+def _first_that_works(work: Work, profile: str) -> Result | None:
+    method: Callable[[Work], Result] = pkgutil.resolve_name(profiles.PROFILES[profile].method)
+    for attempt in dict.fromkeys([method, lossless.compress]):
+        try:
+            result = attempt(work)
+        except (DeclinedError, VerificationError, CodecError, UnreadablePixelsError) as error:
+            work.notes.append(str(error))
+        else:
+            if result.forced or work.output.stat().st_size < work.source.size:
+                return result
+            work.notes.append(f"{result.codec} did not make it smaller")
+        if work.suppression and work.suppression.applied:
+            work.suppression = None
+    return None
+
+
+def _write_mask(work: Work, result: Result | None, profile: str, path: Path) -> None:
+    segments = work.mask is not None or profile.startswith(("angio", "ultrasound"))
+    if not segments:
+        return
+    untouched = result is None or result.fidelity is Fidelity.LOSSLESS
+    mask = (
+        np.full(work.pixels.format.shape[:2], 255, np.uint8) if untouched or work.mask is None else work.mask
+    )
+    path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(mask)))
+
+
+def _report(work: Work, result: Result | None, profile: str, obstacle: str | None) -> Report:
+    with Instance(work.output if result else work.source.path) as written:
+        return Report(
+            profile=profile,
+            outcome=Outcome.COMPRESSED if result else Outcome.KEPT,
+            fidelity=result.fidelity if result else Fidelity.LOSSLESS,
+            transfer_syntax=written.syntax,
+            result_sop_instance_uid=written.sop_instance_uid,
+            input_bytes=work.source.size,
+            output_bytes=written.size,
+            ratio=round(work.source.size / written.size, 3),
+            reason=obstacle or "; ".join(dict.fromkeys(work.notes)) or None,
+            quality=Quality(
+                codec=result and result.codec,
+                verified_frames=len(work.pixels) if result else 0,
+                suppression=work.suppression,
+                video=result and result.video,
+            ),
+        )

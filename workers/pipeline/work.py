@@ -1,0 +1,62 @@
+"""What a profile's method is given, and what it gives back.
+
+A method is `def compress(work: Work) -> Result`. It writes `work.output`, proves that file by reading
+it back (see `verify`), and returns. To step aside it raises `DeclinedError`. That, a failed check and a
+codec's error all become part of the report's reason, and the instance falls back to `lossless`, then to
+being kept. A result that is no smaller than its input falls back too, unless it is `forced`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.dicom.icons import decompress_icons
+from workers.dicom.instance import Instance
+from workers.dicom.labels import Changes
+from workers.dicom.pixels import Pixels
+from workers.pipeline.angio.models import Suppression
+from workers.pipeline.options import Options
+from workers.pipeline.report import Fidelity
+from workers.pipeline.sandbox import beat
+from workers.pipeline.ultrasound.models import VideoQuality
+
+
+class DeclinedError(Exception):
+    """The method does not suit this instance. The message says why, in plain words, in lower case."""
+
+
+@dataclass(frozen=True)
+class Result:
+    fidelity: Fidelity
+    codec: str
+    forced: bool = False
+    """The user named this codec, so the result stands even if it is larger than the input."""
+    video: VideoQuality | None = None
+
+
+@dataclass
+class Work:
+    source: Instance
+    options: Options
+    output: Path
+    """A scratch name. Other temporary files may go beside it, through `tempfile`."""
+    mask: NDArray[np.uint8] | None = None
+    """Set by a segmenting method, at the source's size: 255 protected or top tier, 0 background."""
+    suppression: Suppression | None = None
+    """Reported even if the method then declines, unless it claims that pixels were changed."""
+    notes: list[str] = field(default_factory=list)
+    """Clauses for the report's reason."""
+
+    @cached_property
+    def pixels(self) -> Pixels:
+        """Reading a frame shows the sandbox that work goes on; long steps that read none call `beat`."""
+        return Pixels(self.source, on_frame=beat)
+
+    def changes(self) -> Changes:
+        """The changes that any new transfer syntax needs, for a method to add its own to."""
+        changes = Changes()
+        decompress_icons(changes, self.source)
+        return changes
