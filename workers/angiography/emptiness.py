@@ -1,0 +1,136 @@
+"""Searching a supposed shadow for anything but noise and scatter. Masks here have one value a block."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from workers.angiography.summary import (
+    Image,
+    Mask,
+    Summary,
+    block_extremes,
+    detail,
+    detail_window,
+    grown,
+    parts_with,
+)
+
+FEWEST_SAMPLES = 100
+# By scale in blocks: the most noise that is believed, as a share of that at the finest scale. White noise
+# gives 1 / scale. Texture grows with scale instead, and must not pass for noise.
+NOISE_CEILING = {1: 1.0, 2: 0.85, 4: 0.65, 8: 0.65}
+# By scale: the detail that scatter may show, as a share of its local range. A step shows 0.25 or more.
+SCATTER_DETAIL = {1: 0.04, 2: 0.05, 4: 0.07, 8: 0.14}
+
+
+@dataclass(frozen=True)
+class Findings:
+    examined: Mask
+    marks: Mask  # text, markers and defects: small and crisp, so that all of each is seen and can be kept
+    doubts: Mask  # anything else, which may be the faint part of something larger
+
+
+def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Findings | None:
+    """Search `shadow`, and for marks alone the `fringe` of penumbra that lies between it and the field.
+
+    `contrast` is how much brighter the field is than the shadow. None if the shadow is too small to judge.
+    """
+    examined = _fits(shadow, 1, 0) | _fits(shadow, 1, 1)
+    if examined.sum() < FEWEST_SAMPLES:
+        return None
+    noise = max(float(np.median(run.grain[shadow])), 0.3)  # rounding alone gives 0.3
+    gain = _noise_gain(run.grain, shadow, noise)
+    peaks = block_extremes(run.brightest, run.block, np.maximum)
+    troughs = block_extremes(run.darkest, run.block, np.minimum)
+    spikes = _spikes(np.maximum(peaks - run.high, run.low - troughs) / gain, shadow, noise) & shadow
+    marks, heights = _marks(run, shadow | fringe, gain * noise)
+    clear = shadow & ~grown(marks | spikes, 2)
+    doubts = _structure(run, clear, gain, noise, contrast) | _change(run, clear, noise) | _sprawling(marks)
+    # Dim, and joined to the field: that is more field, where lettering would be bright.
+    joined = parts_with(marks, fringe) & ~parts_with(marks, heights > 0.3 * contrast)
+    return Findings(examined, marks | spikes, doubts | (joined & ~grown(~shadow, 1)))
+
+
+def _fits(region: Mask, scale: int, axis: int) -> Mask:
+    """Where `detail` reads nothing but the region."""
+    window = detail_window(scale, axis)
+    inside = cv2.erode(region.astype(np.uint8), window, borderType=cv2.BORDER_CONSTANT, borderValue=(0,))
+    return inside.astype(np.bool_)
+
+
+def _noise_gain(grain: Image, shadow: Mask, noise: float) -> Image:
+    """The noise around each block over the shadow's median: it is greater where there is more scatter."""
+    weight = shadow.astype(np.float32)
+    local = cv2.blur(np.minimum(grain, 4 * noise) * weight, (9, 9)) / (cv2.blur(weight, (9, 9)) + 1e-6)
+    return np.asarray(np.clip(local / noise, 1, 3), np.float32)
+
+
+def _beyond_noise(sizes: Image) -> float:
+    """The size that noise does not reach, from the bulk of a sample.
+
+    It comes to about 6.5 deviations whether each size is one normal value or the largest of a thousand.
+    """
+    median, upper = np.quantile(sizes[:: 1 + len(sizes) // 4000], [0.5, 0.75])
+    return float(median + 12.5 * (upper - median))
+
+
+def _spikes(excursion: Image, shadow: Mask, noise: float) -> Mask:
+    """Single pixels far from their block's mean: fine print, or a dead pixel."""
+    return excursion > max(_beyond_noise(excursion[shadow]), 7 * noise, 2)
+
+
+def _marks(run: Summary, outside: Mask, noise: Image) -> tuple[Mask, Image]:
+    """What is narrow, crisp and far brighter or darker than its surroundings, and by how much."""
+    bright = np.where(outside, run.high, np.float32(run.high.max()))
+    raised = _morphology(bright, cv2.MORPH_TOPHAT, 15)
+    heights = np.maximum(raised, _morphology(run.low, cv2.MORPH_BLACKHAT, 7))
+    floor = np.maximum(5 * noise, 2)
+    steps = np.maximum(*(_morphology(image, cv2.MORPH_GRADIENT, 3) for image in (run.high, run.low)))
+    # The penumbra's tail is uneven in proportion to the field beside it.
+    clear = heights > floor + 0.12 * _morphology(run.high, cv2.MORPH_GRADIENT, 9)
+    return parts_with(clear & outside, steps > floor), heights
+
+
+def _morphology(image: Image, operation: int, side: int) -> Image:
+    padded = cv2.copyMakeBorder(image, side, side, side, side, cv2.BORDER_REPLICATE)
+    done = cv2.morphologyEx(padded, operation, np.ones((side, side), np.uint8))
+    return np.asarray(done[side:-side, side:-side], np.float32)
+
+
+def _sprawling(marks: Mask) -> Mask:
+    """Marks too large to be lettering: a line of text may be long, but it is not tall as well."""
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(marks.astype(np.uint8))
+    large = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].min(axis=1) > max(marks.shape) / 10
+    return np.asarray(large[labels] & marks)
+
+
+def _structure(run: Summary, shadow: Mask, gain: Image, noise: float, contrast: float) -> Mask:
+    """Edges, lines and spots at four scales, in the mean frame and in each frame alone."""
+    found = np.zeros_like(shadow)
+    for axis in (0, 1):
+        finest: dict[bool, float] = {}
+        for scale, ceiling in NOISE_CEILING.items():
+            valid, window = _fits(shadow, scale, axis), detail_window(scale, axis)
+            if not valid.any():
+                break
+            spread = cv2.dilate(run.high, window) - cv2.erode(run.high, window)
+            allowed = SCATTER_DETAIL[scale] * spread + max(0.4, 0.1 * noise, 0.01 * contrast * (scale == 8))
+            for alone in (False, True):
+                sizes = run.transient.get((scale, axis)) if alone else detail(run.mean, scale, axis)
+                if sizes is not None:
+                    limit = _beyond_noise(sizes[valid] / gain[valid])
+                    limit = min(limit, ceiling * finest.setdefault(alone, limit))
+                    found |= valid & (sizes > limit * gain + allowed)
+    return found
+
+
+def _change(run: Summary, shadow: Mask, noise: float) -> Mask:
+    """Soft change over time, beyond the flicker that scatter takes on from the beam and the field."""
+    if not shadow.any():
+        return shadow
+    swing, level = run.high - run.low, np.maximum(run.mean, 1)
+    flicker = np.quantile(swing[shadow] / level[shadow], 0.25)
+    calm = np.quantile(swing[shadow], 0.25)
+    excess = cv2.blur(swing - 3 * np.maximum(flicker * level, calm), (3, 3))
+    return np.asarray((excess > max(noise, 1)) & ~grown(~shadow, 1))

@@ -1,0 +1,158 @@
+"""The safe segmentation: a pixel is background only if it lies behind a blade and its region is empty."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.angiography.blades import Blades, Points, find_blades
+from workers.angiography.emptiness import examine
+from workers.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
+
+SMALLEST_SIDE = 96  # pixels
+THRESHOLDS = (0.15, 0.05, 0.35, 0.015)  # rough outlines to try, from the darkest level to the brightest
+LEAST_BACKING = 0.5
+AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this much
+BRIGHTEST_SHADOW = 0.6  # of the field's level
+
+
+class Verdict(StrEnum):
+    FOUND = "the collimator's shadow holds only noise and scatter"
+    TOO_SMALL = "the image is too small to segment"
+    NO_EDGE = "no collimator edge was found"
+    NARROW = "the background is already flat, or too narrow to examine"
+    NOT_DARK = "what lies beyond the edge is too bright or uneven for a collimator's shadow"
+    NOT_EMPTY = "what lies beyond the edge shows structure or changes between frames"
+
+
+@dataclass(frozen=True)
+class Field:
+    keep: Mask  # (rows, columns); true for every pixel that must not change
+    verdict: Verdict
+    fill: int = 0  # the value that stands in for the background: its usual one, so that it looks the same
+    settled: bool = False  # whether the whole edge was seen, with nothing doubtful beyond it
+
+    @property
+    def share(self) -> float:
+        """The share of the pixels that is background."""
+        return 1 - np.count_nonzero(self.keep) / self.keep.size
+
+
+def find_field(
+    frames: Iterable[NDArray[Any]],
+    *,
+    value_range: tuple[int, int],
+    either_polarity: bool = False,
+    declared: Mask | None = None,
+) -> Field:
+    """Segment a run of grey frames, each (rows, columns), reading them once.
+
+    `value_range` holds the least and greatest values that a pixel can store. The shadow is sought at the
+    low end, and with `either_polarity` at the high end too. `declared` is the field that the header claims.
+    """
+    run = summarise(frames)
+    if min(run.brightest.shape) < SMALLEST_SIDE:
+        return _whole(run, Verdict.TOO_SMALL)
+    black, white = value_range
+    field = _best(run, black)
+    if either_polarity and field.verdict is not Verdict.FOUND:
+        other = _best(run.inverted(black + white), black)
+        if other.verdict is Verdict.FOUND:
+            field = Field(other.keep, other.verdict, black + white - other.fill)
+    return field if declared is None else _with_declared(field, declared)
+
+
+def _with_declared(field: Field, declared: Mask) -> Field:
+    """Keep the declared field too, unless the pixels show that it is not the real one."""
+    borne_out = np.count_nonzero(declared & field.keep) >= 0.95 * np.count_nonzero(declared)
+    if not borne_out or declared.all():
+        return field
+    keep = field.keep | declared
+    narrow = field.verdict is Verdict.FOUND and keep.all()
+    return Field(keep, Verdict.NARROW if narrow else field.verdict, field.fill)
+
+
+def _whole(run: Summary, verdict: Verdict) -> Field:
+    return Field(np.ones(run.brightest.shape, np.bool_), verdict)
+
+
+def _best(run: Summary, black: int) -> Field:
+    """Every outline faces the same proof, so trying several finds more background at no cost in safety."""
+    blank, blank_value = _blank(run)
+    best = _whole(run, Verdict.NO_EDGE)
+    step = max(1, run.block / 4)
+    for outline in _outlines(run, blank):
+        blades = find_blades(run.brightest, outline, step=step)
+        if blades is None or blades.backing < LEAST_BACKING:
+            continue
+        field = _prove(run, blades, blank, blank_value, black)
+        if field.share > best.share or best.verdict is Verdict.NO_EDGE:
+            best = field
+        if field.settled:
+            break
+    return best
+
+
+def _blank(run: Summary) -> tuple[Mask, float]:
+    """Wide borders that the scanner has already set to one value. They say nothing about the noise."""
+    flat = (run.grain == 0) & (run.high == run.low)
+    rim = np.ones_like(flat)
+    rim[2:-2, 2:-2] = False
+    if not (flat & rim).any():
+        return np.zeros_like(flat), 0
+    values, counts = np.unique(run.mean[flat & rim], return_counts=True)
+    value = values[counts.argmax()]
+    flat = block_extremes(run.brightest, run.block, np.maximum) == value
+    flat &= block_extremes(run.darkest, run.block, np.minimum) == value
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(flat.astype(np.uint8))
+    wide = (boxes[:, cv2.CC_STAT_AREA] > flat.size / 200) & np.isin(np.arange(len(boxes)), labels[rim])
+    return wide[labels] & flat, float(value)
+
+
+def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
+    """Convex hulls of what is bright, lettering aside."""
+    solid = cv2.morphologyEx(run.high, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
+    exposed = ~grown(blank, 1)
+    if not exposed.any():
+        return
+    darkest, brightest = np.quantile(solid[exposed][::3], [0.005, 0.9])
+    for threshold in THRESHOLDS:
+        bright = solid > darkest + threshold * (brightest - darkest)
+        _, labels, boxes, _ = cv2.connectedComponentsWithStats(bright.astype(np.uint8))
+        large = (boxes[:, cv2.CC_STAT_AREA] > bright.size / 400)[labels] & bright
+        if large.mean() > 0.02 and (exposed & ~bright).any():
+            contours, _ = cv2.findContours(large.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+            hull = cv2.convexHull(np.vstack(contours))[:, 0]
+            yield (hull + 0.5) * run.block - 0.5
+
+
+def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float, black: int) -> Field:
+    fringe_pixels = 1.5 * blades.penumbra + run.block
+    inside = blades.field(run.mean.shape, block=run.block)
+    exposed = ~grown(blank, 1)
+    shadow = ~blades.field(run.mean.shape, block=run.block, margin=fringe_pixels) & exposed
+    if not shadow.any() or not inside.any():
+        return _whole(run, Verdict.NARROW)
+    least, usual, most = np.quantile(run.mean[shadow][::3], [0.05, 0.5, 0.9])
+    level = float(np.quantile(run.mean[inside][::3], 0.75))
+    if usual - black > BRIGHTEST_SHADOW * (level - black) or most - least > 0.35 * (level - usual):
+        return _whole(run, Verdict.NOT_DARK)
+    findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=level - usual)
+    if findings is None:
+        return _whole(run, Verdict.NARROW)
+    if findings.doubts.sum() > 0.15 * shadow.sum():
+        return _whole(run, Verdict.NOT_EMPTY)
+    doubts = (np.argwhere(findings.doubts)[:, ::-1] + 0.5) * run.block
+    trusted = blades.clear_of(doubts)
+    empty = grown(findings.examined, int(fringe_pixels / run.block) + 3) & exposed
+    empty &= ~grown(findings.marks | findings.doubts, 2)
+    shape = run.brightest.shape
+    keep = trusted.field(shape) | ~to_pixels(empty, run.block, shape)
+    if keep.all():
+        return _whole(run, Verdict.NOT_EMPTY)
+    fill = blank_value if blank.any() and blank_value <= usual else usual
+    return Field(keep, Verdict.FOUND, round(fill), not len(doubts) and blades.backing >= AMPLE_BACKING)

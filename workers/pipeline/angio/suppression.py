@@ -1,0 +1,138 @@
+"""Deciding whether to suppress an instance's background, and labelling it if so."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from workers.angiography.field import Field, Verdict, find_field
+from workers.codecs import registry
+from workers.codecs.base import GREY, Frame, FrameEncoder
+from workers.dicom import labels
+from workers.dicom.labels import Changes
+from workers.dicom.pixels import Frames
+from workers.pipeline.angio.models import Segmentation, Suppression
+from workers.pipeline.angio.shutters import declared_field
+from workers.pipeline.report import Fidelity
+from workers.pipeline.work import Work
+
+MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The frames to code, with the labels that are true of them."""
+
+    frames: Frames
+    changes: Changes
+    fidelity: Fidelity
+
+
+class Suppressed:
+    """Frames whose background is replaced as they are read, so that a long run is never held whole."""
+
+    def __init__(self, frames: Frames, field: Field) -> None:
+        self._frames = frames
+        self._background = ~field.keep
+        self._fill = field.fill
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Frame:
+        frame = self._frames[index].copy()
+        np.copyto(frame, self._fill, where=self._background)
+        return frame
+
+
+def untouched(work: Work) -> Plan:
+    return Plan(work.pixels, work.changes(), Fidelity.LOSSLESS)
+
+
+def plan(work: Work, gauge: FrameEncoder) -> Plan:
+    """Suppress the background if that is safe, and if `gauge` finds it worth a new UID."""
+    if obstacle := _obstacle(work):
+        return _leave(work, obstacle)
+    field = _segment(work)
+    if field.verdict is not Verdict.FOUND:
+        return _leave(work, field.verdict.value)
+    frames = Suppressed(work.pixels, field)
+    saving, least = _saving(work.pixels, frames, gauge), work.options.min_saving
+    if saving < least or saving <= 0:
+        return _leave(
+            work, f"it would save {max(saving, 0):.1%}, and the least worth a new UID is {least:.1%}"
+        )
+    method = work.options.segmentation
+    reason = field.verdict.value if method is Segmentation.SAFE else "it lies outside the ray-cast contour"
+    work.mask = field.keep.astype(np.uint8) * np.uint8(255)
+    work.suppression = Suppression(
+        applied=True, segmentation=method, share=round(field.share, 4), saving=round(saving, 4), reason=reason
+    )
+    return Plan(frames, _derived(work, field, gauge), Fidelity.DIAGNOSTICALLY_LOSSLESS)
+
+
+def _leave(work: Work, reason: str) -> Plan:
+    work.mask = np.full(work.pixels.format.shape[:2], 255, np.uint8)
+    work.suppression = Suppression(
+        applied=False, segmentation=work.options.segmentation, share=0, saving=0, reason=reason
+    )
+    if work.options.suppress is not False:
+        work.notes.append(f"the background was left alone: {reason}")
+    return untouched(work)
+
+
+def _obstacle(work: Work) -> str | None:
+    pixels, fmt = work.pixels, work.pixels.format
+    if work.options.suppress is False:
+        return "suppression is turned off"
+    if fmt.photometric not in GREY or fmt.samples != 1 or fmt.bits_allocated not in (8, 16):
+        return "it is not an 8- or 16-bit grey image"
+    if work.source.text("Modality") in ("US", "CT", "MR", "NM", "PT"):
+        return "it is not a projection X-ray image"
+    if fmt.rows * fmt.columns > MAX_PIXELS:
+        return f"a frame has more than {MAX_PIXELS:,} pixels, the limit for segmentation"
+    if "PerFrameFunctionalGroupsSequence" in work.source:
+        return "an enhanced multi-frame instance would need each frame relabelled"
+    if pixels.has_embedded_overlay or pixels.coding_format != fmt:
+        return "its unused high bits hold data, such as an overlay"
+    return None
+
+
+def _segment(work: Work) -> Field:
+    source, options, fmt = work.source, work.options, work.pixels.format
+    if options.segmentation is Segmentation.PAPER:
+        from workers.angiography.paper import RayCasting, paper_field  # SciPy is slow to load
+
+        parameters = RayCasting(options.w1, options.w2, options.t, options.alpha, options.ray_step_degrees)
+        return Field(paper_field(work.pixels, parameters), Verdict.FOUND, fill=0)
+    least = -(1 << (fmt.bits_stored - 1)) if fmt.signed else 0
+    # MONOCHROME1 is used both for inverted values and for the same values shown inverted.
+    inverted = fmt.photometric == "MONOCHROME1" or source.number("PixelIntensityRelationshipSign") == -1
+    return find_field(
+        work.pixels,
+        value_range=(least, least + (1 << fmt.bits_stored) - 1),
+        either_polarity=inverted,
+        declared=declared_field(source, fmt.shape),
+    )
+
+
+def _saving(plain: Frames, suppressed: Frames, gauge: FrameEncoder) -> float:
+    middle = len(plain) // 2
+    with registry.codec_errors("measuring the saving"):
+        return 1 - len(gauge.encode(suppressed[middle])) / len(gauge.encode(plain[middle]))
+
+
+def _derived(work: Work, field: Field, gauge: FrameEncoder) -> Changes:
+    changes, options = work.changes(), work.options
+    description = (
+        f"Background outside the X-ray field ({field.share:.1%} of the pixels) set to {field.fill}; "
+        "all other pixels unchanged"
+    )
+    mask = hashlib.sha256(np.packbits(field.keep).tobytes()).hexdigest()
+    settings = f"suppress|{options.segmentation}|{mask}|{field.fill}|{options.codec}|{gauge.codec}"
+    labels.mark_derived(changes, work.source, description, [labels.PIXEL_MASK], settings)
+    return changes
