@@ -1,0 +1,2 @@
+class VideoError(ValueError):
+    """A stream cannot be decoded, or a loop cannot be coded as asked."""

@@ -1,0 +1,53 @@
+"""What a caller asks of a video encoder."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Codec = Literal["hevc", "h264"]
+Preset = Literal["fast", "default", "slow"]
+Structure = Literal["auto", "intra", "ippp", "ibp", "ibbp"]
+
+MAX_QP = 51
+B_FRAMES = {"intra": 0, "ippp": 0, "ibp": 1, "ibbp": 2}
+
+
+@dataclass(frozen=True)
+class Settings:
+    codec: Codec = "hevc"
+    qp: int = 22
+    preset: Preset = "default"
+    structure: Structure = "auto"
+    bitrate_kbps: int | None = None
+    resilient: bool = False  # for lossy links: no delay, a slice in each packet, intra refresh
+
+    @property
+    def has_b_frames(self) -> bool:
+        return not self.resilient if self.structure == "auto" else B_FRAMES[self.structure] > 0
+
+    @property
+    def unit(self) -> int:
+        """The side of the squares that have one QP each. A map that cuts through them wastes bits."""
+        return 64 if self.codec == "hevc" else 16
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The coded picture, whose sides are even, and how long each frame is shown."""
+
+    rows: int
+    columns: int
+    durations_ms: tuple[float, ...]
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.durations_ms) / 1000
+
+    @property
+    def frame_rate(self) -> float:
+        return len(self.durations_ms) / self.seconds
+
+
+def first_qp(bitrate_kbps: float, geometry: Geometry) -> int:
+    """Where rate control starts, by bits per pixel: eq. 2 and 3 of Panayides et al. (2009)."""
+    bits_per_pixel = 1000 * bitrate_kbps / (geometry.frame_rate * geometry.rows * geometry.columns)
+    return next((qp for limit, qp in ((0.15, 40), (0.45, 30), (0.9, 20)) if bits_per_pixel <= limit), 10)

@@ -1,0 +1,92 @@
+"""Settings in the words of x265 and x264, chosen for the least squared error in the fewest bits."""
+
+import math
+
+from workers.codecs.video.levels import level_for
+from workers.codecs.video.settings import B_FRAMES, MAX_QP, Geometry, Preset, Settings, first_qp
+
+Parameters = dict[str, object]
+
+SLICE_BYTES = 1200  # a slice fits one RTP packet, even through a tunnel
+REFRESH_FRAMES = 16
+_QCOMP = 0.6
+
+# Both encoders ignore QP offsets unless adaptive quantisation is on, however weak.
+_BOTH: Parameters = {"aq-mode": 1, "aq-strength": 0.0001, "scenecut": 0, "chromaloc": 1}
+_X265: Parameters = {
+    "log-level": "none",
+    "info": 0,
+    "pools": "none",  # workers run side by side, so more threads would only cost bits
+    "frame-threads": 1,
+    "wpp": 0,
+    "open-gop": 0,
+    "high-tier": 0,
+    "psy-rd": 0,
+    "psy-rdoq": 0,
+    "rdoq-level": 2,
+    "cbqpoffs": 2,
+    "crqpoffs": 2,
+    "pbratio": 1.2,
+    "b-adapt": 0,
+    "bframes": 3,
+}
+_X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
+    "fast": ("veryfast", {}),
+    "default": ("medium", {"rd": 5}),
+    "slow": ("slower", {}),
+}
+_X264: Parameters = {"threads": 1, "sliced-threads": 0, "psy": 0}
+_X264_PRESETS: dict[Preset, str] = {"fast": "veryfast", "default": "slow", "slow": "veryslow"}
+
+
+def encoder_options(settings: Settings, geometry: Geometry) -> dict[str, str]:
+    level = level_for(settings.codec, geometry)
+    asked = {"vbv-maxrate": level.max_kbps, "vbv-bufsize": level.max_kbps}
+    parameters = _BOTH | asked | _structure(settings) | _rate(settings, geometry)
+    if settings.codec == "h264":
+        parameters = _X264 | {"level": level.name} | parameters | (_resilience(settings))
+        if settings.resilient or settings.structure == "intra":
+            parameters["mbtree"] = 0
+        preset = _X264_PRESETS[settings.preset]
+        return {"preset": preset, "profile": "high", "forced-idr": "1", "x264-params": _joined(parameters)}
+    preset, tools = _X265_PRESETS[settings.preset]
+    unit = settings.unit
+    parameters = _X265 | tools | {"level-idc": level.name, "ctu": unit, "qg-size": unit} | parameters
+    if settings.structure == "intra":
+        parameters["cutree"] = 0
+    return {"preset": preset, "profile": "main", "forced-idr": "1", "x265-params": _joined(parameters)}
+
+
+def _structure(settings: Settings) -> Parameters:
+    if settings.structure == "auto":
+        return {} if settings.has_b_frames else {"bframes": 0}
+    return {"bframes": B_FRAMES[settings.structure], "b-adapt": 0, "b-pyramid": 0}
+
+
+def _rate(settings: Settings, geometry: Geometry) -> Parameters:
+    if settings.bitrate_kbps:
+        start = first_qp(settings.bitrate_kbps, geometry)
+        return {"bitrate": settings.bitrate_kbps, "zones": f"0,0,q={start}"}
+    # A rate factor of 0 would turn x264 lossless, which High Profile does not allow.
+    if settings.resilient or settings.structure == "intra":
+        return {"crf": max(1, settings.qp), "qcomp": 1, "ipratio": 1}
+    # Left alone, the encoders code a fast loop more coarsely than a slow one.
+    haste = (1 - _QCOMP) * 6 * math.log2(min(max(geometry.frame_rate, 1), 100) / 30)
+    return {"crf": round(min(max(1, settings.qp - haste), MAX_QP), 2), "qcomp": _QCOMP}
+
+
+def _resilience(settings: Settings) -> Parameters:
+    if not settings.resilient:
+        return {}
+    return {
+        "slice-max-size": SLICE_BYTES,
+        "intra-refresh": 1,
+        "keyint": REFRESH_FRAMES,
+        "ref": 1,
+        "rc-lookahead": 0,
+        "sync-lookahead": 0,
+    }
+
+
+def _joined(parameters: Parameters) -> str:
+    return ":".join(f"{name}={value}" for name, value in parameters.items())

@@ -1,0 +1,137 @@
+"""Write a loop as video, prove the written file, and code it more finely until it meets the floors."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from workers.codecs.video.decoder import decode_planes
+from workers.codecs.video.encoder import encode
+from workers.codecs.video.levels import level_for
+from workers.codecs.video.planes import Picture, Planes, to_planes
+from workers.codecs.video.settings import Settings
+from workers.dicom import labels, writing
+from workers.dicom.labels import Changes
+from workers.pipeline import verify
+from workers.pipeline.ultrasound.loop import Loop
+from workers.pipeline.ultrasound.measure import Measurement, measure
+from workers.pipeline.ultrasound.models import UltrasoundOptions, VideoQuality
+from workers.pipeline.verify import VerificationError
+from workers.pipeline.work import DeclinedError, Work
+from workers.ultrasound.tiers import TierMap
+
+MAX_ATTEMPTS = 4
+_DB_PER_QP = 0.55  # what one step gains on speckle, at the least
+_METHODS = {"hevc": "ISO_23008_2", "h264": "ISO_14496_10"}
+
+
+@dataclass(frozen=True)
+class Job:
+    work: Work
+    loop: Loop
+    tiers: TierMap
+
+    def ratio(self, video_bytes: int) -> float:
+        return labels.decoded_bytes(self.work.pixels.format, len(self.loop.pictures)) / video_bytes
+
+
+def code_to_floors(job: Job, settings: Settings) -> VideoQuality:
+    options, first_miss = job.work.options, None
+    for attempt in range(1, MAX_ATTEMPTS + 1):
+        changes, video_bytes = _write(job, settings)
+        _require_saving(job.work, settings)
+        measured = _measure(job, changes)
+        steps, miss = _steps_finer(measured, job.ratio(video_bytes), options)
+        if steps == 0:
+            if first_miss:
+                job.work.notes.append(f"it was coded again more finely, since at first {first_miss}")
+            return _quality(job, settings, measured, video_bytes, attempt)
+        first_miss = first_miss or miss
+        if settings.qp <= 1 and not settings.bitrate_kbps:
+            break
+        settings = _finer(settings, steps * attempt)
+    raise DeclinedError(f"however finely it was coded, {miss}")
+
+
+def _steps_finer(measured: Measurement, ratio: float, options: UltrasoundOptions) -> tuple[int, str]:
+    """How many QP steps it should take to meet the floors and the cap, and what is missed."""
+    missing_db, miss = measured.shortfall(options.min_psnr)
+    misses = [(0, "")]
+    if options.min_psnr and missing_db > 0:
+        misses.append((math.ceil(missing_db / _DB_PER_QP + 0.5), miss))
+    if options.max_ratio and ratio > options.max_ratio:
+        steps = math.ceil(6 * math.log2(ratio / options.max_ratio) + 0.5)
+        misses.append((steps, f"the ratio was {ratio:.1f}, above its cap of {options.max_ratio:g}"))
+    return max(misses)
+
+
+def _finer(settings: Settings, steps: int) -> Settings:
+    if settings.bitrate_kbps:
+        return replace(settings, bitrate_kbps=math.ceil(settings.bitrate_kbps * 2 ** (steps / 6)))
+    return replace(settings, qp=max(0, settings.qp - steps))
+
+
+def _write(job: Job, settings: Settings) -> tuple[Changes, int]:
+    work, geometry = job.work, job.loop.geometry
+    offsets = job.tiers.qp_offsets(work.options.delta_qp, settings.unit)
+    with tempfile.TemporaryDirectory(dir=work.output.parent) as folder:
+        path = Path(folder) / "video.mp4"
+        encode(path, map(to_planes, job.loop.pictures), geometry, settings, offsets)
+        size = path.stat().st_size
+        changes = _labels(job, settings, job.ratio(size))
+        with path.open("rb") as video:
+            syntax = level_for(settings.codec, geometry).syntax
+            writing.write_instance(work.output, work.source, syntax, changes, writing.single_fragment(video))
+    return changes, size
+
+
+def _labels(job: Job, settings: Settings, ratio: float) -> Changes:
+    work, geometry, options = job.work, job.loop.geometry, job.work.options
+    changes = work.changes()
+    labels.describe_video(changes, geometry.rows, geometry.columns)
+    rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {settings.qp}"
+    description = f"Lossy {'HEVC' if settings.codec == 'hevc' else 'H.264'} at {rate}, ratio {ratio:.1f}"
+    asked = options.model_dump_json(include=set(UltrasoundOptions.model_fields))
+    labels.mark_derived(changes, work.source, description, [labels.LOSSY_COMPRESSION], f"{settings}{asked}")
+    labels.mark_lossy(changes, work.pixels, ratio, _METHODS[settings.codec])
+    return changes
+
+
+def _require_saving(work: Work, settings: Settings) -> None:
+    """A second generation of loss has to earn its place."""
+    named = work.options.codec == settings.codec
+    if not named and labels.is_lossy(work.source) and work.output.stat().st_size > 0.75 * work.source.size:
+        raise DeclinedError("it has been through lossy coding before, and video would not save a quarter")
+
+
+def _measure(job: Job, changes: Changes) -> Measurement:
+    with verify.read_back(job.work.output, job.work.source, changes) as written:
+        return measure(_paired(job.loop, decode_planes(written.stream())), job.tiers)
+
+
+def _paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Planes]]:
+    shape = (loop.geometry.rows, loop.geometry.columns)
+    for number, picture in enumerate(loop.pictures, 1):
+        planes = next(decoded, None)
+        if planes is None or planes.y.shape != shape:
+            raise VerificationError(f"frame {number} of the video is missing or has the wrong size")
+        yield picture, planes
+    if next(decoded, None) is not None:
+        raise VerificationError("the video has more frames than its source")
+
+
+def _quality(job: Job, settings: Settings, measured: Measurement, size: int, attempts: int) -> VideoQuality:
+    return VideoQuality(
+        codec=settings.codec,
+        roi=job.work.options.roi,
+        qp=None if settings.bitrate_kbps else settings.qp,
+        attempts=attempts,
+        bitrate_kbps=round(8 * size / 1000 / job.loop.geometry.seconds, 1),
+        floor_db=job.work.options.min_psnr,
+        psnr_db=measured.tiers[0].psnr_db,
+        worst_frame_psnr_db=min(measured.frame_psnr_db),
+        flow_psnr_db=measured.flow_psnr_db,
+        tiers=measured.tiers,
+        frame_psnr_db=measured.frame_psnr_db,
+    )

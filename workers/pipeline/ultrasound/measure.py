@@ -1,0 +1,96 @@
+"""A decoded loop against its source, and against the floors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from workers.codecs.video.planes import Picture, Planes, full_range, grey, pad_to_even, to_planes
+from workers.pipeline.ultrasound.models import TierName, TierQuality
+from workers.quality.meter import Meter
+from workers.quality.similarity import psnr_db, squared_error, ssim_map
+from workers.ultrasound.flow import coloured
+from workers.ultrasound.tiers import Tier, TierMap
+
+# How far below the loop's floor each of these may be.
+WORST_FRAME_DB = 3
+FLOW_DB = 3
+TEXT_DB = 10
+
+_NAMES: dict[Tier, TierName] = {Tier.TOP: "top", Tier.MIDDLE: "middle", Tier.BACKGROUND: "background"}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    tiers: tuple[TierQuality, ...]
+    frame_psnr_db: tuple[float, ...]
+    flow_psnr_db: float | None
+    text_psnr_db: float | None
+
+    def shortfall(self, floor_db: float) -> tuple[float, str]:
+        """By how many dB the weakest part misses its floor, which is not positive if none does, and how."""
+        parts = [
+            ("the top tier", self.tiers[0].psnr_db, floor_db),
+            ("the worst frame", min(self.frame_psnr_db), floor_db - WORST_FRAME_DB),
+            ("the colour flow", self.flow_psnr_db, floor_db - FLOW_DB),
+            ("the lettering", self.text_psnr_db, floor_db - TEXT_DB),
+        ]
+        return max(
+            (floor - reached, f"{part} reached {reached:.1f} dB, below its floor of {floor:g}")
+            for part, reached, floor in parts
+            if reached is not None
+        )
+
+
+def measure(pairs: Iterable[tuple[Picture, Planes]], tier_map: TierMap) -> Measurement:
+    """Grey levels are compared as a display shows them, 0 to 255, so range conversion counts as error."""
+    rows, columns = tier_map.tiers.shape
+    meters = {tier: Meter(mask) for tier in Tier if (mask := tier_map.mask(tier)).any()}
+    text = Meter(tier_map.text) if tier_map.text.any() else None
+    flow = _FlowMeter(tier_map)
+    for picture, decoded in pairs:
+        source, shown = grey(picture), full_range(decoded.y[:rows, :columns])
+        similarity = ssim_map(source, shown)
+        for meter in meters.values():
+            meter.add(source, shown, similarity)
+        if text:
+            text.add(source, shown)
+        if picture.ndim == 3:
+            flow.add(to_planes(picture), decoded)
+    return Measurement(
+        tuple(_tier_quality(tier, meter) for tier, meter in meters.items()),
+        tuple(_floored(psnr) for psnr in meters[Tier.TOP].frame_psnr_db),
+        _floored(psnr_db(flow.error / flow.samples)) if flow.samples else None,
+        _floored(text.psnr_db) if text else None,
+    )
+
+
+def _tier_quality(tier: Tier, meter: Meter) -> TierQuality:
+    share = round(float(meter.mask.mean()), 4)
+    return TierQuality(
+        tier=_NAMES[tier], share=share, psnr_db=_floored(meter.psnr_db), ssim=round(meter.ssim, 4)
+    )
+
+
+def _floored(decibels: float) -> float:
+    """Two decimals, never rounded up over a floor."""
+    return float(np.floor(100 * decibels) / 100)
+
+
+class _FlowMeter:
+    """Error in all three planes, wherever a frame's top tier is in colour."""
+
+    def __init__(self, tier_map: TierMap) -> None:
+        self._top = pad_to_even(tier_map.tiers)[::2, ::2] == Tier.TOP
+        self.error = 0.0
+        self.samples = 0
+
+    def add(self, source: Planes, decoded: Planes) -> None:
+        flow = coloured(source.cb, source.cr) & self._top
+        if not flow.any():
+            return
+        wide = cv2.resize(flow.view(np.uint8), None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST).view(bool)
+        self.error += squared_error(source.y, decoded.y, wide) / 4
+        self.error += squared_error(source.cb, decoded.cb, flow) + squared_error(source.cr, decoded.cr, flow)
+        self.samples += 3 * int(np.count_nonzero(flow))

@@ -1,0 +1,47 @@
+"""The ultrasound profiles: read the loop, find its tiers, and code it."""
+
+from workers.codecs import registry
+from workers.codecs.video.errors import VideoError
+from workers.codecs.video.levels import level_for
+from workers.codecs.video.settings import Codec, Settings
+from workers.dicom import labels
+from workers.pipeline.report import Fidelity
+from workers.pipeline.ultrasound.coding import Job, code_to_floors
+from workers.pipeline.ultrasound.loop import read_loop
+from workers.pipeline.ultrasound.mapping import find_tiers
+from workers.pipeline.work import DeclinedError, Result, Work
+
+
+def compress(work: Work) -> Result:
+    only_h264 = "h264" in work.options.codecs and "hevc" not in work.options.codecs
+    return _compress(work, "h264" if only_h264 else "hevc")
+
+
+def compress_h264(work: Work) -> Result:
+    return _compress(work, "h264")
+
+
+def compress_stream(work: Work) -> Result:
+    if work.options.codec == "hevc":
+        raise DeclinedError("ultrasound-stream writes H.264, not the codec that was named")
+    return _compress(work, "h264", resilient=True)
+
+
+def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
+    options = work.options
+    if options.codec in registry.ENCODERS:
+        raise DeclinedError(f"{options.codec} was named, which is not a video codec")
+    if not options.recode_lossy and labels.is_lossy(work.source):
+        raise DeclinedError("it has been through lossy coding before, and recode_lossy is off")
+    if options.codec in ("hevc", "h264"):
+        codec = options.codec
+    settings = Settings(codec, options.qp, options.preset, options.structure, options.bitrate_kbps, resilient)
+    loop = read_loop(work)
+    try:
+        level_for(codec, loop.geometry)
+        tiers = find_tiers(loop, options, settings.unit)
+        quality = code_to_floors(Job(work, loop, tiers), settings)
+    except VideoError as error:
+        raise DeclinedError(str(error)) from error
+    work.mask = tiers.tiers
+    return Result(Fidelity.LOSSY, codec, forced=options.codec == codec, video=quality)

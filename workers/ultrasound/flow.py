@@ -1,0 +1,15 @@
+"""Colour Doppler, told from grey tissue by its chroma."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.ultrasound.blocks import Mask
+
+_NEUTRAL = 128
+_TINT = 16  # scanners tint their grey maps, and JPEG leaves false colour, by up to about this much
+
+
+def coloured(cb: NDArray[np.uint8], cr: NDArray[np.uint8]) -> Mask:
+    low, high = np.array(_NEUTRAL - _TINT), np.array(_NEUTRAL + _TINT)
+    return np.asarray(cv2.bitwise_and(cv2.inRange(cb, low, high), cv2.inRange(cr, low, high)) == 0)
