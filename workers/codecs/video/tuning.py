@@ -9,7 +9,7 @@ Parameters = dict[str, object]
 
 SLICE_BYTES = 1200  # a slice fits one RTP packet, even through a tunnel
 REFRESH_FRAMES = 16
-_QCOMP = 0.6
+_QCOMP = 0.65
 
 # Both encoders ignore QP offsets unless adaptive quantisation is on, however weak.
 _BOTH: Parameters = {"aq-mode": 1, "aq-strength": 0.0001, "scenecut": 0, "chromaloc": 1}
@@ -26,13 +26,13 @@ _X265: Parameters = {
     "rdoq-level": 2,
     "cbqpoffs": 2,
     "crqpoffs": 2,
-    "pbratio": 1.2,
+    "pbratio": 1.15,
     "b-adapt": 0,
     "bframes": 3,
 }
 _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
-    "fast": ("veryfast", {}),
-    "default": ("medium", {"rd": 5}),
+    "fast": ("ultrafast", {"b-intra": 1, "sao": 1, "signhide": 1, "rc-lookahead": 8}),
+    "default": ("medium", {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "deblock": "1,1"}),
     "slow": ("slower", {}),
 }
 _X264: Parameters = {"threads": 1, "sliced-threads": 0, "psy": 0}

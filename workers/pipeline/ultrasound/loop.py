@@ -58,12 +58,18 @@ class _Shown:
 
 def read_loop(work: Work) -> Loop:
     """Raises `DeclinedError` where video would misrepresent the instance."""
-    source, pixels = work.source, work.pixels
-    if obstacle := _obstacle(source, pixels):
+    if obstacle := _obstacle(work.source, work.pixels):
         raise DeclinedError(obstacle)
-    durations = _durations_ms(source, len(pixels))
+    if _has_display_transform(work.source):
+        work.notes.append("video has no window or lookup table, so it shows the stored grey levels")
+    return loop_of(work.pixels, work.notes)
+
+
+def loop_of(pixels: Pixels, notes: list[str]) -> Loop:
+    """Whatever had to be assumed is added to `notes`."""
+    durations = _durations_ms(pixels.instance, len(pixels))
     if durations is None:
-        work.notes.append(f"it states no frame time, so the video plays at {_UNTIMED_RATE} frames a second")
+        notes.append(f"it states no frame time, so the video plays at {_UNTIMED_RATE} frames a second")
         durations = (1000 / _UNTIMED_RATE,) * len(pixels)
     return Loop(_Shown(pixels), (pixels.format.rows, pixels.format.columns), durations)
 
@@ -86,6 +92,13 @@ def _obstacle(source: Instance, pixels: Pixels) -> str | None:
     if any("PixelComponentOrganization" in region for region in _regions(source)):
         return "its pixel values are calibrated, and lossy coding would falsify them"
     return None
+
+
+def _has_display_transform(source: Instance) -> bool:
+    centre, width = map(source.number, ("WindowCenter", "WindowWidth"))
+    windowed = centre is not None and width is not None and (abs(centre - 128) > 2 or abs(width - 256) > 4)
+    grey = source.text("PhotometricInterpretation") in GREY
+    return grey and (windowed or "VOILUTSequence" in source or "ModalityLUTSequence" in source)
 
 
 def _regions(source: Instance) -> list[Dataset]:

@@ -1,3 +1,4 @@
+import tracemalloc
 from pathlib import Path
 
 import imagecodecs
@@ -219,3 +220,41 @@ def test_real_colour_doppler_loops_shrink_and_play(name, tmp_path):
     assert (report.fidelity, report.ratio > 2) == ("lossy", True)
     assert len(played(result)) == report.quality.verified_frames
     assert report.quality.video.flow_psnr_db >= 35
+
+
+def test_a_window_that_video_cannot_keep_is_reported(tmp_path):
+    report, result = compress(
+        write_loop(tmp_path / "in.dcm", SMALL, WindowCenter=60, WindowWidth=100), tmp_path
+    )
+    assert "no window" in report.reason
+    assert "WindowCenter" not in pydicom.dcmread(result)
+
+
+def test_thousands_of_frames_are_never_in_memory_together(tmp_path, monkeypatch):
+    monkeypatch.setattr("workers.dicom.pixels._CACHE_BYTES", 0)
+    frames = np.tile(ECHO.grey[:1, 64:128, 224:320], (2000, 1, 1))
+    source = write_loop(tmp_path / "in.dcm", frames)
+    compress(write_loop(tmp_path / "warm.dcm", SMALL), tmp_path)
+    tracemalloc.start()
+    report, _ = compress(source, tmp_path)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(report.quality.video.frame_psnr_db) == 2000
+    assert peak < frames.nbytes / 3
+
+
+def test_a_loop_below_the_floor_is_coded_again_more_finely(tmp_path):
+    source = write_loop(tmp_path / "in.dcm", SMALL)
+    coarse, _ = compress(source, tmp_path, qp=36, min_psnr=0)
+    report, result = compress(source, tmp_path, qp=36)
+    video = report.quality.video
+    assert (coarse.quality.video.qp, coarse.quality.video.psnr_db < 35) == (36, True)
+    assert (video.qp < 36, video.attempts > 1, "coded again" in report.reason) == (True, True, True)
+    assert psnr(SMALL, played(result)) >= 38
+    assert video.worst_frame_psnr_db >= 35
+
+
+def test_the_cap_on_the_ratio_holds(tmp_path):
+    source = write_loop(tmp_path / "in.dcm", ECHO.grey)
+    free, capped = (pydicom.dcmread(compress(source, tmp_path, max_ratio=cap)[1]) for cap in (None, 12))
+    assert capped.LossyImageCompressionRatio <= 12 < free.LossyImageCompressionRatio
