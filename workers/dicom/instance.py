@@ -74,6 +74,12 @@ class Instance:
         return self.text("SOPInstanceUID") or self._meta_text.get(0x00020003, "")
 
     @property
+    def has_sound_meta(self) -> bool:
+        """Whether the file is Part 10, with meta information that agrees with its data set."""
+        stated = [self._meta_text.get(tag) for tag in (0x00020002, 0x00020003, 0x00020010)]
+        return self.has_preamble and stated == [self.sop_class_uid, self.sop_instance_uid, self.syntax]
+
+    @property
     def frame_count(self) -> int:
         return int(self.number("NumberOfFrames") or 1)
 

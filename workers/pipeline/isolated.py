@@ -4,10 +4,15 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from workers.codecs import syntaxes
 from workers.pipeline import profiles
 from workers.pipeline.profiles import Recipe
 from workers.pipeline.report import Report
 from workers.pipeline.sandbox import HungError, Sandbox, SandboxError
+
+
+class RestoreError(Exception):
+    """The instance cannot be decompressed."""
 
 
 def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: Path | None = None) -> Report:
@@ -27,14 +32,19 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
     except SandboxError as error:
         try:
             report = attempt(replace(recipe, profile=profiles.LOSSLESS))
-            report = report.model_copy(
-                update={"reason": "; ".join(filter(None, [str(error), report.reason]))}
-            )
+            reason = "; ".join(filter(None, [str(error), report.reason]))
+            report = report.model_copy(update={"reason": reason, "fell_back": True})
         except SandboxError as again:
             report = attempt(recipe, str(again))
     return report.model_copy(update={"seconds": round(time.monotonic() - started, 3)})
 
 
-def restore(sandbox: Sandbox, path: Path, output: Path, *syntax: str) -> None:
-    """As `restore.restore_file`, which may also end in `SandboxError`."""
-    sandbox.call("workers.pipeline.restore:restore_file", path, output, *syntax)
+def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> None:
+    """As `restore.restore_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    try:
+        problem = sandbox.call("workers.pipeline.restore:try_restore", path, output, syntax)
+    except SandboxError as error:
+        problem = str(error)
+    if problem:
+        output.unlink(missing_ok=True)
+        raise RestoreError(problem)

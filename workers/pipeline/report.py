@@ -51,3 +51,7 @@ class Report(BaseModel):
     seconds: float = 0
     reason: str | None = Field(default=None, description="Why it fell back, was kept or failed.")
     quality: Quality = Quality()
+    fell_back: bool = Field(default=False, exclude=True)
+    """The profile's own method did not give the result."""
+    crashed: bool = Field(default=False, exclude=True)
+    """The instance was kept because working on it crashed or hung."""

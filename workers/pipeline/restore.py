@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from workers.codecs import registry, syntaxes
+from workers.codecs.base import CodecError
 from workers.dicom import labels, writing
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.icons import decompress_icons
@@ -11,6 +12,15 @@ from workers.dicom.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import verify
 from workers.pipeline.sandbox import beat
+
+
+def try_restore(path: Path, output: Path, syntax: str) -> str | None:
+    """Why `restore_file` could not be done, or None if it was."""
+    try:
+        restore_file(path, output, syntax)
+    except (UnreadablePixelsError, CodecError, verify.VerificationError) as error:
+        return str(error)
+    return None
 
 
 def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> None:

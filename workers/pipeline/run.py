@@ -36,7 +36,10 @@ def compress_file(
             output.unlink(missing_ok=True)
         if mask_path and not obstacle:
             _write_mask(work, result, profile, mask_path)
-        return _report(work, result, recipe.name or profile, obstacle)
+        report = _report(work, result, recipe.name or profile, obstacle)
+        return report.model_copy(
+            update={"crashed": bool(give_up), "fell_back": work.fell_back or bool(give_up)}
+        )
 
 
 def _obstacle(work: Work) -> str | None:
@@ -63,6 +66,7 @@ def _first_that_works(work: Work, profile: str) -> Result | None:
             if result.forced or work.output.stat().st_size < work.source.size:
                 return result
             work.notes.append(f"{result.codec} did not make it smaller")
+        work.fell_back = True
         if work.suppression and work.suppression.applied:
             work.suppression = None
     return None

@@ -49,6 +49,7 @@ class Work:
     """Reported even if the method then declines, unless it claims that pixels were changed."""
     notes: list[str] = field(default_factory=list)
     """Clauses for the report's reason."""
+    fell_back: bool = False
 
     @cached_property
     def pixels(self) -> Pixels:
