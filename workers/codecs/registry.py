@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from workers.codecs import htj2k, jpeg, jpeg2000, jpegls, jpegxl, raw, rle, syntaxes
+from workers.codecs.archive import group
 from workers.codecs.base import CodecError, Frame, FrameEncoder, PixelFormat
 
 ENCODERS: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {
@@ -23,10 +24,12 @@ ENCODERS: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {
 
 @dataclass(frozen=True)
 class Decoder:
-    """Reads one syntax: frame by frame, or, if frames depend on each other, as one stream."""
+    """Reads one syntax: frame by frame, or, if frames depend on each other, by groups or as one stream."""
 
     frame: Callable[[bytes, PixelFormat], Frame] | None = None
     stream: Callable[[BinaryIO, PixelFormat], Iterator[Frame]] | None = None
+    group: Callable[[bytes, PixelFormat], Frame] | None = None
+    """Takes one fragment, and gives all of its frames in one array."""
     lossy_method: str | None = None
     """For a syntax that may hold loss, its Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1)."""
     gives_rgb: bool = False
@@ -59,6 +62,7 @@ DECODERS: dict[str, Decoder] = {
     syntaxes.JPEGXL_LOSSLESS: Decoder(jpegxl.decode),
     syntaxes.JPEGXL_REPACKED: Decoder(jpegxl.decode_repacked, lossy_method="ISO_10918_1", gives_rgb=True),
     syntaxes.JPEGXL: Decoder(jpegxl.decode, lossy_method="ISO_18181_1", gives_rgb=True),
+    syntaxes.ARCHIVE: Decoder(group=group.decode),
     **dict.fromkeys(syntaxes.H264, Decoder(stream=_video, lossy_method="ISO_14496_10", gives_rgb=True)),
     **dict.fromkeys(syntaxes.HEVC, Decoder(stream=_video, lossy_method="ISO_23008_2", gives_rgb=True)),
 }

@@ -10,6 +10,7 @@ from workers.codecs import raw, registry, syntaxes
 from workers.codecs.base import CodecError, Frame, PixelFormat, as_unsigned, sign_extended
 from workers.dicom import fragments, limits
 from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.groups import Groups
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA, Span
 from workers.dicom.transcode import swapped
@@ -125,6 +126,10 @@ class Pixels:
     def _frame_fragments(self) -> list[list[Span]]:
         return fragments.by_frame(self.instance, self._element.fragments or [], self._count)
 
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self.instance, (self._element.fragments or [])[1:], self.stored, self._count)
+
     def _require_readable(self) -> None:
         if not 0 < self._count <= limits.MAX_FRAMES:
             raise UnreadablePixelsError(f"the number of frames is not between 1 and {limits.MAX_FRAMES:,}")
@@ -146,6 +151,8 @@ class Pixels:
         decoder = registry.DECODERS[self.instance.syntax]
         if decoder.frame:
             return decoder.frame(self.coded(index), self.stored)
+        if decoder.group:
+            return self._groups.frame(index, decoder.group)
         if decoder.stream and index < self._next_in_stream:
             self._stream = enumerate(decoder.stream(self.stream(), self.stored))
         self._next_in_stream = index + 1

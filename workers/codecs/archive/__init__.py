@@ -1,0 +1,1 @@
+"""The private syntax that codes across frames. docs/archive-format.md is its specification."""
