@@ -20,9 +20,13 @@ class Meter:
     def add(
         self, source: NDArray[np.uint8], decoded: NDArray[np.uint8], ssim: NDArray[np.float32] | None = None
     ) -> None:
-        self._errors.append(squared_error(source, decoded, self.mask) / np.count_nonzero(self.mask))
+        samples = np.count_nonzero(self.mask) * source[0, 0].size
+        self._errors.append(squared_error(source, decoded, self.mask) / samples)
         if ssim is not None:
             self._similarities.append(cv2.mean(ssim, self.mask.view(np.uint8))[0])
+
+    def __len__(self) -> int:
+        return len(self._errors)
 
     @property
     def psnr_db(self) -> float:

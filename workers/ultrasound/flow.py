@@ -13,3 +13,9 @@ _TINT = 16  # scanners tint their grey maps, and JPEG leaves false colour, by up
 def coloured(cb: NDArray[np.uint8], cr: NDArray[np.uint8]) -> Mask:
     low, high = np.array(_NEUTRAL - _TINT), np.array(_NEUTRAL + _TINT)
     return np.asarray(cv2.bitwise_and(cv2.inRange(cb, low, high), cv2.inRange(cr, low, high)) == 0)
+
+
+def coloured_pixels(picture: NDArray[np.uint8]) -> Mask:
+    """The same for an RGB picture, at its full resolution."""
+    _, cr, cb = cv2.split(cv2.cvtColor(picture, cv2.COLOR_RGB2YCrCb))
+    return coloured(np.asarray(cb), np.asarray(cr))

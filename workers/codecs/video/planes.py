@@ -14,6 +14,7 @@ _TO_FULL = np.rint((_LEVELS - 16) * 255 / 219).clip(0, 255).astype(np.uint8)
 _RGB_TO_YBR = np.array(
     [[0.2568, 0.5041, 0.0979, 16], [-0.1482, -0.2910, 0.4392, 128], [0.4392, -0.3678, -0.0714, 128]]
 )
+_YBR_TO_RGB = np.linalg.inv(np.vstack([_RGB_TO_YBR, [0, 0, 0, 1]]))[:3]
 
 
 class Planes(NamedTuple):
@@ -46,9 +47,9 @@ def to_planes(frame: Picture) -> Planes:
     return Planes(np.asarray(luma), np.asarray(cb), np.asarray(cr))
 
 
-def grey(frame: Picture) -> Picture:
-    """A frame's luma, 0 to 255."""
-    return np.asarray(cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY)) if frame.ndim == 3 else frame
+def to_rgb(planes: Planes) -> Picture:
+    chroma = [cv2.resize(plane, planes.y.shape[::-1]) for plane in (planes.cb, planes.cr)]
+    return np.asarray(cv2.transform(cv2.merge([planes.y, *chroma]), _YBR_TO_RGB))
 
 
 def full_range(luma: Picture) -> Picture:

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from workers.codecs.video.decoder import decode_planes
-from workers.codecs.video.encoder import encode
 from workers.codecs.video.levels import level_for
-from workers.codecs.video.planes import Picture, Planes, to_planes
+from workers.codecs.video.planes import Picture, Planes
 from workers.codecs.video.settings import Settings
 from workers.dicom import labels, writing
 from workers.dicom.labels import Changes
@@ -17,9 +16,9 @@ from workers.pipeline import verify
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.measure import Measurement, measure
 from workers.pipeline.ultrasound.models import UltrasoundOptions, VideoQuality
+from workers.pipeline.ultrasound.plan import Plan
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Work
-from workers.ultrasound.tiers import TierMap
 
 MAX_ATTEMPTS = 4
 _DB_PER_QP = 0.55  # what one step gains on speckle, at the least
@@ -27,17 +26,16 @@ _METHODS = {"hevc": "ISO_23008_2", "h264": "ISO_14496_10"}
 
 
 @dataclass(frozen=True)
-class Job:
+class _Job:
     work: Work
-    loop: Loop
-    tiers: TierMap
+    plan: Plan
 
     def ratio(self, video_bytes: int) -> float:
-        return labels.decoded_bytes(self.work.pixels.format, len(self.loop.pictures)) / video_bytes
+        return labels.decoded_bytes(self.work.pixels.format, len(self.work.pixels)) / video_bytes
 
 
-def code_to_floors(job: Job, settings: Settings) -> VideoQuality:
-    options, first_miss = job.work.options, None
+def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
+    job, settings, options, first_miss = _Job(work, plan), plan.settings, work.options, None
     for attempt in range(1, MAX_ATTEMPTS + 1):
         changes, video_bytes = _write(job, settings)
         _require_saving(job.work, settings)
@@ -72,12 +70,11 @@ def _finer(settings: Settings, steps: int) -> Settings:
     return replace(settings, qp=max(0, settings.qp - steps))
 
 
-def _write(job: Job, settings: Settings) -> tuple[Changes, int]:
-    work, geometry = job.work, job.loop.geometry
-    offsets = job.tiers.qp_offsets(work.options.delta_qp, settings.unit)
+def _write(job: _Job, settings: Settings) -> tuple[Changes, int]:
+    work, geometry = job.work, job.plan.loop.geometry
     with tempfile.TemporaryDirectory(dir=work.output.parent) as folder:
         path = Path(folder) / "video.mp4"
-        encode(path, map(to_planes, job.loop.pictures), geometry, settings, offsets)
+        job.plan.encode(path, settings)
         size = path.stat().st_size
         changes = _labels(job, settings, job.ratio(size))
         with path.open("rb") as video:
@@ -86,14 +83,22 @@ def _write(job: Job, settings: Settings) -> tuple[Changes, int]:
     return changes, size
 
 
-def _labels(job: Job, settings: Settings, ratio: float) -> Changes:
-    work, geometry, options = job.work, job.loop.geometry, job.work.options
+def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
+    work, geometry, options = job.work, job.plan.loop.geometry, job.work.options
     changes = work.changes()
     labels.describe_video(changes, geometry.rows, geometry.columns)
     rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {settings.qp}"
     description = f"Lossy {'HEVC' if settings.codec == 'hevc' else 'H.264'} at {rate}, ratio {ratio:.1f}"
+    codes = [labels.LOSSY_COMPRESSION]
+    if options.roi_method != "none" and options.background_offset:
+        description += f", {options.roi_method} regions with QP up to +{options.background_offset}"
+    if options.adjust_coefficients:
+        description += ", residuals adjusted"
+    if job.plan.despeckler:
+        description += f", after despeckling by {options.despeckle}"
+        codes.insert(0, labels.SMOOTHING)
     asked = options.model_dump_json(include=set(UltrasoundOptions.model_fields))
-    labels.mark_derived(changes, work.source, description, [labels.LOSSY_COMPRESSION], f"{settings}{asked}")
+    labels.mark_derived(changes, work.source, description, codes, f"{settings}{asked}")
     labels.mark_lossy(changes, work.pixels, ratio, _METHODS[settings.codec])
     return changes
 
@@ -105,9 +110,10 @@ def _require_saving(work: Work, settings: Settings) -> None:
         raise DeclinedError("it has been through lossy coding before, and video would not save a quarter")
 
 
-def _measure(job: Job, changes: Changes) -> Measurement:
+def _measure(job: _Job, changes: Changes) -> Measurement:
     with verify.read_back(job.work.output, job.work.source, changes) as written:
-        return measure(_paired(job.loop, decode_planes(written.stream())), job.tiers)
+        pairs = _paired(job.plan.loop, decode_planes(written.stream()))
+        return measure(pairs, job.plan.tiers, job.plan.despeckler)
 
 
 def _paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Planes]]:
@@ -121,17 +127,21 @@ def _paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Pl
         raise VerificationError("the video has more frames than its source")
 
 
-def _quality(job: Job, settings: Settings, measured: Measurement, size: int, attempts: int) -> VideoQuality:
+def _quality(job: _Job, settings: Settings, measured: Measurement, size: int, attempts: int) -> VideoQuality:
     return VideoQuality(
         codec=settings.codec,
-        roi=job.work.options.roi,
+        roi=job.work.options.roi_method,
         qp=None if settings.bitrate_kbps else settings.qp,
         attempts=attempts,
-        bitrate_kbps=round(8 * size / 1000 / job.loop.geometry.seconds, 1),
+        bitrate_kbps=round(8 * size / 1000 / job.plan.loop.geometry.seconds, 1),
         floor_db=job.work.options.min_psnr,
         psnr_db=measured.tiers[0].psnr_db,
         worst_frame_psnr_db=min(measured.frame_psnr_db),
         flow_psnr_db=measured.flow_psnr_db,
+        rgb_psnr_db=measured.rgb_psnr_db,
+        text_psnr_db=measured.text_psnr_db,
+        despeckle=job.work.options.despeckle if job.plan.despeckler else None,
+        unfiltered_psnr_db=measured.unfiltered_psnr_db,
         tiers=measured.tiers,
         frame_psnr_db=measured.frame_psnr_db,
     )

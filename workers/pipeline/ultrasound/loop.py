@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,11 +15,16 @@ from workers.dicom.display import Display
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
 from workers.pipeline.work import DeclinedError, Work
+from workers.ultrasound.scene import Box, Layout
 
 _VIDEO_CLASSES = (
     "1.2.840.10008.5.1.4.1.1.3.1",  # Ultrasound Multi-frame
     "1.2.840.10008.5.1.4.1.1.3",  # its retired forerunner
     "1.2.840.10008.5.1.4.1.1.7.4",  # Multi-frame True Color Secondary Capture
+)
+_REGION_KEYWORDS = (
+    "RegionSpatialFormat",
+    *(f"RegionLocation{corner}" for corner in ("MinX0", "MinY0", "MaxX1", "MaxY1")),
 )
 _LONGEST_FRAME_MS = 60_000
 _SHORTEST_FRAME_MS = 0.1
@@ -38,6 +43,7 @@ class Loop:
     pictures: Pictures
     shape: tuple[int, int]
     durations_ms: tuple[float, ...]
+    layout: Layout = field(default_factory=Layout)
 
     @property
     def geometry(self) -> Geometry:
@@ -71,7 +77,8 @@ def loop_of(pixels: Pixels, notes: list[str]) -> Loop:
     if durations is None:
         notes.append(f"it states no frame time, so the video plays at {_UNTIMED_RATE} frames a second")
         durations = (1000 / _UNTIMED_RATE,) * len(pixels)
-    return Loop(_Shown(pixels), (pixels.format.rows, pixels.format.columns), durations)
+    shape = (pixels.format.rows, pixels.format.columns)
+    return Loop(_Shown(pixels), shape, durations, _layout(pixels.instance))
 
 
 def _obstacle(source: Instance, pixels: Pixels) -> str | None:
@@ -103,6 +110,17 @@ def _has_display_transform(source: Instance) -> bool:
 
 def _regions(source: Instance) -> list[Dataset]:
     return [item for item in source.values("SequenceOfUltrasoundRegions") if isinstance(item, Dataset)]
+
+
+def _layout(source: Instance) -> Layout:
+    """By Region Spatial Format (PS3.3 C.8.5.5.1.1). Corners count from 0 and are inclusive."""
+    boxes: dict[float, tuple[Box, ...]] = dict.fromkeys([1, 2, 3, 4], ())
+    for region in _regions(source):
+        numbers = _numbers([region.get(keyword) for keyword in _REGION_KEYWORDS])
+        if numbers and numbers[0] in boxes:
+            left, top, right, bottom = (max(0, int(number)) for number in numbers[1:])
+            boxes[numbers[0]] += ((slice(top, bottom + 1), slice(left, right + 1)),)
+    return Layout(tissue=boxes[1], sweeps=boxes[2] + boxes[3], waveforms=boxes[4])
 
 
 def _durations_ms(source: Instance, frames: int) -> tuple[float, ...] | None:

@@ -1,22 +1,24 @@
 """A decoded loop against its source, and against the floors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from workers.codecs.video.planes import Picture, Planes, full_range, grey, pad_to_even, to_planes
+from workers.codecs.video.planes import Picture, Planes, full_range, pad_to_even, to_planes, to_rgb
 from workers.pipeline.ultrasound.models import TierName, TierQuality
 from workers.quality.meter import Meter
 from workers.quality.similarity import psnr_db, squared_error, ssim_map
 from workers.ultrasound.flow import coloured
+from workers.ultrasound.survey import grey
 from workers.ultrasound.tiers import Tier, TierMap
 
 # How far below the loop's floor each of these may be.
 WORST_FRAME_DB = 3
 FLOW_DB = 3
 TEXT_DB = 10
+RGB_DB = 14  # video halves the resolution of colour, which alone leaves sharp Doppler near 28 dB
 
 _NAMES: dict[Tier, TierName] = {Tier.TOP: "top", Tier.MIDDLE: "middle", Tier.BACKGROUND: "background"}
 
@@ -26,7 +28,9 @@ class Measurement:
     tiers: tuple[TierQuality, ...]
     frame_psnr_db: tuple[float, ...]
     flow_psnr_db: float | None
+    rgb_psnr_db: float | None
     text_psnr_db: float | None
+    unfiltered_psnr_db: float | None
 
     def shortfall(self, floor_db: float) -> tuple[float, str]:
         """By how many dB the weakest part misses its floor, which is not positive if none does, and how."""
@@ -34,6 +38,7 @@ class Measurement:
             ("the top tier", self.tiers[0].psnr_db, floor_db),
             ("the worst frame", min(self.frame_psnr_db), floor_db - WORST_FRAME_DB),
             ("the colour flow", self.flow_psnr_db, floor_db - FLOW_DB),
+            ("the top tier in RGB", self.rgb_psnr_db, floor_db - RGB_DB),
             ("the lettering", self.text_psnr_db, floor_db - TEXT_DB),
         ]
         return max(
@@ -43,26 +48,39 @@ class Measurement:
         )
 
 
-def measure(pairs: Iterable[tuple[Picture, Planes]], tier_map: TierMap) -> Measurement:
-    """Grey levels are compared as a display shows them, 0 to 255, so range conversion counts as error."""
+def measure(
+    pairs: Iterable[tuple[Picture, Planes]],
+    tier_map: TierMap,
+    despeckle: Callable[[Picture], Picture] | None = None,
+) -> Measurement:
+    """Grey levels are compared as a display shows them, 0 to 255, so range conversion counts as error.
+
+    With `despeckle`, the floors concern the filtered pictures.
+    """
     rows, columns = tier_map.tiers.shape
     meters = {tier: Meter(mask) for tier in Tier if (mask := tier_map.mask(tier)).any()}
-    text = Meter(tier_map.text) if tier_map.text.any() else None
-    flow = _FlowMeter(tier_map)
-    for picture, decoded in pairs:
+    text, rgb, flow = Meter(tier_map.text), Meter(tier_map.mask(Tier.TOP)), _FlowMeter(tier_map)
+    unfiltered = Meter(tier_map.mask(Tier.TOP))
+    for original, decoded in pairs:
+        picture = despeckle(original) if despeckle else original
         source, shown = grey(picture), full_range(decoded.y[:rows, :columns])
+        if despeckle:
+            unfiltered.add(grey(original), shown)
         similarity = ssim_map(source, shown)
         for meter in meters.values():
             meter.add(source, shown, similarity)
-        if text:
+        if text.mask.any():
             text.add(source, shown)
         if picture.ndim == 3:
             flow.add(to_planes(picture), decoded)
+            rgb.add(picture, to_rgb(decoded)[:rows, :columns])
     return Measurement(
         tuple(_tier_quality(tier, meter) for tier, meter in meters.items()),
         tuple(_floored(psnr) for psnr in meters[Tier.TOP].frame_psnr_db),
         _floored(psnr_db(flow.error / flow.samples)) if flow.samples else None,
+        _floored(rgb.psnr_db) if rgb else None,
         _floored(text.psnr_db) if text else None,
+        _floored(unfiltered.psnr_db) if unfiltered else None,
     )
 
 

@@ -6,9 +6,9 @@ from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Codec, Settings
 from workers.dicom import labels
 from workers.pipeline.report import Fidelity
-from workers.pipeline.ultrasound.coding import Job, code_to_floors
+from workers.pipeline.ultrasound.coding import code_to_floors
 from workers.pipeline.ultrasound.loop import read_loop
-from workers.pipeline.ultrasound.mapping import find_tiers
+from workers.pipeline.ultrasound.plan import Plan
 from workers.pipeline.work import DeclinedError, Result, Work
 
 
@@ -36,12 +36,13 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
     if options.codec in ("hevc", "h264"):
         codec = options.codec
     settings = Settings(codec, options.qp, options.preset, options.structure, options.bitrate_kbps, resilient)
-    loop = read_loop(work)
+    plan = Plan(read_loop(work), options, settings)
     try:
-        level_for(codec, loop.geometry)
-        tiers = find_tiers(loop, options, settings.unit)
-        quality = code_to_floors(Job(work, loop, tiers), settings)
+        level_for(codec, plan.loop.geometry)
+        quality = code_to_floors(work, plan)
     except VideoError as error:
         raise DeclinedError(str(error)) from error
-    work.mask = tiers.tiers
+    if options.despeckle != "none" and not plan.despeckler:
+        work.notes.append("it was not despeckled, as no grey tissue was found")
+    work.mask = plan.tiers.tiers
     return Result(Fidelity.LOSSY, codec, forced=options.codec == codec, video=quality)

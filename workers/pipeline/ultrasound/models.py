@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 TierName = Literal["top", "middle", "background"]
+RoiMethod = Literal["auto", "texture", "marked", "plaque", "none"]
 Coordinate = Annotated[float, Field(ge=0, le=65535, allow_inf_nan=False)]
 MAX_REGIONS = 64
 MAX_REGIONS_TEXT = 200_000
@@ -48,10 +49,14 @@ class UltrasoundOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     qp: int = Field(22, ge=0, le=51, description="Quantisation parameter of the top tier; lower is finer.")
-    delta_qp: int = Field(
-        10, ge=0, le=51, description="How much coarser the background is; the middle tier gets half of it."
+    delta_qp: int | None = Field(
+        None,
+        ge=0,
+        le=51,
+        description="How much coarser the background is; the middle tier gets half of it. "
+        "If unset: 16 with `regions`, else 10.",
     )
-    roi: Literal["auto", "texture", "marked", "plaque", "none"] = Field(
+    roi: RoiMethod = Field(
         "auto",
         description="How the tiers are found. `auto` becomes `marked` when `regions` are given; "
         "`plaque` tracks the top-tier `regions` through the loop.",
@@ -86,7 +91,7 @@ class UltrasoundOptions(BaseModel):
         "default", description="How much time the video encoder spends on saving bits."
     )
     structure: Literal["auto", "intra", "ippp", "ibp", "ibbp"] = Field(
-        "auto", description="The pattern of frame types; with `auto` the encoder places its B frames."
+        "auto", description="The pattern of frame types; `auto` is the one that saves most."
     )
     bitrate_kbps: int | None = Field(
         None,
@@ -96,8 +101,20 @@ class UltrasoundOptions(BaseModel):
     )
     adjust_coefficients: bool = Field(
         False,
-        description="Strengthen prediction residuals in the top tier and weaken them in the background.",
+        description="Strengthen prediction residuals in the top tier and weaken them elsewhere. "
+        "It costs fidelity.",
     )
+
+    @property
+    def roi_method(self) -> RoiMethod:
+        return "marked" if self.roi == "auto" and self.regions else self.roi
+
+    @property
+    def background_offset(self) -> int:
+        """Unless set, that of the paper whose kind of map is in use."""
+        if self.delta_qp is not None:
+            return self.delta_qp
+        return 16 if self.regions else 10
 
     @field_validator("regions", mode="before")
     @classmethod
@@ -126,7 +143,7 @@ class TierQuality(BaseModel):
 
     tier: TierName
     share: float = Field(description="The tier's part of the picture, 0 to 1.")
-    psnr_db: float = Field(description="From (6·MSE_Y + MSE_Cb + MSE_Cr) / 8 over the loop; 100 if exact.")
+    psnr_db: float = Field(description="Of luma, 0 to 255, over the loop; 100 if exact.")
     ssim: float = Field(description="Mean structural similarity of luma.")
 
 
@@ -144,6 +161,12 @@ class VideoQuality(BaseModel):
     psnr_db: float = Field(description="The top tier over the loop.")
     worst_frame_psnr_db: float
     flow_psnr_db: float | None = Field(description="Colour flow in the top tier; null if there is none.")
+    rgb_psnr_db: float | None = Field(
+        None,
+        description="The top tier in RGB, where halving the colour's resolution counts too; null if grey.",
+    )
+    text_psnr_db: float | None = Field(None, description="Lettering in the background; null if none.")
+    despeckle: str | None = Field(None, description="The speckle filter that was applied, if any.")
     unfiltered_psnr_db: float | None = Field(
         None, description="After despeckling: the top tier against the source as it came."
     )

@@ -15,7 +15,7 @@ def shortfall(damage):
 
 
 def test_a_faithful_copy_meets_every_floor():
-    assert shortfall(lambda _, planes: planes)[0] < -10
+    assert shortfall(lambda _, planes: planes)[0] < -5
 
 
 def test_one_poor_frame_among_good_ones_misses_a_floor():

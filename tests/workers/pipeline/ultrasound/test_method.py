@@ -11,10 +11,11 @@ from pydicom.pixels import convert_color_space
 from benchmarks.ultrasound_phantom import echo
 from tests import peers
 from tests.ultrasound_loops import compress, played, probe, psnr, video_of, write_loop
-from workers.pipeline.ultrasound import coding
+from workers.pipeline.ultrasound import plan
 
 ECHO = echo(6)
 SMALL = ECHO.grey[:3, 64:160, 192:320]
+STRIPES = np.tile(np.uint8([[255, 0, 0], [0, 128, 0]]), (2, 64, 32, 1))  # finer than 4:2:0 can hold
 HEVC, H264 = "1.2.840.10008.1.2.4.107", "1.2.840.10008.1.2.4.102"
 
 
@@ -51,6 +52,7 @@ def test_every_colour_model_plays_in_its_true_colours(model, tmp_path):
     report, result = compress(tmp_path / "in.dcm", tmp_path)
     decoded = played(result)
     assert (report.fidelity, report.transfer_syntax) == ("lossy", HEVC)
+    assert report.quality.video.rgb_psnr_db is None or report.quality.video.rgb_psnr_db > 30
     assert psnr(shown, decoded, imagecodecs.imread(result.with_suffix(".png")) == 255) > 37.5
     for part in (ECHO.flow, ECHO.sector):
         assert np.abs(decoded[:, part].mean(1) - shown[:, part].mean(1)).max() < 6
@@ -98,7 +100,7 @@ def test_the_same_request_gives_the_same_file_and_another_a_new_uid(tmp_path):
     assert one.result_sop_instance_uid != other.result_sop_instance_uid
 
 
-@pytest.mark.parametrize("codec", ["hevc"])
+@pytest.mark.parametrize("codec", ["hevc", "h264"])
 def test_the_map_coarsens_the_background_and_spares_the_region(codec, tmp_path):
     source = write_loop(tmp_path / "in.dcm", ECHO.grey)
     options = {"codec": codec, "min_psnr": 0, "structure": "intra"}
@@ -172,6 +174,7 @@ def calibrated_region():
         (SMALL, {"FrameTime": 1}, {}, "beyond the hevc levels"),
         (SMALL, {}, {"codec": "jpegls"}, "not a video codec"),
         (SMALL, {"LossyImageCompression": "01"}, {"recode_lossy": "false"}, "recode_lossy is off"),
+        (STRIPES, {}, {}, "in RGB"),
         (SMALL, {}, {"min_psnr": 60}, "however finely"),
     ],
 )
@@ -188,10 +191,8 @@ def test_what_video_would_misrepresent_is_coded_without_loss(frames, attributes,
     ids=["a frame lost", "frames out of order"],
 )
 def test_an_encoder_that_goes_wrong_is_caught(fault, tmp_path, monkeypatch):
-    encode = coding.encode
-    monkeypatch.setattr(
-        coding, "encode", lambda path, pictures, *rest: encode(path, fault([*pictures]), *rest)
-    )
+    encode = plan.encode
+    monkeypatch.setattr(plan, "encode", lambda path, pictures, *rest: encode(path, fault([*pictures]), *rest))
     report, _ = compress(write_loop(tmp_path / "in.dcm", SMALL), tmp_path)
     assert report.fidelity == "lossless"
 
@@ -208,7 +209,7 @@ def test_the_loop_in_pydicom_shrinks_and_keeps_its_lossy_history(tmp_path):
 
 
 def test_a_lossy_loop_is_not_recoded_to_save_less_than_a_quarter(tmp_path):
-    _, once = compress(write_loop(tmp_path / "in.dcm", ECHO.grey), tmp_path)
+    _, once = compress(write_loop(tmp_path / "in.dcm", ECHO.grey), tmp_path, qp=28, min_psnr=0)
     report, _ = compress(once, tmp_path)
     assert report.outcome == "kept"
     assert "would not save a quarter" in report.reason
@@ -256,5 +257,5 @@ def test_a_loop_below_the_floor_is_coded_again_more_finely(tmp_path):
 
 def test_the_cap_on_the_ratio_holds(tmp_path):
     source = write_loop(tmp_path / "in.dcm", ECHO.grey)
-    free, capped = (pydicom.dcmread(compress(source, tmp_path, max_ratio=cap)[1]) for cap in (None, 12))
-    assert capped.LossyImageCompressionRatio <= 12 < free.LossyImageCompressionRatio
+    free, capped = (pydicom.dcmread(compress(source, tmp_path, max_ratio=cap)[1]) for cap in (None, 8))
+    assert capped.LossyImageCompressionRatio <= 8 < free.LossyImageCompressionRatio

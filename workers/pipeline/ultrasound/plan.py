@@ -1,0 +1,94 @@
+"""From the options to a loop's tiers, and to the pictures that are coded."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from workers.codecs.video.encoder import encode
+from workers.codecs.video.planes import Planes, pad_to_even, to_planes
+from workers.codecs.video.settings import Settings
+from workers.pipeline.ultrasound.loop import Loop
+from workers.pipeline.ultrasound.models import TierName, UltrasoundOptions
+from workers.pipeline.work import DeclinedError
+from workers.ultrasound import plaque, texture
+from workers.ultrasound.adjustment import adjusted
+from workers.ultrasound.blocks import Mask, split
+from workers.ultrasound.despeckle import Despeckler
+from workers.ultrasound.scene import Scene
+from workers.ultrasound.shapes import filled, union
+from workers.ultrasound.snake import Contour
+from workers.ultrasound.survey import grey, survey
+from workers.ultrasound.tiers import Tier, TierMap
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each part is worked out once, when it is first needed."""
+
+    loop: Loop
+    options: UltrasoundOptions
+    settings: Settings
+
+    @cached_property
+    def tiers(self) -> TierMap:
+        """Raises `DeclinedError` if the marks miss the picture."""
+        method = self.options.roi_method
+        if method == "auto":
+            return self._scene.tiers
+        if method == "marked":
+            return TierMap.of(self._marked("top"), middle=self._marked("middle"), text=self._scene.lettering)
+        if method == "plaque":
+            return self._tracked()
+        everything = np.ones(self.loop.shape, bool)
+        if method == "none":
+            return TierMap.of(everything)
+        region = texture.region(map(grey, self.loop.pictures), self.settings.unit)
+        return TierMap.of(region if region.any() else everything)
+
+    @cached_property
+    def despeckler(self) -> Despeckler | None:
+        """None if no filter was asked for, or there is nothing for it to act on."""
+        if self.options.despeckle == "none":
+            return None
+        samples = islice(self.loop.pictures, 0, None, max(1, len(self.loop.pictures) // 4))
+        despeckler = Despeckler(self.options.despeckle, self._scene, samples)
+        return despeckler if despeckler.finds_tissue else None
+
+    def encode(self, path: Path, settings: Settings) -> None:
+        offsets = self.tiers.qp_offsets(self.options.background_offset, settings.unit)
+        encode(path, self._planes(), self.loop.geometry, settings, offsets)
+
+    def _planes(self) -> Iterator[Planes]:
+        region = split(pad_to_even(self.tiers.tiers)).max(-1) == Tier.TOP
+        for picture in self.loop.pictures:
+            planes = to_planes(self.despeckler(picture) if self.despeckler else picture)
+            yield (
+                planes._replace(y=adjusted(planes.y, region)) if self.options.adjust_coefficients else planes
+            )
+
+    @cached_property
+    def _scene(self) -> Scene:
+        return Scene(survey(self.loop.pictures), self.loop.layout)
+
+    def _marked(self, tier: TierName) -> Mask:
+        shape = self.loop.shape
+        masks = [filled(region.corners, shape) for region in self.options.regions if region.tier == tier]
+        if not all(mask.any() for mask in masks):
+            raise DeclinedError(f"a marked region lies outside its {shape[1]} x {shape[0]} pixels")
+        return union(masks, shape)
+
+    def _tracked(self) -> TierMap:
+        shape, scene, first = self.loop.shape, self._scene, next(iter(self.loop.pictures))
+        middle = self._marked("top") | self._marked("middle") | scene.traces | scene.survey.flow
+        starts: list[Contour] = []
+        for region in (region for region in self.options.regions if region.tier == "top"):
+            box = filled(region.corners, shape)
+            from_flow = plaque.outlines_from_flow(box, first, scene.survey.flow) if region.rectangle else []
+            starts += from_flow or [np.array(region.corners)]
+        return TierMap.of(
+            plaque.extent(self.loop.pictures, starts, shape), middle=middle, text=scene.lettering
+        )
