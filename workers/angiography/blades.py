@@ -37,6 +37,16 @@ class Blades:
     penumbra: float  # pixels from an edge's steepest point to its foot
     backing: float  # the share of the rough outline, image borders aside, that shows an edge
 
+    @property
+    def face_two_ways(self) -> bool:
+        """Whether two blades are 60 degrees or more apart."""
+        return bool((self.normals @ self.normals.T).min(initial=1) <= 0.5)
+
+    @property
+    def directions(self) -> int:
+        """How many of 24 points of the compass have a blade."""
+        return len(np.unique(np.rint(np.arctan2(*self.normals.T) * 12 / np.pi) % 24))
+
     def clear_of(self, points: Points) -> Self:
         """The blades that shade none of the points."""
         clear = (points @ self.normals.T <= self.offsets).all(axis=0)
@@ -80,25 +90,35 @@ def find_blades(image: Image, outline: Points, *, step: float) -> Blades | None:
 
 
 def _blades(edge: _Edge, step: float, shortest: float) -> Blades | None:
-    normals = _normals(edge.middle, 3)
-    seen = _regular(edge, normals, step)
+    if not edge.seen.any():
+        return None
+    # The wider the penumbra, the more the anatomy within it shifts each point.
+    slack = max(1, float(np.median(edge.half_width[edge.seen])) / (4 * step))
+    normals = _normals(edge.middle, round(3 * slack))
+    seen = _regular(edge, normals, 1.5 * slack * step)
     if seen.sum() * SPACING * step < shortest:
         return None
     width = _smoothed(edge.half_width[seen])
+    # One focal spot blurs all blades alike, so an edge that is much softer than the rest is anatomy.
+    alike = width <= 1.5 * np.median(width) + step
+    seen[seen.copy()], width = alike, width[alike]
     feet = edge.middle[seen] + normals[seen] * width[:, None]
     hull = cv2.convexHull(feet.astype(np.float32))[:, 0].astype(np.float64)
     outward = _unit(_turned(np.roll(hull, -1, axis=0) - hull))
     offsets = (outward * hull).sum(axis=1)
-    # A side that only bridges a gap has no edge running along it.
-    along = (offsets - feet @ outward.T < NEAR * step) & (normals[seen] @ outward.T > ALIGNED)
+    depths = offsets - feet @ outward.T
+    along = (depths < NEAR * slack * step) & (normals[seen] @ outward.T > ALIGNED)
+    # A side that only bridges a gap has no edge running along it, or one that sags, as an organ's does.
+    sags = (depths * along).sum(axis=0) / np.maximum(along.sum(axis=0), 1)
     backed = along.sum(axis=0) >= max(3, 0.008 * len(seen))
+    backed &= sags <= 0.8 * step + 1.5 * np.median(depths.min(axis=1))
     along, places = along[:, backed], feet @ _turned(outward[backed]).T
     ends = places.min(axis=0, where=along, initial=np.inf), places.max(axis=0, where=along, initial=-np.inf)
     return Blades(
         normals=outward[backed],
         offsets=offsets[backed] + MARGIN * step,
         spans=np.column_stack(ends),
-        flares=NEAR / (SPACING * along.sum(axis=0)),
+        flares=NEAR * slack / (SPACING * along.sum(axis=0)),
         penumbra=float(np.quantile(width, 0.9)),
         backing=along.any(axis=1).sum() / (edge.in_view | seen).sum(),
     )
@@ -149,12 +169,12 @@ def _profiles(image: Image, points: Points, normals: Points, step: float) -> Ima
     return total / np.float32(5)
 
 
-def _regular(edge: _Edge, normals: Points, step: float) -> Mask:
+def _regular(edge: _Edge, normals: Points, tolerance: float) -> Mask:
     """The edge points that line up with their neighbours, as those of metal do and those of noise do not."""
     lined_up = edge.seen.copy()
     for shift in (-3, -2, -1, 1, 2, 3):
         away = ((np.roll(edge.middle, shift, axis=0) - edge.middle) * normals).sum(axis=1)
-        lined_up &= np.roll(edge.seen, shift) & (np.abs(away) < 1.5 * step)
+        lined_up &= np.roll(edge.seen, shift) & (np.abs(away) < tolerance)
     return lined_up
 
 

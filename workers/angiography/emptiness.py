@@ -19,7 +19,7 @@ from workers.angiography.summary import (
 FEWEST_SAMPLES = 100
 # By scale in blocks: the most noise that is believed, as a share of that at the finest scale. White noise
 # gives 1 / scale. Texture grows with scale instead, and must not pass for noise.
-NOISE_CEILING = {1: 1.0, 2: 0.85, 4: 0.65, 8: 0.65}
+NOISE_CEILING = {1: 1.0, 2: 0.72, 4: 0.42, 8: 0.35}
 # By scale: the detail that scatter may show, as a share of its local range. A step shows 0.25 or more.
 SCATTER_DETAIL = {1: 0.04, 2: 0.05, 4: 0.07, 8: 0.14}
 
@@ -36,17 +36,24 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
 
     `contrast` is how much brighter the field is than the shadow. None if the shadow is too small to judge.
     """
-    examined = _fits(shadow, 1, 0) | _fits(shadow, 1, 1)
+    examined = _fits(shadow, 2, 0) | _fits(shadow, 2, 1)
     if examined.sum() < FEWEST_SAMPLES:
         return None
     noise = max(float(np.median(run.grain[shadow])), 0.3)  # rounding alone gives 0.3
     gain = _noise_gain(run.grain, shadow, noise)
     peaks = block_extremes(run.brightest, run.block, np.maximum)
     troughs = block_extremes(run.darkest, run.block, np.minimum)
-    spikes = _spikes(np.maximum(peaks - run.high, run.low - troughs) / gain, shadow, noise) & shadow
+    excursion = np.maximum(peaks - run.high, run.low - troughs) / gain
+    # Single pixels far from their block's mean, more than the block's slope explains: fine print, or defects.
+    sloping = 0.4 * np.maximum(*(_morphology(image, cv2.MORPH_GRADIENT, 3) for image in (run.high, run.low)))
+    spikes = excursion > max(_beyond_noise(excursion[shadow]), 7 * noise, 2) + sloping * fringe
+    spikes &= shadow | fringe
     marks, heights = _marks(run, shadow | fringe, gain * noise)
     clear = shadow & ~grown(marks | spikes, 2)
-    doubts = _structure(run, clear, gain, noise, contrast) | _change(run, clear, noise) | _sprawling(marks)
+    doubts = (
+        _structure(run, clear, gain, noise, contrast) | _change(run, clear, gain, noise) | _sprawling(marks)
+    )
+    doubts |= _troughs(run, shadow | fringe, fringe, noise) & ~grown(marks | spikes, 1)
     # Dim, and joined to the field: that is more field, where lettering would be bright.
     joined = parts_with(marks, fringe) & ~parts_with(marks, heights > 0.3 * contrast)
     return Findings(examined, marks | spikes, doubts | (joined & ~grown(~shadow, 1)))
@@ -61,8 +68,7 @@ def _fits(region: Mask, scale: int, axis: int) -> Mask:
 
 def _noise_gain(grain: Image, shadow: Mask, noise: float) -> Image:
     """The noise around each block over the shadow's median: it is greater where there is more scatter."""
-    weight = shadow.astype(np.float32)
-    local = cv2.blur(np.minimum(grain, 4 * noise) * weight, (9, 9)) / (cv2.blur(weight, (9, 9)) + 1e-6)
+    local = _blurred_within(np.minimum(grain, 4 * noise), shadow, 9)
     return np.asarray(np.clip(local / noise, 1, 3), np.float32)
 
 
@@ -73,11 +79,6 @@ def _beyond_noise(sizes: Image) -> float:
     """
     median, upper = np.quantile(sizes[:: 1 + len(sizes) // 4000], [0.5, 0.75])
     return float(median + 12.5 * (upper - median))
-
-
-def _spikes(excursion: Image, shadow: Mask, noise: float) -> Mask:
-    """Single pixels far from their block's mean: fine print, or a dead pixel."""
-    return excursion > max(_beyond_noise(excursion[shadow]), 7 * noise, 2)
 
 
 def _marks(run: Summary, outside: Mask, noise: Image) -> tuple[Mask, Image]:
@@ -96,6 +97,18 @@ def _morphology(image: Image, operation: int, side: int) -> Image:
     padded = cv2.copyMakeBorder(image, side, side, side, side, cv2.BORDER_REPLICATE)
     done = cv2.morphologyEx(padded, operation, np.ones((side, side), np.uint8))
     return np.asarray(done[side:-side, side:-side], np.float32)
+
+
+def _troughs(run: Summary, outside: Mask, fringe: Mask, noise: float) -> Mask:
+    """Dips along the edge: anatomy so dense that it is darker than the shadow beyond it."""
+    smooth = np.where(outside, _blurred_within(run.mean, outside, 3), run.mean)
+    depth = _morphology(smooth, cv2.MORPH_BLACKHAT, 11)
+    return np.asarray((depth > 0.8 * noise + 0.05 * np.abs(smooth) + 0.5) & outside & grown(fringe, 4))
+
+
+def _blurred_within(image: Image, region: Mask, side: int) -> Image:
+    weight = region.astype(np.float32)
+    return np.asarray(cv2.blur(image * weight, (side, side)) / (cv2.blur(weight, (side, side)) + 1e-6))
 
 
 def _sprawling(marks: Mask) -> Mask:
@@ -121,16 +134,30 @@ def _structure(run: Summary, shadow: Mask, gain: Image, noise: float, contrast: 
                 if sizes is not None:
                     limit = _beyond_noise(sizes[valid] / gain[valid])
                     limit = min(limit, ceiling * finest.setdefault(alone, limit))
-                    found |= valid & (sizes > limit * gain + allowed)
+                    excess = sizes / (limit * gain + allowed) * valid
+                    found |= excess > 1 if alone or scale == 1 else _telling(excess, valid, scale)
     return found
 
 
-def _change(run: Summary, shadow: Mask, noise: float) -> Mask:
+def _telling(excess: Image, valid: Mask, scale: int) -> Mask:
+    """Over the limit at one place, or over a third of it all around, as along a faint edge."""
+    around = cv2.blur(np.square(np.minimum(excess, 1)), (5 * scale, 5 * scale))
+    return np.asarray((excess > 1) | (valid & (around > 1 / 9) & (excess > 1 / 3)))
+
+
+def _change(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
     """Soft change over time, beyond the flicker that scatter takes on from the beam and the field."""
     if not shadow.any():
         return shadow
     swing, level = run.high - run.low, np.maximum(run.mean, 1)
-    flicker = np.quantile(swing[shadow] / level[shadow], 0.25)
-    calm = np.quantile(swing[shadow], 0.25)
-    excess = cv2.blur(swing - 3 * np.maximum(flicker * level, calm), (3, 3))
-    return np.asarray((excess > max(noise, 1)) & ~grown(~shadow, 1))
+    usual = np.maximum(
+        np.quantile(swing[shadow] / level[shadow], 0.25) * level, np.quantile(swing[shadow], 0.25)
+    )
+    scattered = 0.3 * cv2.blur(cv2.blur(swing * ~shadow, (31, 31)), (31, 31))
+    smooth = _blurred_within(swing, shadow, 5)
+    floor = gain * max(4.5 * float(np.median(np.abs(swing - smooth)[shadow])), 0.5 * noise, 1)
+    wide = smooth > 3 * usual + scattered + floor
+    # Scatter changes most beside the field, so a change that peaks anywhere else is something else.
+    bump = _morphology(np.where(shadow, smooth, np.float32(swing.max())), cv2.MORPH_TOPHAT, 33)
+    peaked = bump > 0.5 * (smooth - bump) + 0.3 * scattered + floor
+    return np.asarray((wide | peaked) & ~grown(~shadow, 1))

@@ -24,6 +24,7 @@ class Verdict(StrEnum):
     FOUND = "the collimator's shadow holds only noise and scatter"
     TOO_SMALL = "the image is too small to segment"
     NO_EDGE = "no collimator edge was found"
+    ONE_SIDED = "there is an edge on one side only, which may be anatomy's"
     NARROW = "the background is already flat, or too narrow to examine"
     NOT_DARK = "what lies beyond the edge is too bright or uneven for a collimator's shadow"
     NOT_EMPTY = "what lies beyond the edge shows structure or changes between frames"
@@ -34,7 +35,7 @@ class Field:
     keep: Mask  # (rows, columns); true for every pixel that must not change
     verdict: Verdict
     fill: int = 0  # the value that stands in for the background: its usual one, so that it looks the same
-    settled: bool = False  # whether the whole edge was seen, with nothing doubtful beyond it
+    clean: bool = False  # whether a shadow was found with nothing doubtful in it
 
     @property
     def share(self) -> float:
@@ -45,30 +46,29 @@ class Field:
 def find_field(
     frames: Iterable[NDArray[Any]],
     *,
-    value_range: tuple[int, int],
     either_polarity: bool = False,
     declared: Mask | None = None,
 ) -> Field:
     """Segment a run of grey frames, each (rows, columns), reading them once.
 
-    `value_range` holds the least and greatest values that a pixel can store. The shadow is sought at the
-    low end, and with `either_polarity` at the high end too. `declared` is the field that the header claims.
+    The shadow is sought among the low values, and with `either_polarity` at the high end too. `declared` is the field that the header claims.
     """
     run = summarise(frames)
     if min(run.brightest.shape) < SMALLEST_SIDE:
         return _whole(run, Verdict.TOO_SMALL)
-    black, white = value_range
-    field = _best(run, black)
+    field = _best(run, declared)
     if either_polarity and field.verdict is not Verdict.FOUND:
-        other = _best(run.inverted(black + white), black)
+        # Bits Stored often overstates the range, so the top of the range in use stands for no exposure.
+        white = (1 << int(run.brightest.max()).bit_length()) - 1
+        other = _best(run.inverted(white), declared)
         if other.verdict is Verdict.FOUND:
-            field = Field(other.keep, other.verdict, black + white - other.fill)
+            field = Field(other.keep, other.verdict, white - other.fill)
     return field if declared is None else _with_declared(field, declared)
 
 
 def _with_declared(field: Field, declared: Mask) -> Field:
     """Keep the declared field too, unless the pixels show that it is not the real one."""
-    borne_out = np.count_nonzero(declared & field.keep) >= 0.95 * np.count_nonzero(declared)
+    borne_out = np.count_nonzero(declared & field.keep) >= 0.9 * np.count_nonzero(declared)
     if not borne_out or declared.all():
         return field
     keep = field.keep | declared
@@ -76,25 +76,33 @@ def _with_declared(field: Field, declared: Mask) -> Field:
     return Field(keep, Verdict.NARROW if narrow else field.verdict, field.fill)
 
 
+def _agrees(field: Field, declared: Mask | None) -> bool:
+    """Whether the header puts the background where the pixels do."""
+    return declared is not None and (declared ^ field.keep).sum() < 0.25 * (~field.keep).sum()
+
+
 def _whole(run: Summary, verdict: Verdict) -> Field:
     return Field(np.ones(run.brightest.shape, np.bool_), verdict)
 
 
-def _best(run: Summary, black: int) -> Field:
-    """Every outline faces the same proof, so trying several finds more background at no cost in safety."""
+def _best(run: Summary, declared: Mask | None) -> Field:
+    """Every outline faces the same proof, so trying several finds more background at little risk."""
     blank, blank_value = _blank(run)
-    best = _whole(run, Verdict.NO_EDGE)
-    step = max(1, run.block / 4)
+    tried: list[Field] = []
     for outline in _outlines(run, blank):
-        blades = find_blades(run.brightest, outline, step=step)
+        blades = find_blades(run.brightest, outline, step=max(1, run.block / 4))
         if blades is None or blades.backing < LEAST_BACKING:
             continue
-        field = _prove(run, blades, blank, blank_value, black)
-        if field.share > best.share or best.verdict is Verdict.NO_EDGE:
-            best = field
-        if field.settled:
-            break
-    return best
+        field = _prove(run, blades, blank, blank_value)
+        if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
+            field = _whole(run, Verdict.ONE_SIDED)
+        if field.clean and blades.backing >= AMPLE_BACKING:
+            return field
+        tried.append(field)
+    # Once one outline has proved false, another is believed only if it raises no doubt at all.
+    if any(field.verdict is Verdict.NOT_EMPTY for field in tried):
+        tried = [field for field in tried if field.clean or field.verdict is Verdict.NOT_EMPTY]
+    return max(tried, key=lambda field: field.share, default=_whole(run, Verdict.NO_EDGE))
 
 
 def _blank(run: Summary) -> tuple[Mask, float]:
@@ -130,7 +138,7 @@ def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
             yield (hull + 0.5) * run.block - 0.5
 
 
-def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float, black: int) -> Field:
+def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Field:
     fringe_pixels = 1.5 * blades.penumbra + run.block
     inside = blades.field(run.mean.shape, block=run.block)
     exposed = ~grown(blank, 1)
@@ -139,20 +147,25 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float, black:
         return _whole(run, Verdict.NARROW)
     least, usual, most = np.quantile(run.mean[shadow][::3], [0.05, 0.5, 0.9])
     level = float(np.quantile(run.mean[inside][::3], 0.75))
+    black = min(0, least)  # signed values may start anywhere
     if usual - black > BRIGHTEST_SHADOW * (level - black) or most - least > 0.35 * (level - usual):
         return _whole(run, Verdict.NOT_DARK)
     findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=level - usual)
     if findings is None:
         return _whole(run, Verdict.NARROW)
-    if findings.doubts.sum() > 0.15 * shadow.sum():
+    if findings.doubts.sum() > 0.04 * shadow.sum():
         return _whole(run, Verdict.NOT_EMPTY)
-    doubts = (np.argwhere(findings.doubts)[:, ::-1] + 0.5) * run.block
+    lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + 0.35 * (level - usual))
+    doubts = (np.argwhere(findings.doubts | lit)[:, ::-1] + 0.5) * run.block
     trusted = blades.clear_of(doubts)
-    empty = grown(findings.examined, int(fringe_pixels / run.block) + 3) & exposed
-    empty &= ~grown(findings.marks | findings.doubts, 2)
+    # When much of an edge proves false, the rest of it is no better.
+    if len(doubts) and (not trusted.face_two_ways or trusted.directions < 0.6 * blades.directions):
+        return _whole(run, Verdict.NOT_EMPTY)
+    empty = grown(findings.examined, int(fringe_pixels / run.block) + 6) & exposed
+    empty &= ~grown(findings.marks | findings.doubts, 4)
     shape = run.brightest.shape
     keep = trusted.field(shape) | ~to_pixels(empty, run.block, shape)
     if keep.all():
         return _whole(run, Verdict.NOT_EMPTY)
     fill = blank_value if blank.any() and blank_value <= usual else usual
-    return Field(keep, Verdict.FOUND, round(fill), not len(doubts) and blades.backing >= AMPLE_BACKING)
+    return Field(keep, Verdict.FOUND, round(fill), clean=not len(doubts))

@@ -40,7 +40,9 @@ def paper_field(frames: Iterable[NDArray[Any]], parameters: RayCasting | None = 
 def diffuse(frame: NDArray[Any], *, iterations: int = 10) -> NDArray[np.float32]:
     """Perona-Malik diffusion, whose edge threshold is the 90th percentile of the gradient."""
     image = frame.astype(np.float32)
-    threshold = np.float32(max(np.percentile(np.abs(np.diff(image[::4], axis=1)), 90), 1))
+    threshold = np.float32(
+        max(np.percentile(np.abs(np.diff(image[::4], axis=1, prepend=image[::4, :1])), 90), 1)
+    )
     for _ in range(iterations):
         down, right = np.diff(image, axis=0), np.diff(image, axis=1)
         for flow in (down, right):

@@ -1,18 +1,24 @@
 """The `angio` and `angio-progressive` profiles."""
 
-from workers.pipeline import lossless, selection
+from workers.codecs import progressive
+from workers.pipeline import lossless
 from workers.pipeline.angio import suppression
-from workers.pipeline.report import Fidelity
-from workers.pipeline.work import Result, Work
+from workers.pipeline.work import DeclinedError, Result, Work
 
 
 def compress(work: Work) -> Result:
-    fmt, options = work.pixels.coding_format, work.options
-    allowed = sorted(options.codecs, key=lambda codec: codec != "jpegls")  # the quickest to measure with
-    gauges = selection.encoders_for(fmt, [options.codec, *allowed])
-    if not gauges:
-        return lossless.compress(work)
-    plan = suppression.plan(work, gauges[0])
-    if plan.fidelity is Fidelity.LOSSLESS:
-        return lossless.compress(work)
-    return lossless.code_frames(work, plan.frames, plan.changes, plan.fidelity)
+    return suppression.code(work, suppression.plan(work))
+
+
+def compress_progressive(work: Work) -> Result:
+    named = work.options.codec
+    if suppression.is_coded_with_loss(work) and named != "jpeg2000":
+        raise DeclinedError("it is already coded with loss, and would only grow without")
+    encoders = progressive.encoders(work.pixels.coding_format)
+    if not encoders:
+        raise DeclinedError("layered JPEG 2000 cannot carry these pixels")
+    if named not in ("auto", "jpeg2000"):
+        work.notes.append(f"{named} has no quality layers, so jpeg2000 was used")
+    plan = suppression.plan(work, encoders[0])
+    lossless.write_frames(work, plan.frames, plan.changes, encoders[0])
+    return Result(plan.fidelity, encoders[0].codec, forced=named == "jpeg2000")

@@ -17,6 +17,8 @@ class Transform(StrEnum):
     HAAR = "haar"
     WAVELET = "wavelet"
     DPCM = "dpcm"
+    PREDICT = "predict"
+    MOTION = "motion"
 
 
 class AngioOptions(BaseModel):
@@ -70,7 +72,8 @@ class AngioOptions(BaseModel):
     )
     transform: Transform = Field(
         default=Transform.AUTO,
-        description="`archive`: the reversible transform across frames. `wavelet` is the 5/3 wavelet.",
+        description="`archive`: the reversible transform across frames. `wavelet` is the 5/3 wavelet, "
+        "`predict` a least-squares prediction, and `motion` the inter prediction of `hevc` or `h264`.",
     )
     group_frames: int = Field(
         default=32,

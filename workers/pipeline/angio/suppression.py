@@ -12,10 +12,11 @@ from workers.codecs.base import GREY, Frame, FrameEncoder
 from workers.dicom import labels
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
+from workers.pipeline import lossless, selection
 from workers.pipeline.angio.models import Segmentation, Suppression
 from workers.pipeline.angio.shutters import declared_field
 from workers.pipeline.report import Fidelity
-from workers.pipeline.work import Work
+from workers.pipeline.work import Result, Work
 
 MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one
 
@@ -53,10 +54,22 @@ def untouched(work: Work) -> Plan:
     return Plan(work.pixels, work.changes(), Fidelity.LOSSLESS)
 
 
-def plan(work: Work, gauge: FrameEncoder) -> Plan:
-    """Suppress the background if that is safe, and if `gauge` finds it worth a new UID."""
+def code(work: Work, plan: Plan) -> Result:
+    """Write the planned frames as the `lossless` profile would."""
+    if plan.fidelity is Fidelity.LOSSLESS:
+        return lossless.compress(work)
+    return lossless.code_frames(work, plan.frames, plan.changes, plan.fidelity)
+
+
+def is_coded_with_loss(work: Work) -> bool:
+    return registry.lossy_method(work.source.syntax) is not None and labels.is_lossy(work.source)
+
+
+def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
+    """Suppress the background if that is safe, and if coding with `gauge` shows it worth a new UID."""
     if obstacle := _obstacle(work):
         return _leave(work, obstacle)
+    gauge = gauge or _quickest_encoder(work)
     field = _segment(work)
     if field.verdict is not Verdict.FOUND:
         return _leave(work, field.verdict.value)
@@ -73,6 +86,11 @@ def plan(work: Work, gauge: FrameEncoder) -> Plan:
         applied=True, segmentation=method, share=round(field.share, 4), saving=round(saving, 4), reason=reason
     )
     return Plan(frames, _derived(work, field, gauge), Fidelity.DIAGNOSTICALLY_LOSSLESS)
+
+
+def _quickest_encoder(work: Work) -> FrameEncoder:
+    allowed = sorted(work.options.codecs, key=lambda codec: codec != "jpegls")
+    return selection.encoders_for(work.pixels.coding_format, [work.options.codec, *allowed, "jpegls"])[0]
 
 
 def _leave(work: Work, reason: str) -> Plan:
@@ -93,6 +111,8 @@ def _obstacle(work: Work) -> str | None:
         return "it is not an 8- or 16-bit grey image"
     if work.source.text("Modality") in ("US", "CT", "MR", "NM", "PT"):
         return "it is not a projection X-ray image"
+    if is_coded_with_loss(work) and work.options.codec == "auto":
+        return "it is already coded with loss"
     if fmt.rows * fmt.columns > MAX_PIXELS:
         return f"a frame has more than {MAX_PIXELS:,} pixels, the limit for segmentation"
     if "PerFrameFunctionalGroupsSequence" in work.source:
@@ -109,12 +129,10 @@ def _segment(work: Work) -> Field:
 
         parameters = RayCasting(options.w1, options.w2, options.t, options.alpha, options.ray_step_degrees)
         return Field(paper_field(work.pixels, parameters), Verdict.FOUND, fill=0)
-    least = -(1 << (fmt.bits_stored - 1)) if fmt.signed else 0
     # MONOCHROME1 is used both for inverted values and for the same values shown inverted.
     inverted = fmt.photometric == "MONOCHROME1" or source.number("PixelIntensityRelationshipSign") == -1
     return find_field(
         work.pixels,
-        value_range=(least, least + (1 << fmt.bits_stored) - 1),
         either_polarity=inverted,
         declared=declared_field(source, fmt.shape),
     )
