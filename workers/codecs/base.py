@@ -68,6 +68,8 @@ class FrameEncoder:
     encode: Callable[[Frame], bytes]
     """Takes frames of any number of rows and columns, so that it can be tried on a sample."""
     planar: bool = False
+    usual: bool = False
+    """Whether this is what other systems write, and so the size to beat."""
 
 
 def as_unsigned(frame: Frame) -> Frame:

@@ -59,20 +59,36 @@ def _holds_ybr(segments: dict[int, bytes], components: bytes) -> bool | None:
     return True if subsampled or segments.get(_JFIF, b"").startswith(b"JFIF") else None
 
 
-def decode(data: bytes, fmt: PixelFormat) -> Frame:
-    """Lossless frames come back as stored, lossy colour ones as RGB.
+def decode_lossy(data: bytes, fmt: PixelFormat) -> Frame:
+    """Colour comes back as RGB.
 
     Photometric Interpretation is often wrong about what lossy JPEG holds, so the stream's own markers
     are believed first.
     """
+    header = _checked_header(data, fmt)
+    ybr = fmt.photometric != "RGB" if header.holds_ybr is None else header.holds_ybr
+    return _decode(data, fmt, header, "YCBCR" if ybr else "RGB")
+
+
+def decode_lossless(data: bytes, fmt: PixelFormat) -> Frame:
+    """Samples come back as stored."""
+    header = _checked_header(data, fmt)
+    if header.process not in _LOSSLESS:
+        raise CodecError("a frame is lossy JPEG, but its transfer syntax says lossless")
+    return _decode(data, fmt, header, "RGB")
+
+
+def _checked_header(data: bytes, fmt: PixelFormat) -> Header:
     header = read_header(data)
     require_size(fmt, header.rows, header.columns, header.samples)
     if data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda"):
         # libjpeg would paint the rest grey, and say nothing.
         raise CodecError("a JPEG frame is cut short")
+    return header
+
+
+def _decode(data: bytes, fmt: PixelFormat, header: Header, stored: str) -> Frame:
     if fmt.samples == 1:
         return conformed(imagecodecs.jpeg8_decode(data), fmt, header.precision)
-    ybr = fmt.photometric != "RGB" if header.holds_ybr is None else header.holds_ybr
-    stored = "YCBCR" if ybr and header.process not in _LOSSLESS else "RGB"
     decoded = imagecodecs.jpeg8_decode(data, colorspace=stored, outcolorspace="RGB")
     return conformed(decoded, fmt, header.precision)

@@ -20,6 +20,7 @@ from workers.codecs.base import (
 CODESTREAM_START = b"\xff\x4f\xff\x51"
 FIRST_COMPONENT = 42
 """Where the SIZ segment lists the components: three bytes each, the first for sign and precision."""
+_CODING_STYLE = 0x52
 
 
 def carries(fmt: PixelFormat) -> bool:
@@ -34,13 +35,25 @@ def photometric(fmt: PixelFormat) -> str:
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     if not carries(fmt):
         return []
-    encode = partial(_encode, fmt.precision)
-    return [FrameEncoder("jpeg2000", syntaxes.JPEG2000_LOSSLESS, photometric(fmt), encode)]
+    # Palette indices and the flat graphics of colour screens often code best with no wavelet at all.
+    choices = (None,) if fmt.photometric in GREY else (None, 1)
+    return [
+        FrameEncoder(
+            "jpeg2000", syntaxes.JPEG2000_LOSSLESS, photometric(fmt), partial(_encode, fmt.precision, n)
+        )
+        for n in choices
+    ]
 
 
-def _encode(precision: int, frame: Frame) -> bytes:
+def _encode(precision: int, resolutions: int | None, frame: Frame) -> bytes:
     coded = imagecodecs.jpeg2k_encode(
-        frame, codecformat="j2k", reversible=True, bitspersample=precision, planar=False, numthreads=1
+        frame,
+        codecformat="j2k",
+        reversible=True,
+        bitspersample=precision,
+        resolutions=resolutions,
+        planar=False,
+        numthreads=1,
     )
     return bytes(coded)
 
@@ -54,6 +67,16 @@ def checked_precision(data: bytes, fmt: PixelFormat) -> int:
     samples, depth = struct.unpack_from(">HB", data, start + FIRST_COMPONENT - 2)
     require_size(fmt, bottom - top, right - left, samples)
     return int(depth & 0x7F) + 1
+
+
+def shows_loss(head: bytes) -> bool:
+    """Whether the coding style segment names the irreversible wavelet (T.800 A.6.1)."""
+    at = head.find(CODESTREAM_START) + 2
+    while at + 14 <= len(head) and head[at] == 0xFF:
+        if head[at + 1] == _CODING_STYLE:
+            return head[at + 13] == 0
+        at += 2 + int.from_bytes(head[at + 2 : at + 4], "big")
+    return True
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:

@@ -3,9 +3,8 @@
 from functools import partial
 
 import imagecodecs
-import jpeg_ls
 
-from workers.codecs import jpeg, syntaxes
+from workers.codecs import charls, jpeg, syntaxes
 from workers.codecs.base import (
     GREY,
     PALETTE,
@@ -26,9 +25,15 @@ def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
         return []
     # JPEG-LS knows no sign, and decoders disagree on extending it. Whole words need no extending.
     precision = fmt.bits_allocated if fmt.signed else fmt.precision
-    modes = (_BY_PLANE,) if fmt.samples == 1 else (_BY_SAMPLE, _BY_LINE, _BY_PLANE)
+    modes = (_BY_PLANE,) if fmt.samples == 1 else (_BY_LINE, _BY_SAMPLE, _BY_PLANE)
     return [
-        FrameEncoder("jpegls", syntaxes.JPEGLS_LOSSLESS, fmt.photometric, partial(_encode, precision, mode))
+        FrameEncoder(
+            "jpegls",
+            syntaxes.JPEGLS_LOSSLESS,
+            fmt.photometric,
+            partial(_encode, precision, mode),
+            usual=mode == modes[0],
+        )
         for mode in modes
     ]
 
@@ -37,6 +42,10 @@ def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
     rows, columns = frame.shape[:2]
     samples = 1 if frame.ndim == 2 else frame.shape[2]
     words = as_unsigned(frame.transpose(2, 0, 1) if samples > 1 and interleave == _BY_PLANE else frame)
+    if library := charls.library():
+        return charls.encode(library, words, (rows, columns, samples), precision, interleave)
+    import jpeg_ls
+
     return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, 0, interleave))
 
 
@@ -44,6 +53,12 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     header = jpeg.read_header(_without_spiff(data))
     require_size(fmt, header.rows, header.columns, header.samples)
     return conformed(imagecodecs.jpegls_decode(data), fmt, header.precision)
+
+
+def shows_loss(head: bytes) -> bool:
+    """Whether the first scan's NEAR parameter, the error that it allows, is above zero (T.87 C.2.3)."""
+    scan = head.partition(b"\xff\xda")[2]
+    return len(scan) < 12 or scan[3 + 2 * min(scan[2], 4)] != 0
 
 
 def _without_spiff(data: bytes) -> bytes:

@@ -6,7 +6,16 @@ import imagecodecs
 import numpy as np
 
 from workers.codecs import jpeg, syntaxes
-from workers.codecs.base import GREY, CodecError, Frame, FrameEncoder, PixelFormat, as_unsigned, conformed
+from workers.codecs.base import (
+    GREY,
+    CodecError,
+    Frame,
+    FrameEncoder,
+    PixelFormat,
+    as_unsigned,
+    conformed,
+    require_size,
+)
 
 _EFFORT = 5  # 7 takes several times as long, for about one per cent
 
@@ -44,7 +53,9 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     raise CodecError("a JPEG XL frame has another size or depth than the header says")
 
 
-def repack(baseline_jpeg: bytes) -> bytes:
+def repack(baseline_jpeg: bytes, fmt: PixelFormat) -> bytes:
+    header = jpeg.read_header(baseline_jpeg)
+    require_size(fmt, header.rows, header.columns, header.samples)
     return bytes(imagecodecs.jpegxl_encode_jpeg(baseline_jpeg, usecontainer=True, numthreads=1))
 
 
@@ -54,4 +65,4 @@ def unpack(repacked: bytes) -> bytes:
 
 
 def decode_repacked(data: bytes, fmt: PixelFormat) -> Frame:
-    return jpeg.decode(unpack(data), fmt)
+    return jpeg.decode_lossy(unpack(data), fmt)

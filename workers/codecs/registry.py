@@ -32,6 +32,8 @@ class Decoder:
     """Takes one fragment, and gives all of its frames in one array."""
     lossy_method: str | None = None
     """For a syntax that may hold loss, its Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1)."""
+    shows_loss: Callable[[bytes], bool] | None = None
+    """For a syntax that may also hold no loss: what the start of a codestream says."""
     gives_rgb: bool = False
     """Whether colour comes out as RGB, whatever it was stored as."""
 
@@ -47,18 +49,20 @@ DECODERS: dict[str, Decoder] = {
     syntaxes.ENCAPSULATED_UNCOMPRESSED: Decoder(raw.decode),
     syntaxes.DEFLATED_FRAMES: Decoder(raw.decode_deflated),
     syntaxes.RLE: Decoder(rle.decode),
-    syntaxes.JPEG_BASELINE: Decoder(jpeg.decode, lossy_method="ISO_10918_1", gives_rgb=True),
-    syntaxes.JPEG_EXTENDED: Decoder(jpeg.decode, lossy_method="ISO_10918_1", gives_rgb=True),
-    syntaxes.JPEG_LOSSLESS: Decoder(jpeg.decode),
-    syntaxes.JPEG_LOSSLESS_SV1: Decoder(jpeg.decode),
+    syntaxes.JPEG_BASELINE: Decoder(jpeg.decode_lossy, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEG_EXTENDED: Decoder(jpeg.decode_lossy, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEG_LOSSLESS: Decoder(jpeg.decode_lossless),
+    syntaxes.JPEG_LOSSLESS_SV1: Decoder(jpeg.decode_lossless),
     syntaxes.JPEGLS_LOSSLESS: Decoder(jpegls.decode),
-    syntaxes.JPEGLS_NEAR_LOSSLESS: Decoder(jpegls.decode, lossy_method="ISO_14495_1"),
+    syntaxes.JPEGLS_NEAR_LOSSLESS: Decoder(
+        jpegls.decode, lossy_method="ISO_14495_1", shows_loss=jpegls.shows_loss
+    ),
     syntaxes.JPEG2000_LOSSLESS: Decoder(jpeg2000.decode),
-    syntaxes.JPEG2000: Decoder(jpeg2000.decode, lossy_method="ISO_15444_1"),
+    syntaxes.JPEG2000: Decoder(jpeg2000.decode, lossy_method="ISO_15444_1", shows_loss=jpeg2000.shows_loss),
     syntaxes.HTJ2K_LOSSLESS: Decoder(htj2k.decode),
     syntaxes.HTJ2K_RPCL: Decoder(htj2k.decode),
     # OpenJPEG reads HTJ2K too, and unlike OpenJPH's binding it clips what loss pushed out of range.
-    syntaxes.HTJ2K: Decoder(jpeg2000.decode, lossy_method="ISO_15444_15"),
+    syntaxes.HTJ2K: Decoder(jpeg2000.decode, lossy_method="ISO_15444_15", shows_loss=jpeg2000.shows_loss),
     syntaxes.JPEGXL_LOSSLESS: Decoder(jpegxl.decode),
     syntaxes.JPEGXL_REPACKED: Decoder(jpegxl.decode_repacked, lossy_method="ISO_10918_1", gives_rgb=True),
     syntaxes.JPEGXL: Decoder(jpegxl.decode, lossy_method="ISO_18181_1", gives_rgb=True),

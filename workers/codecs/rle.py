@@ -10,12 +10,15 @@ from workers.codecs import syntaxes
 from workers.codecs.base import GREY, PALETTE, CodecError, Frame, FrameEncoder, PixelFormat
 
 _HEADER = struct.Struct("<16L")
+_LONGEST_RUN = 128
 
 
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     if not fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB", "YBR_FULL")):  # table 8.2.2-1
         return []
-    planar = fmt.samples == 3  # the ultrasound module asks for it; the segments are planar anyway
+    # The segments are planar whatever the label says. Ultrasound wants YBR_FULL labelled so, and most
+    # other modules forbid that label for RGB.
+    planar = fmt.photometric == "YBR_FULL"
     return [FrameEncoder("rle", syntaxes.RLE, fmt.photometric, _encode, planar)]
 
 
@@ -40,8 +43,12 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
 
 
 def _unpacked(segment: bytes, size: int) -> bytes:
-    # A segment may end in a padding byte, which reads as the start of a run; so give that run a value.
-    plane = imagecodecs.packbits_decode(segment + b"\x80" * 2, out=size + 256)
+    try:
+        plane = imagecodecs.packbits_decode(segment, out=size + _LONGEST_RUN)
+    except RuntimeError:  # a padding byte other than zero reads as the start of a run
+        plane = imagecodecs.packbits_decode(segment[:-1], out=size + _LONGEST_RUN)
     if len(plane) < size:
         raise CodecError("an RLE segment is cut short")
+    if any(plane[size + 1 :]):  # some writers code their padding too
+        raise CodecError("an RLE segment holds more pixels than the header says")
     return bytes(plane)

@@ -4,9 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.pixels.processing import apply_color_lut
-from pydicom.uid import ExplicitVRLittleEndian
 
 from workers.codecs.base import PALETTE, Frame, sign_extended
 from workers.dicom.errors import UnreadablePixelsError
@@ -84,6 +81,10 @@ class Display:
 
     @cached_property
     def _palette(self) -> NDArray[np.uint8]:
+        from pydicom.dataset import Dataset, FileMetaDataset
+        from pydicom.pixels.processing import apply_color_lut
+        from pydicom.uid import ExplicitVRLittleEndian
+
         instance, tables = self._pixels.instance, Dataset()
         tables.file_meta = FileMetaDataset()
         tables.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian

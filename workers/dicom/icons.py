@@ -1,14 +1,17 @@
 """Icons that are compressed in the instance's own transfer syntax, and so cannot outlive it."""
 
-from pydicom.dataset import Dataset
-from pydicom.encaps import generate_frames
+from typing import TYPE_CHECKING
 
 from workers.codecs import registry
+from workers.dicom.dictionary import tag_of
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.instance import Instance, tag_of
+from workers.dicom.instance import Instance
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import decoded_format, stored_format
 from workers.dicom.structure import Element, tag_name
+
+if TYPE_CHECKING:
+    from pydicom.dataset import Dataset
 
 _ICONS = tag_of("IconImageSequence")
 
@@ -30,7 +33,9 @@ def _holds_fragments(element: Element) -> bool:
     return element.fragments is not None or any(map(_holds_fragments, inside))
 
 
-def _native(icon: Dataset, syntax: str) -> Dataset:
+def _native(icon: "Dataset", syntax: str) -> "Dataset":
+    from pydicom.encaps import generate_frames
+
     decode = registry.DECODERS[syntax].frame
     if decode is None or "PixelData" not in icon or not icon["PixelData"].is_undefined_length:
         raise UnreadablePixelsError("its icon cannot be decoded")

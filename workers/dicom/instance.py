@@ -1,49 +1,38 @@
 """A DICOM file, opened: proved whole, with its attributes read on demand."""
 
-import io
+import logging
 import os
 import tempfile
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableSequence
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-import pydicom.config
-from pydicom.datadict import tag_for_keyword
-from pydicom.dataset import Dataset
-from pydicom.errors import BytesLengthException
-from pydicom.filereader import read_dataset
-from pydicom.multival import MultiValue
-
 from workers.codecs import syntaxes
 from workers.dicom import limits
+from workers.dicom.dictionary import tag_of
 from workers.dicom.errors import CutShortError, DicomError, LimitError, NotDicomError
-from workers.dicom.structure import PIXEL_DATA, SEQUENCE_END, Element, MalformedError, Span, Walker, tag_name
+from workers.dicom.structure import SEQUENCE_END, Element, MalformedError, Span, Walker, tag_name
 from workers.dicom.transcode import Transcoder, vr_of
 
 CHUNK_BYTES = 1 << 20
+_PADDING_BYTES = 1 << 16
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
-_BAD_VALUE = (ValueError, TypeError, LookupError, OSError, EOFError, OverflowError, BytesLengthException)
+_CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
 
 # pydicom's complaints about values quote them, and a value may be a patient's name.
-pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
-pydicom.config.logger.disabled = True
+logging.getLogger("pydicom").disabled = True
 warnings.filterwarnings("ignore", module=r"pydicom\.")
-
-
-def tag_of(name: str | int) -> int:
-    tag = tag_for_keyword(name) if isinstance(name, str) else name
-    if tag is None:
-        raise KeyError(f"{name} is not a DICOM keyword")
-    return tag
 
 
 class Instance:
     """Use as a context manager. Opening raises `DicomError` for a file that is not whole DICOM."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, meta_only: bool = False) -> None:
+        """With `meta_only`, the data set is left unread: only the size, UIDs and syntax are known."""
         self.path = path
         self.meta: dict[int, Element] = {}
         self.elements: dict[int, Element] = {}
@@ -53,7 +42,9 @@ class Instance:
         with ExitStack() as self._files:
             self.file: BinaryIO = self._files.enter_context(path.open("rb"))
             self.size = self._length = os.fstat(self.file.fileno()).st_size
-            self._parse()
+            self._parse_meta()
+            if not meta_only:
+                self._parse_dataset()
             self._files = self._files.pop_all()
 
     def __enter__(self) -> Self:
@@ -88,27 +79,29 @@ class Instance:
         element = self.elements.get(tag_of(name))
         if element is None:
             return None
-        context = [self.elements[tag] for tag in (0x00080005,) if tag in self.elements and tag < element.tag]
-        try:
-            encoded = b"".join(part for each in (*context, element) for part in self.encoded(each))
-            decoded = read_dataset(io.BytesIO(encoded), False, True)[element.tag]
-        except (*_BAD_VALUE, MalformedError):
-            return None
-        return None if decoded.is_empty else decoded.value
+        from workers.dicom import values
+
+        context = [
+            self.elements[tag] for tag in (_CHARACTER_SET,) if tag in self.elements and tag < element.tag
+        ]
+        encoded = b"".join(part for each in (*context, element) for part in self.encoded(each))
+        return values.decode(encoded, element.tag)
 
     def values(self, name: str | int) -> list[Any]:
         """An attribute's values, or a sequence's items; an empty list where `value` gives None."""
         value = self.value(name)
         if value is None:
             return []
-        return list(value) if isinstance(value, MultiValue | list | pydicom.Sequence) else [value]
+        return list(value) if isinstance(value, MutableSequence) else [value]
 
     def text(self, name: str | int) -> str:
         """An attribute as text, several values joined by backslashes. Empty where `value` gives None."""
         element = self.elements.get(tag_of(name))
         if element and element.value.length < 1024 and vr_of(element, signed=False) in _ASCII_VRS:
             return self.read(element.value).decode("latin-1").strip("\0 ")
-        return "\\".join(str(value) for value in self.values(name) if not isinstance(value, Dataset | bytes))
+        if element is None or element.items is not None:
+            return ""
+        return "\\".join(str(value) for value in self.values(name) if not isinstance(value, bytes))
 
     def number(self, name: str | int) -> float | None:
         """An attribute's first value, if that is a finite number."""
@@ -142,22 +135,33 @@ class Instance:
         if element.verbatim and not implicit:
             return self.chunks(Span(element.start, element.end - element.start))
         whole = element if element.items is None else self.with_items(element)
-        return Transcoder(self.chunks, implicit).encode(whole, signed=self.number(0x00280103) == 1)
+        return Transcoder(self.chunks, implicit).encode(whole, signed=self._signed)
 
-    def _parse(self) -> None:
+    @cached_property
+    def _signed(self) -> bool:
+        element = self.elements.get(_PIXEL_REPRESENTATION)
+        return element is not None and element.value.length == 2 and any(self.read(element.value))
+
+    def _parse_meta(self) -> None:
         if self.size > limits.MAX_FILE_BYTES:
             raise LimitError(f"the file is larger than {limits.MAX_FILE_BYTES // limits.GIB} GiB, the limit")
-        self.dataset_offset = at = self._read_meta(self._find_start())
+        self.dataset_offset = self._read_meta(self._find_start())
         self._meta_text = {
             tag: self.read(element.value).decode("latin-1").strip("\0 ")
             for tag, element in self.meta.items()
             if element.value.length < 256
         }
         later = [element for tag, element in sorted(self.meta.items()) if tag > 0x00020013]
-        self.carried_meta = b"".join(part for element in later for part in self.encoded(element))
+        if any(element.value.length > CHUNK_BYTES or element.items is not None for element in later):
+            self.defect, later = "its file meta information holds a sequence or a very long value", []
+        encode = Transcoder(self.chunks, implicit=False).encode
+        self.carried_meta = b"".join(part for element in later for part in encode(element, signed=False))
         """AE titles and private meta information, encoded. The rest of the group describes the writer."""
         self.syntax = self._meta_text.get(0x00020010, "")
         """The transfer syntax UID; worked out from the bytes where the file names none."""
+
+    def _parse_dataset(self) -> None:
+        at = self.dataset_offset
         if self.syntax == syntaxes.DEFLATED:
             self._inflate(at)
             at = 0
@@ -214,7 +218,10 @@ class Instance:
             little = syntaxes.EXPLICIT_LITTLE if explicit else syntaxes.IMPLICIT_LITTLE
             self.syntax = syntaxes.EXPLICIT_BIG if big else little
         order = ">" if self.syntax == syntaxes.EXPLICIT_BIG else "<"
-        while at < self._length and not (PIXEL_DATA in self.elements and self._only_padding_from(at)):
+        end = self._padding_start(at)
+        while at < end:
+            if len(self.elements) > limits.MAX_ATTRIBUTES:
+                raise LimitError(f"the file has more than {limits.MAX_ATTRIBUTES:,} attributes, the limit")
             try:
                 element = walker.element(at, order, explicit)
             except MalformedError as error:
@@ -227,8 +234,10 @@ class Instance:
             if element.tag != SEQUENCE_END:  # some scanners close their pixel data twice
                 self.elements[element.tag] = element
 
-    def _only_padding_from(self, at: int) -> bool:
-        return not any(chunk.strip(b"\0") for chunk in self.chunks(Span(at, self._length - at)))
+    def _padding_start(self, first: int) -> int:
+        """Some writers fill their last block with zeros. An element may end there, but none starts there."""
+        tail = self.read(Span(start := max(first, self._length - _PADDING_BYTES), self._length - start))
+        return start + len(tail.rstrip(b"\0"))
 
     def _require_content(self) -> None:
         if not self.elements:

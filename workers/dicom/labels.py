@@ -4,17 +4,19 @@ import hashlib
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-from pydicom.dataset import Dataset
+from typing import TYPE_CHECKING, Any
 
 from workers import VERSION
-from workers.codecs import registry
+from workers.codecs import registry, syntaxes
 from workers.codecs.base import PALETTE, PixelFormat
+from workers.dicom.dictionary import tag_of
 from workers.dicom.display import PALETTE_KEYWORDS
-from workers.dicom.instance import Instance, tag_of
+from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
-from workers.dicom.structure import PIXEL_DATA
+from workers.dicom.structure import PIXEL_DATA, Span
+
+if TYPE_CHECKING:
+    from pydicom.dataset import Dataset
 
 Code = tuple[str, str]
 """A value in the DCM coding scheme, and its meaning."""
@@ -38,26 +40,32 @@ _GREY_ONLY = (
     *("RescaleSlope", "RescaleIntercept", "RescaleType", "ModalityLUTSequence", "PresentationLUTShape"),
     *("PixelPaddingValue", "PixelPaddingRangeLimit"),
 )
+_VIDEO_PIXELS = {
+    "SamplesPerPixel": 3,
+    "PhotometricInterpretation": "YBR_PARTIAL_420",
+    "PlanarConfiguration": 0,
+    "BitsAllocated": 8,
+    "BitsStored": 8,
+    "HighBit": 7,
+    "PixelRepresentation": 0,
+}
 
 
 @dataclass
 class Changes:
     """Attributes to set and to remove. The writer copies all others byte for byte."""
 
-    values: Dataset = field(default_factory=Dataset)
+    values: dict[int, Any] = field(default_factory=dict)
     removed: set[int] = field(default_factory=set)
 
     def set(self, keyword: str, value: Any) -> None:
-        setattr(self.values, keyword, value)
+        self.values[tag_of(keyword)] = value
 
     def remove(self, *keywords: str) -> None:
         self.removed.update(map(tag_of, keywords))
 
     def copy(self) -> "Changes":
-        values = Dataset()
-        for element in self.values:
-            values.add_new(element.tag, element.VR, element.value)
-        return Changes(values, self.removed.copy())
+        return Changes(self.values.copy(), self.removed.copy())
 
 
 def describe_coding(changes: Changes, source: Instance, photometric: str, *, planar: bool = False) -> None:
@@ -73,28 +81,22 @@ def describe_video(changes: Changes, rows: int, columns: int) -> None:
     """Label pixel data that is now H.264 or HEVC (PS3.5 8.2.7 and 8.2.10)."""
     changes.remove(*_OFFSET_TABLES, *_VALUE_RANGE, *_GREY_ONLY, *PALETTE_KEYWORDS)
     changes.remove("PaletteColorLookupTableUID", "PixelAspectRatio")
-    changes.values.update(
-        {
-            "Rows": rows,
-            "Columns": columns,
-            "SamplesPerPixel": 3,
-            "PhotometricInterpretation": "YBR_PARTIAL_420",
-            "PlanarConfiguration": 0,
-            "BitsAllocated": 8,
-            "BitsStored": 8,
-            "HighBit": 7,
-            "PixelRepresentation": 0,
-        }
-    )
+    for keyword, value in {"Rows": rows, "Columns": columns, **_VIDEO_PIXELS}.items():
+        changes.set(keyword, value)
 
 
 def is_lossy(source: Instance) -> bool:
-    """Whether the pixels have been through lossy coding, by their label or by their syntax."""
+    """Whether the pixels have been through lossy coding, by their label, their syntax or their codestream."""
     label = source.text("LossyImageCompression")
-    method = registry.lossy_method(source.syntax)
-    # Apart from JPEG and video, the syntaxes that allow loss may also hold none.
-    surely = method is not None and registry.DECODERS[source.syntax].gives_rgb
-    return label == "01" or surely or (method is not None and label != "00")
+    if label == "01" or registry.lossy_method(source.syntax) is None:
+        return label == "01"
+    if source.syntax == syntaxes.JPEGXL:  # its codestream does not tell
+        return label != "00"
+    shows_loss = registry.DECODERS[source.syntax].shows_loss
+    element = source.elements.get(PIXEL_DATA)
+    fragments = element.fragments[1:2] if element and element.fragments else []
+    heads = (source.read(Span(span.offset, min(span.length, 1 << 16))) for span in fragments)
+    return shows_loss is None or any(map(shows_loss, heads))
 
 
 def mark_derived(
@@ -169,31 +171,36 @@ def _derived_uid(source: Instance, settings: str) -> str:
     return f"2.25.{uuid.uuid5(_UID_NAMESPACE, name).int}"
 
 
-def _append(changes: Changes, source: Instance, keyword: str, *items: Dataset) -> None:
+def _append(changes: Changes, source: Instance, keyword: str, *items: "Dataset") -> None:
+    from pydicom.dataset import Dataset
+
     earlier = [item for item in source.values(keyword) if isinstance(item, Dataset)]
     changes.set(keyword, [*earlier, *items])
 
 
-def _code(code: Code) -> Dataset:
-    item = Dataset()
-    item.CodeValue, item.CodeMeaning = code
-    item.CodingSchemeDesignator = "DCM"
-    return item
+def _item(**attributes: object) -> "Dataset":
+    from workers.dicom import values
+
+    return values.item(attributes)
 
 
-def _predecessor(source: Instance) -> Dataset:
-    item = Dataset()
-    item.ReferencedSOPClassUID = source.sop_class_uid
-    item.ReferencedSOPInstanceUID = source.sop_instance_uid
+def _code(code: Code) -> "Dataset":
+    return _item(CodeValue=code[0], CodingSchemeDesignator="DCM", CodeMeaning=code[1])
+
+
+def _predecessor(source: Instance) -> "Dataset":
     purpose = _LOSSY_PREDECESSOR if is_lossy(source) else _UNCOMPRESSED_PREDECESSOR
-    item.PurposeOfReferenceCodeSequence = [_code(purpose)]
-    return item
+    return _item(
+        ReferencedSOPClassUID=source.sop_class_uid,
+        ReferencedSOPInstanceUID=source.sop_instance_uid,
+        PurposeOfReferenceCodeSequence=[_code(purpose)],
+    )
 
 
-def _equipment(description: str) -> Dataset:
-    item = Dataset()
-    item.Manufacturer = "pacspress"
-    item.SoftwareVersions = VERSION
-    item.ContributionDescription = description[:1024]
-    item.PurposeOfReferenceCodeSequence = [_code(_PROCESSING_EQUIPMENT)]
-    return item
+def _equipment(description: str) -> "Dataset":
+    return _item(
+        Manufacturer="pacspress",
+        SoftwareVersions=VERSION,
+        ContributionDescription=description[:1024],
+        PurposeOfReferenceCodeSequence=[_code(_PROCESSING_EQUIPMENT)],
+    )

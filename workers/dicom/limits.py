@@ -8,6 +8,10 @@ MAX_INFLATION = 200
 """How many times its own size a deflated file or a zip may unpack to, once past 256 MiB."""
 MAX_NESTING = 64
 MAX_ELEMENTS = 5_000_000
+"""At all depths, sequence items included."""
+MAX_ATTRIBUTES = 100_000
+"""At the top level, where each one is held in memory."""
+MAX_FRAGMENTS = 1_000_000
 
 # Past these, an instance is not decoded, and so is kept as it came.
 MAX_FRAMES = 200_000

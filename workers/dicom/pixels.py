@@ -63,7 +63,9 @@ class Pixels:
     `UnreadablePixelsError` when made, and `CodecError` for a damaged frame.
     """
 
-    def __init__(self, instance: Instance, on_frame: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, instance: Instance, on_frame: Callable[[], None] = lambda: None, *, cached: bool = True
+    ) -> None:
         if PIXEL_DATA not in instance:
             floating = "FloatPixelData" in instance or "DoubleFloatPixelData" in instance
             raise UnreadablePixelsError("its pixels are floating-point" if floating else "it holds no image")
@@ -75,6 +77,7 @@ class Pixels:
         """Describes the arrays: colour is interleaved, and RGB unless stored losslessly as YBR_FULL."""
         self._count = instance.frame_count
         self._cache: dict[int, Frame] = {}
+        self._cache_bytes = _CACHE_BYTES if cached else 0
         self._stream: Iterator[tuple[int, Frame]] = iter(())
         self._next_in_stream = self._count
         self._require_readable()
@@ -93,7 +96,7 @@ class Pixels:
             with registry.codec_errors(f"decoding frame {index + 1}"):
                 frame = self._with_sign(self._decode(index))
             frame.flags.writeable = False
-            if (len(self._cache) + 1) * frame.nbytes <= _CACHE_BYTES:
+            if (len(self._cache) + 1) * frame.nbytes <= self._cache_bytes:
                 self._cache[index] = frame
         return frame
 

@@ -8,9 +8,8 @@ import struct
 from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
-from pydicom.datadict import DicomDictionary
-
 from workers.dicom import limits
+from workers.dicom.dictionary import SEQUENCES
 from workers.dicom.errors import CutShortError, LimitError
 
 PIXEL_DATA = 0x7FE00010
@@ -79,7 +78,7 @@ class Walker:
             raise CutShortError(f"the file is cut short: element {tag_name(tag)} lacks {missing:,} bytes")
         if length == UNDEFINED and (tag == PIXEL_DATA or vr in (b"OB", b"OW")):
             self._read_fragments(element)
-        elif length == UNDEFINED or vr == b"SQ" or (not vr and _is_sequence(tag)):
+        elif length == UNDEFINED or vr == b"SQ" or (not vr and tag in SEQUENCES):
             self._read_items(element, depth + 1)
         return element
 
@@ -114,6 +113,10 @@ class Walker:
             if at + length > self._size:
                 raise CutShortError(
                     f"the file is cut short: its pixel data lacks {at + length - self._size:,} bytes or more"
+                )
+            if len(element.fragments) > limits.MAX_FRAGMENTS:
+                raise LimitError(
+                    f"the pixel data has more than {limits.MAX_FRAGMENTS:,} fragments, the limit"
                 )
             element.fragments.append(Span(at, length))
             at += length
@@ -157,7 +160,3 @@ class Walker:
         if end is not None and at != end:
             raise MalformedError("the length of a sequence item is wrong")
         return elements, at
-
-
-def _is_sequence(tag: int) -> bool:
-    return tag in DicomDictionary and DicomDictionary[tag][0] == "SQ"

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from pydicom.datadict import dictionary_VR
 
+from workers.dicom.dictionary import standard_vr
 from workers.dicom.structure import ITEM, ITEM_END, LONG_VRS, SEQUENCE_END, UNDEFINED, Element, Span
 
 _PIXEL_REPRESENTATION = 0x00280103
@@ -33,15 +33,17 @@ def vr_of(element: Element, *, signed: bool) -> bytes:
         return element.vr
     if element.tag >> 16 & 1:
         return b"LO" if 0x10 <= element.tag & 0xFFFF <= 0xFF and element.value.length <= 64 else b"UN"
-    try:
-        name = dictionary_VR(element.tag)
-    except KeyError:
-        return b"UN"
+    name = standard_vr(element.tag) or "UN"
     if " or " in name:
         name = "OW" if "OW" in name else "SS" if signed else "US"
-    vr = name.encode()
+    vr = name.encode() if len(name) == 2 else b"UN"
     fits = vr in LONG_VRS or element.value.length <= 0xFFFF
-    return vr if fits and element.value.length % _WORD_BYTES.get(vr, 1) == 0 else b"UN"
+    return vr if fits and element.value.length % word_bytes(vr) == 0 else b"UN"
+
+
+def word_bytes(vr: bytes) -> int:
+    """The width of the words that change places between big and little endian."""
+    return _WORD_BYTES.get(vr, 1)
 
 
 def swapped(data: bytes, width: int) -> bytes:
@@ -61,7 +63,7 @@ class Transcoder:
         vr = b"OB" if element.fragments is not None else vr_of(element, signed=signed)
         length = UNDEFINED if element.fragments is not None else element.value.length
         yield header(element.tag, b"" if self.implicit else vr, length)
-        width = _WORD_BYTES.get(vr, 1) if element.order == ">" else 1
+        width = word_bytes(vr) if element.order == ">" else 1
         for chunk in self.chunks(element.value):
             yield swapped(chunk, width) if width > 1 else chunk
 

@@ -6,16 +6,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from pydicom.dataelem import DataElement
-from pydicom.filebase import DicomBytesIO
-from pydicom.filewriter import write_data_element
 
 from workers import VERSION
 from workers.codecs import raw, syntaxes
 from workers.codecs.base import CodecError, Frame, PixelFormat
+from workers.dicom.dictionary import tag_of
 from workers.dicom.instance import CHUNK_BYTES, Instance
 from workers.dicom.labels import Changes
-from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, UNDEFINED
+from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, UNDEFINED, Span
 from workers.dicom.transcode import header
 
 IMPLEMENTATION_UID = "2.25.123680497427301583946620571840932715663"
@@ -30,33 +28,47 @@ def write_instance(
 ) -> None:
     """Without `pixel_data`, the source's is copied like any other attribute."""
     implicit = syntax == syntaxes.IMPLICIT_LITTLE
-    uid = changes.values.get("SOPInstanceUID", source.sop_instance_uid)
+    uid = changes.values.get(tag_of("SOPInstanceUID"), source.sop_instance_uid)
     with path.open("wb", buffering=CHUNK_BYTES) as file:
         file.write(file_header(source.sop_class_uid, uid, syntax, source.carried_meta))
-        for tag in tags_written(source, changes):
-            if tag == PIXEL_DATA and pixel_data:
-                pixel_data(file, implicit)
-            else:
-                file.writelines(attribute(source, changes, tag, implicit=implicit))
+        tags = tags_written(source, changes)
+        if pixel_data is None:
+            file.writelines(attributes(source, changes, tags, implicit=implicit))
+            return
+        place = tags.index(PIXEL_DATA)
+        file.writelines(attributes(source, changes, tags[:place], implicit=implicit))
+        pixel_data(file, implicit)
+        file.writelines(attributes(source, changes, tags[place + 1 :], implicit=implicit))
 
 
 def tags_written(source: Instance, changes: Changes) -> list[int]:
     """Group lengths are left out: they are retired, and describe an encoding that is gone."""
     kept = {tag for tag in source.elements if tag & 0xFFFF} - changes.removed
-    return sorted(kept | set(map(int, changes.values.keys())))
+    return sorted(kept | changes.values.keys())
 
 
-def attribute(source: Instance, changes: Changes, tag: int, *, implicit: bool = False) -> Iterable[bytes]:
-    if tag not in changes.values:
-        return source.encoded(source.elements[tag], implicit=implicit)
-    return [_encoded(changes.values[tag], source.values("SpecificCharacterSet"), implicit)]
+def attributes(source: Instance, changes: Changes, tags: list[int], *, implicit: bool) -> Iterator[bytes]:
+    """The elements with these tags, encoded. Neighbours that stay as they are get copied in one piece."""
+    start = end = 0
+    for tag in tags:
+        element = None if tag in changes.values else source.elements[tag]
+        copied = element is not None and element.verbatim and not implicit
+        if not (element and copied and element.start == end):
+            yield from source.chunks(Span(start, end - start))
+            start = end = element.start if element else 0
+        if element is None:
+            yield _changed(source, tag, changes.values[tag], implicit)
+        elif copied:
+            end = element.end
+        else:
+            yield from source.encoded(element, implicit=implicit)
+    yield from source.chunks(Span(start, end - start))
 
 
-def _encoded(element: DataElement, character_sets: list[str], implicit: bool) -> bytes:
-    buffer = DicomBytesIO()
-    buffer.is_little_endian, buffer.is_implicit_VR = True, implicit
-    write_data_element(buffer, element, character_sets or None)
-    return bytes(buffer.getvalue())
+def _changed(source: Instance, tag: int, value: object, implicit: bool) -> bytes:
+    from workers.dicom import values
+
+    return values.encode(tag, value, source.values("SpecificCharacterSet"), implicit=implicit)
 
 
 def file_header(sop_class_uid: str, sop_instance_uid: str, syntax: str, more: bytes = b"") -> bytes:

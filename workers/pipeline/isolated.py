@@ -30,8 +30,9 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
     except HungError as error:
         report = attempt(recipe, str(error))
     except SandboxError as error:
+        asked = None if recipe.profile == profiles.AUTO else recipe.profile
         try:
-            report = attempt(replace(recipe, profile=profiles.LOSSLESS))
+            report = attempt(replace(recipe, profile=profiles.LOSSLESS, name=recipe.name or asked))
             reason = "; ".join(filter(None, [str(error), report.reason]))
             report = report.model_copy(update={"reason": reason, "fell_back": True})
         except SandboxError as again:

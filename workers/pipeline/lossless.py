@@ -1,7 +1,9 @@
 """The `lossless` profile, and the coding step that other profiles share with it."""
 
+from collections.abc import Iterator
+
 from workers.codecs import jpegxl, registry, syntaxes
-from workers.codecs.base import CodecError, FrameEncoder
+from workers.codecs.base import PALETTE, CodecError, FrameEncoder
 from workers.dicom import labels, writing
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
@@ -13,59 +15,84 @@ from workers.pipeline.work import DeclinedError, Result, Work
 
 def compress(work: Work) -> Result:
     source, options = work.source, work.options
-    allowed = (options.codec,) if options.codec in registry.ENCODERS else options.codecs
-    if source.syntax == syntaxes.JPEG_BASELINE and "jpegxl" in allowed:
+    named = options.codec in registry.ENCODERS
+    if source.syntax == syntaxes.JPEG_BASELINE and "jpegxl" in ([options.codec] if named else options.codecs):
         return _repack(work)
     pixels = work.pixels
-    if registry.lossy_method(source.syntax) and labels.is_lossy(source) and options.codec not in allowed:
+    if registry.lossy_method(source.syntax) and labels.is_lossy(source) and not named:
         raise DeclinedError("it is already coded with loss, and would only grow without")
     return code_frames(work, pixels, work.changes(), Fidelity.LOSSLESS)
 
 
-def candidates(work: Work, frames: Frames) -> list[FrameEncoder]:
-    """The encoders to try, in order: the one that the user named, if it can serve, or the allowed ones."""
+def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
+    """The encoders to try, in order: the codec that the user named, then the allowed ones."""
     fmt, options = work.pixels.coding_format, work.options
-    encoders = selection.encoders_for(fmt, [options.codec]) or selection.encoders_for(fmt, options.codecs)
-    if not encoders:
+    named = selection.encoders_for(fmt, [options.codec])
+    others = selection.encoders_for(fmt, [codec for codec in options.codecs if codec != options.codec])
+    if not named and not others:
         raise DeclinedError(
             f"no allowed codec carries its {fmt.bits_allocated}-bit pixels in their colour model"
         )
-    return selection.ranked(encoders, frames)
+    if not named and options.codec in registry.ENCODERS:
+        work.notes.append(f"{options.codec} cannot carry these pixels")
+    yield from selection.ranked(named, frames)
+    yield from selection.ranked(others, frames)
 
 
 def code_frames(work: Work, frames: Frames, changes: Changes, fidelity: Fidelity) -> Result:
     """Write `frames`, which have the source's format, with the best encoder that passes verification."""
-    untried = candidates(work, frames)
-    named = work.options.codec
-    if named in registry.ENCODERS and untried[0].codec != named:
-        work.notes.append(f"{named} cannot carry these pixels")
-    elif named in registry.ENCODERS:
-        others = [codec for codec in work.options.codecs if codec != named]
-        untried += selection.encoders_for(work.pixels.coding_format, others)
-    for encoder in untried:
-        try:
-            write_frames(work, frames, changes, encoder)
-        except (VerificationError, _EncoderError) as error:
-            work.notes.append(f"{encoder.codec} was rejected: {error}")
-        else:
-            return Result(fidelity, encoder.codec, forced=encoder.codec == named)
+    usual_failed = False
+    for encoder in _candidates(work, frames):
+        size = _attempt(work, frames, changes, encoder)
+        if size is None:
+            usual_failed |= encoder.usual
+            continue
+        forced = encoder.codec == work.options.codec
+        if not (forced or encoder.usual or usual_failed):
+            encoder = _no_worse_than_usual(work, frames, changes, encoder, size)
+        return Result(fidelity, encoder.codec, forced)
     raise DeclinedError("no codec gave a result that could be proved")
+
+
+def _attempt(work: Work, frames: Frames, changes: Changes, encoder: FrameEncoder) -> int | None:
+    try:
+        return write_frames(work, frames, changes, encoder)
+    except (VerificationError, _EncoderError) as error:
+        work.notes.append(f"{encoder.codec} was rejected: {error}")
+        return None
+
+
+def _no_worse_than_usual(
+    work: Work, frames: Frames, changes: Changes, written: FrameEncoder, size: int
+) -> FrameEncoder:
+    """A sample can mislead. Measuring plain JPEG-LS costs a fraction of what its rivals took."""
+    allowed = selection.encoders_for(work.pixels.coding_format, work.options.codecs)
+    usual = next((encoder for encoder in allowed if encoder.usual), None)
+    if usual is None or not selection.takes_less(usual, frames, size):
+        return written
+    if _attempt(work, frames, changes, usual) is not None:
+        return usual
+    write_frames(work, frames, changes, written)
+    return written
 
 
 class _EncoderError(CodecError):
     """The encoder failed, not the source's decoder, so another encoder may do."""
 
 
-def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEncoder) -> None:
-    """Write `work.output` with one encoder, and prove that it decodes to `frames`."""
+def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEncoder) -> int:
+    """Write `work.output` with one encoder, prove that it decodes to `frames`, and give their size."""
+    sizes = []
 
     def coded(index: int) -> bytes:
         frame = frames[index]
         try:
             with registry.codec_errors("encoding"):
-                return encoder.encode(frame)
+                data = encoder.encode(frame)
         except CodecError as error:
             raise _EncoderError(error) from error
+        sizes.append(len(data))
+        return data
 
     changes = changes.copy()
     labels.describe_coding(changes, work.source, encoder.photometric, planar=encoder.planar)
@@ -74,13 +101,16 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
     writing.write_instance(work.output, work.source, encoder.syntax, changes, pixel_data)
     with verify.read_back(work.output, work.source, changes) as decoded:
         verify.require_equal(decoded, frames)
+    return sum(sizes)
 
 
 def _repack(work: Work) -> Result:
     pixels, changes = work.pixels, work.changes()
+    if pixels.stored.photometric in ("MONOCHROME1", PALETTE):  # PS3.5 table 8.2.15-1
+        raise DeclinedError("repacked JPEG may not have its colour model")
     labels.describe_coding(changes, work.source, pixels.stored.photometric, planar=False)
     with registry.codec_errors("repacking as JPEG XL"):
-        frames = (jpegxl.repack(pixels.coded(index)) for index in range(len(pixels)))
+        frames = (jpegxl.repack(pixels.coded(index), pixels.stored) for index in range(len(pixels)))
         pixel_data = writing.encapsulated(frames, len(pixels))
         writing.write_instance(work.output, work.source, syntaxes.JPEGXL_REPACKED, changes, pixel_data)
     with verify.read_back(work.output, work.source, changes) as result, registry.codec_errors("unpacking"):

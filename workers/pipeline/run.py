@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 import imagecodecs
@@ -84,7 +85,7 @@ def _write_mask(work: Work, result: Result | None, profile: str, path: Path) -> 
 
 
 def _report(work: Work, result: Result | None, profile: str, obstacle: str | None) -> Report:
-    with Instance(work.output if result else work.source.path) as written:
+    with Instance(work.output, meta_only=True) if result else nullcontext(work.source) as written:
         return Report(
             profile=profile,
             outcome=Outcome.COMPRESSED if result else Outcome.KEPT,

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import pkgutil
+import resource
 import signal
 import socket
 import subprocess
@@ -53,7 +54,11 @@ class Sandbox:
         self.close()
         ours, theirs = socket.socketpair()
         with theirs:
-            program = f"from {__name__} import serve; serve({theirs.fileno()}, {self._preload!r})"
+            # The child must run this very code, even where another copy is installed.
+            program = (
+                f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; "
+                f"from {__name__} import serve; serve({theirs.fileno()}, {self._preload!r})"
+            )
             self._child = subprocess.Popen(
                 [sys.executable, "-P", "-c", program],
                 stdin=subprocess.PIPE,
@@ -120,6 +125,7 @@ def serve(descriptor: int, preload: str) -> None:
     for stop in (signal.SIGINT, signal.SIGTERM):  # when to stop is the parent's decision
         signal.signal(stop, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core dump would hold a patient's images
     _keep_freed_memory()
     pkgutil.resolve_name(preload)
     _parent = Connection(descriptor)

@@ -14,7 +14,7 @@ from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames, Pixels
-from workers.dicom.structure import PIXEL_DATA, Span, tag_name
+from workers.dicom.structure import PIXEL_DATA, Span
 from workers.pipeline.sandbox import beat
 
 
@@ -28,7 +28,7 @@ def read_back(path: Path, source: Instance, changes: Changes) -> Iterator[Pixels
     try:
         with Instance(path) as result:
             require_attributes(result, source, changes)
-            yield Pixels(result, on_frame=beat)
+            yield Pixels(result, on_frame=beat, cached=False)
     except (DicomError, UnreadablePixelsError, CodecError) as error:
         raise VerificationError(f"the result could not be read back: {error}") from error
 
@@ -40,13 +40,14 @@ def require_attributes(
     if result.defect or list(result.elements) != tags:
         raise VerificationError("the result does not have the attributes of its source")
     implicit = result.syntax == syntaxes.IMPLICIT_LITTLE
-    for tag in tags:
-        if tag == PIXEL_DATA and not including_pixels:
-            continue
-        element = result.elements[tag]
-        written = result.chunks(Span(element.start, element.end - element.start))
-        if _digest(written) != _digest(writing.attribute(source, changes, tag, implicit=implicit)):
-            raise VerificationError(f"attribute {tag_name(tag)} changed")
+    place = len(tags) if including_pixels else tags.index(PIXEL_DATA)
+    for run in filter(None, (tags[:place], tags[place + 1 :])):
+        start, end = result.elements[run[0]].start, result.elements[run[-1]].end
+        expected = writing.attributes(source, changes, run, implicit=implicit)
+        if _digest(result.chunks(Span(start, end - start))) != _digest(expected):
+            raise VerificationError("an attribute of the result differs from its source")
+    if not result.has_sound_meta:
+        raise VerificationError("the result's file meta information does not agree with its data set")
 
 
 def _digest(chunks: Iterable[bytes]) -> bytes:
