@@ -49,8 +49,19 @@ class Blades:
 
     def clear_of(self, points: Points) -> Self:
         """The blades that shade none of the points."""
-        clear = (points @ self.normals.T <= self.offsets).all(axis=0)
-        arrays = {name: getattr(self, name)[clear] for name in ("normals", "offsets", "spans", "flares")}
+        return self._only((points @ self.normals.T <= self.offsets).all(axis=0))
+
+    def shading(self, region: Mask, *, block: int, depth: float) -> Self:
+        """The blades that have some of a region of blocks `depth` pixels behind the edge that was seen."""
+        along = np.linspace(*self.spans.T, 9)[..., None] * _turned(self.normals)
+        behind = along + (self.offsets + depth)[:, None] * self.normals
+        x, y = np.floor((behind + 0.5) / block).astype(np.intp).T + 1
+        bordered = np.pad(region, 1)
+        hits = bordered[y.clip(0, len(bordered) - 1), x.clip(0, bordered.shape[1] - 1)]
+        return self._only(np.asarray(hits.any(axis=1)))
+
+    def _only(self, chosen: Mask) -> Self:
+        arrays = {name: getattr(self, name)[chosen] for name in ("normals", "offsets", "spans", "flares")}
         return replace(self, **arrays)
 
     def field(self, shape: tuple[int, ...], *, block: int = 1, margin: float = 0) -> Mask:

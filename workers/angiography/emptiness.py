@@ -53,7 +53,7 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     doubts = (
         _structure(run, clear, gain, noise, contrast) | _change(run, clear, gain, noise) | _sprawling(marks)
     )
-    doubts |= _troughs(run, shadow | fringe, fringe, noise) & ~grown(marks | spikes, 1)
+    doubts |= _troughs(run, clear, fringe & ~grown(marks | spikes, 2), noise)
     # Dim, and joined to the field: that is more field, where lettering would be bright.
     joined = parts_with(marks, fringe) & ~parts_with(marks, heights > 0.3 * contrast)
     return Findings(examined, marks | spikes, doubts | (joined & ~grown(~shadow, 1)))
@@ -99,11 +99,19 @@ def _morphology(image: Image, operation: int, side: int) -> Image:
     return np.asarray(done[side:-side, side:-side], np.float32)
 
 
-def _troughs(run: Summary, outside: Mask, fringe: Mask, noise: float) -> Mask:
-    """Dips along the edge: anatomy so dense that it is darker than the shadow beyond it."""
-    smooth = np.where(outside, _blurred_within(run.mean, outside, 3), run.mean)
-    depth = _morphology(smooth, cv2.MORPH_BLACKHAT, 11)
-    return np.asarray((depth > 0.8 * noise + 0.05 * np.abs(smooth) + 0.5) & outside & grown(fringe, 4))
+def _troughs(run: Summary, shadow: Mask, fringe: Mask, noise: float) -> Mask:
+    """Dips along the edge: anatomy so dense that it is darker than all the shadow just beyond it."""
+    near = grown(fringe, 2) & (shadow | fringe)
+    beyond = shadow & ~near
+    level, window = _blurred_within(run.mean, beyond, 3), np.ones((15, 15), np.uint8)
+    lowest = cv2.erode(np.where(beyond, level, np.float32(np.inf)), window)
+    highest = cv2.dilate(np.where(beyond, level, np.float32(-np.inf)), window)
+    near &= lowest <= highest
+    # Where the shadow slopes, it may go on falling as far again.
+    least = 2 * lowest[near] - highest[near]
+    found = np.zeros_like(near)
+    found[near] = _blurred_within(run.mean, near, 3)[near] < least - 0.03 * np.abs(least) - 0.8 * noise - 0.5
+    return found
 
 
 def _blurred_within(image: Image, region: Mask, side: int) -> Image:

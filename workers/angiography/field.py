@@ -51,7 +51,8 @@ def find_field(
 ) -> Field:
     """Segment a run of grey frames, each (rows, columns), reading them once.
 
-    The shadow is sought among the low values, and with `either_polarity` at the high end too. `declared` is the field that the header claims.
+    The shadow is sought among the low values, and with `either_polarity` at the high end too.
+    `declared` is the field that the header claims.
     """
     run = summarise(frames)
     if min(run.brightest.shape) < SMALLEST_SIDE:
@@ -164,6 +165,8 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     empty = grown(findings.examined, int(fringe_pixels / run.block) + 6) & exposed
     empty &= ~grown(findings.marks | findings.doubts, 4)
     shape = run.brightest.shape
+    # An edge with no room behind it proves nothing: it may be a dark line along the image's border.
+    trusted = trusted.shading(shadow, block=run.block, depth=fringe_pixels + run.block)
     keep = trusted.field(shape) | ~to_pixels(empty, run.block, shape)
     if keep.all():
         return _whole(run, Verdict.NOT_EMPTY)
