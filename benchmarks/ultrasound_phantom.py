@@ -60,3 +60,40 @@ def _ecg(rows, columns):
     y = 0.96 * rows - 0.08 * rows * np.exp(-(((x % 70 - 35) / 2.5) ** 2))
     cv2.polylines(ink, [np.stack([x, y], 1).round().astype(np.int32)], False, 255, 2)
     return ink > 0
+
+
+@dataclass(frozen=True)
+class Carotid:
+    """RGB frames, and each frame's true plaque."""
+
+    frames: np.ndarray
+    plaque: np.ndarray
+    outline: np.ndarray  # of the first frame, as (x, y) corners
+
+
+def carotid(frames=25, rows=288, columns=352, *, flow=False, sway=6, brightness=95, seed=0):
+    """A long axis with a plaque on the far wall. All of it sways and stretches with a beat of 25 frames."""
+    random = np.random.default_rng(seed)
+    y, x = np.mgrid[:rows, :columns].astype(np.float32)
+    near, far, centre = 0.3 * rows, 0.62 * rows, 0.5 * columns
+    plaque = (np.hypot((x - centre) / (0.16 * columns), (y - far) / (0.14 * rows)) < 1) & (y < far)
+    lumen = (y > near) & (y < far) & ~plaque
+    walls = (np.abs(y - near + 5) <= 5) | (np.abs(y - far - 5) <= 5)
+    level = cv2.GaussianBlur(np.select([plaque, lumen, walls], [brightness, 6.0, 185], 70), (0, 0), 1)
+    tissue = level * (1 + 0.25 * speckle(random, (rows, columns), 1.1))
+    loop, truth = np.zeros((frames, rows, columns, 3), np.uint8), np.zeros((frames, rows, columns), bool)
+    for index in range(frames):
+        beat = np.sin(2 * np.pi * index / 25)
+        places = (
+            (x - 1.5 * sway * beat).astype("f4"),
+            (far + (y - far) / (1 + 0.08 * beat) - sway * beat).astype("f4"),
+        )
+        moved, blood, solid = (
+            cv2.remap(part.astype("f4"), *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
+            for part in (tissue, lumen, plaque)
+        )
+        loop[index] = (moved * (1 + 0.1 * speckle(random, (rows, columns), 1.1))).clip(0, 255)[..., None]
+        loop[index][(blood > 0.99) & flow] = (200, 30, 20)
+        truth[index] = solid > 0.5
+    (border,), _ = cv2.findContours(plaque.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)
+    return Carotid(loop, truth, cv2.approxPolyDP(border, 2, True).reshape(-1, 2))

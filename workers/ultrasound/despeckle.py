@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from workers.ultrasound.blocks import Mask, split
 from workers.ultrasound.flow import coloured_pixels
-from workers.ultrasound.scene import Scene, steps
+from workers.ultrasound.scene import Scene, bright_strokes
 from workers.ultrasound.shapes import grown
 from workers.ultrasound.survey import grey
 
@@ -24,7 +24,6 @@ _NOISE_WINDOW = 16
 _DARK = 12  # below this grey level, rounding outweighs speckle
 _SRAD_STEPS = 5
 _SRAD_TIME_STEP = 0.8
-_SHARP_STEP = 110  # a step this steep is drawn, not scanned
 _MARGIN = 3  # pixels left alone around strokes and colour
 
 
@@ -73,9 +72,11 @@ FILTERS: dict[str, Filter] = {"lsmv": lsmv, "hybrid-median": hybrid_median, "sra
 
 def noise_level(luma: Picture, tissue: Mask) -> float:
     """σn², as the mean over windows much larger than the filter's."""
-    windows = split(luma, _NOISE_WINDOW)[split(tissue, _NOISE_WINDOW).mean(-1) >= 0.9].astype(np.float32)
-    windows = windows[windows.mean(-1) >= _DARK]
-    return float(np.mean(windows.var(-1) / windows.mean(-1) ** 2)) if len(windows) else 0.0
+    values, inside = split(luma, _NOISE_WINDOW), split(tissue, _NOISE_WINDOW)
+    usable = (inside.mean(-1) >= 0.5) & ((values * inside).sum(-1) >= _DARK * inside.sum(-1))
+    values, inside = values[usable], inside[usable]
+    relative = values.var(-1, where=inside) / values.mean(-1, where=inside) ** 2
+    return float(relative.mean()) if usable.any() else 0.0
 
 
 class Despeckler:
@@ -102,7 +103,7 @@ class Despeckler:
         return result
 
     def _tissue(self, picture: Picture) -> Mask:
-        spared = steps(grey(picture)) >= _SHARP_STEP
+        spared = bright_strokes(grey(picture))
         if picture.ndim == 3:
             spared |= coloured_pixels(picture)
         return self._area & ~grown(spared, _MARGIN)

@@ -18,7 +18,7 @@ Picture = NDArray[np.uint8]
 PADDING = 8
 _REACH = 24  # the most that tissue is taken to move between two frames
 _CONTEXT = 12  # tissue around the plaque that is matched with it
-_ALIKE = 0.5  # the least correlation at which a match is believed
+_BELIEVED, _STILL_ALIKE = 0.5, 0.8  # normalised cross-correlations
 _LEAST_FLOW = 0.03
 _LEAST_WALL = 0.1
 
@@ -64,31 +64,32 @@ def extent(pictures: Iterable[Picture], starts: Sequence[Contour], shape: tuple[
 
 
 class _Tracker:
+    """The snake's anchor keeps the first frame's shape, and moves with a patch of the tissue around it.
+
+    The patch is renewed only when it has grown unlike the picture, since every renewal adds drift.
+    """
+
     def __init__(self, start: Contour, picture: Picture, edges: NDArray[np.float32]) -> None:
-        start = resampled(np.clip(start, 0, np.array(picture.shape[::-1]) - 1))
+        self._limit = np.array(picture.shape[::-1]) - 1
+        start = resampled(np.clip(start, 0, self._limit))
         self._contour = self._anchor = settle(start, edges, start)
-        self._previous = picture
+        self._patch = self._around(picture, 0)
 
     def follow(self, picture: Picture, edges: NDArray[np.float32]) -> Contour:
-        shift = _motion(self._previous, picture, self._contour)
-        self._contour = settle(self._contour + shift, edges, self._anchor + shift)
-        # The anchor keeps the first frame's shape, and goes where the outline as a whole has gone.
-        self._anchor = self._anchor + shift
-        self._anchor += 0.5 * (self._contour - self._anchor).mean(0)
-        self._previous = picture
+        scores = cv2.matchTemplate(self._around(picture, _REACH), self._patch, cv2.TM_CCOEFF_NORMED)
+        _, likeness, _, place = cv2.minMaxLoc(scores)
+        believed = likeness >= _BELIEVED and self._patch.min() < self._patch.max()
+        shift = np.array(place) - _REACH if believed else np.zeros(2)
+        self._anchor = self._anchor + shift.clip(-self._anchor.min(0), self._limit - self._anchor.max(0))
+        self._contour = settle(self._contour + shift, edges, self._anchor)
+        if likeness < _STILL_ALIKE:
+            self._patch = self._around(picture, 0)
         return self._contour
 
-
-def _motion(before: Picture, after: Picture, contour: Contour) -> NDArray[np.float64]:
-    """How far the tissue in and around a contour has moved, by normalised cross-correlation."""
-    left, top = np.maximum(contour.min(0).astype(int) - _CONTEXT, 0)
-    right, bottom = contour.max(0).astype(int) + _CONTEXT
-    patch = before[top:bottom, left:right]
-    around = np.pad(after, _REACH, mode="edge")
-    around = around[top : top + patch.shape[0] + 2 * _REACH, left : left + patch.shape[1] + 2 * _REACH]
-    _, likeness, _, place = cv2.minMaxLoc(cv2.matchTemplate(around, patch, cv2.TM_CCOEFF_NORMED))
-    believed = likeness >= _ALIKE and patch.min() < patch.max()
-    return np.array(place, float) - _REACH if believed else np.zeros(2)
+    def _around(self, picture: Picture, reach: int) -> Picture:
+        (left, top), (right, bottom) = self._anchor.min(0).astype(int), self._anchor.max(0).astype(int)
+        margin = _CONTEXT + reach
+        return np.pad(picture, margin, mode="edge")[top : bottom + 2 * margin, left : right + 2 * margin]
 
 
 def _outline(piece: Mask) -> Contour:

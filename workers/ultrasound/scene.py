@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from workers.ultrasound import texture
 from workers.ultrasound.blocks import BLOCK, Mask, split, spread
-from workers.ultrasound.shapes import grown, hull, opened, pieces, union
+from workers.ultrasound.shapes import grown, hull, opened, pieces, union, without_specks
 from workers.ultrasound.survey import Survey
 from workers.ultrasound.tiers import TierMap
 
@@ -50,12 +50,16 @@ class Scene:
     def scan(self) -> Mask:
         """The convex hull of all tissue, which takes in black chambers and lumens."""
         declared = split(self._boxes(self.layout.tissue)).all(-1)
-        solid = opened(self._live & self._moving, 3) | opened(self._frozen, 5)
+        frozen = opened(self._frozen, 5)
+        solid = opened(self._live & self._moving, 3) | frozen
         large = pieces(solid | self._live & declared, area=_SMALLEST_PANEL * solid.size)
         panels = hull(union(large, solid.shape) | solid & declared)
         for _ in range(3):  # a sector's tip and ragged edge are too thin to be solid
-            panels |= grown(panels, 2) & self._moving & self._textured
-        area = self._pixels(hull(panels) | grown(panels, 1) & self._moving)
+            frozen |= grown(frozen & panels, 2) & self._frozen
+            panels |= grown(panels, 2) & (self._moving & self._textured | frozen)
+        stirring = split(self.survey.deviation).max(-1) > 4 * _MOVING
+        rim = grown(hull(panels), 1) & stirring | grown(panels & frozen, 1)
+        area = self._pixels(hull(panels) | rim)
         for box in self.layout.tissue:
             if not area[box].any():
                 area[box] = True
@@ -85,8 +89,8 @@ class Scene:
     def overlay(self) -> Mask:
         """Sharp strokes that stand still, also where they lie over tissue."""
         darkest, deviation = self.survey.darkest, self.survey.deviation
-        still = deviation <= np.maximum(1, 0.35 * cv2.blur(deviation, (15, 15)))
-        return _ink(darkest) & (steps(darkest) >= _INK) & still
+        still = deviation <= np.clip(0.35 * cv2.blur(deviation, (15, 15)), 1, 4)  # JPEG makes them shimmer
+        return without_specks(_ink(darkest) & (_steps(darkest) >= _INK) & still, 3)
 
     @cached_property
     def _moving(self) -> Mask:
@@ -111,7 +115,7 @@ class Scene:
         """Tissue that stands still, as in one half of a dual view. Unlike text it has no blank ground."""
         blocks = split(self.survey.brightest)
         blank = (blocks <= blocks.min(-1, keepdims=True) + np.int16(6)).mean(-1) > 0.3
-        sharp = split(steps(self.survey.brightest)).max(-1) >= _STROKE_STEP
+        sharp = split(_steps(self.survey.brightest)).max(-1) >= _STROKE_STEP
         return np.asarray(self._textured & ~self._moving & ~(sharp & blank))
 
     @property
@@ -128,14 +132,19 @@ class Scene:
         return mask
 
 
-def steps(luma: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def bright_strokes(luma: NDArray[np.uint8]) -> Mask:
+    """What one frame alone shows to be drawn, not scanned: thin, nearly white, and steep."""
+    return np.asarray((luma >= 192) & (_steps(luma) >= 2 * _STROKE_STEP) & _ink(luma, 3 * _INK))
+
+
+def _steps(luma: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """How much brighter each pixel is than the darkest of its four neighbours."""
     cross = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
     return np.asarray(cv2.subtract(luma, cv2.erode(luma, cross)))
 
 
-def _ink(luma: NDArray[np.uint8]) -> Mask:
-    return np.asarray(cv2.morphologyEx(luma, cv2.MORPH_TOPHAT, np.ones((7, 7), np.uint8)) >= _INK)
+def _ink(luma: NDArray[np.uint8], contrast: int = _INK) -> Mask:
+    return np.asarray(cv2.morphologyEx(luma, cv2.MORPH_TOPHAT, np.ones((7, 7), np.uint8)) >= contrast)
 
 
 def _is_curve(piece: Mask) -> bool:

@@ -28,6 +28,11 @@ def pieces(mask: Mask, *, area: float = 0, width: float = 0) -> Iterator[Mask]:
             yield labels == index + 1
 
 
+def without_specks(mask: Mask, area: int) -> Mask:
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+    return np.asarray(mask & (stats[:, cv2.CC_STAT_AREA] >= area).take(labels))
+
+
 def union(masks: Iterable[Mask], shape: tuple[int, ...]) -> Mask:
     whole = np.zeros(shape, bool)
     for mask in masks:

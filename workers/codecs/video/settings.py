@@ -19,6 +19,7 @@ class Settings:
     structure: Structure = "auto"
     bitrate_kbps: int | None = None
     resilient: bool = False  # for lossy links: no delay, a slice in each packet, intra refresh
+    rate_correction: float = 1  # the encoder is asked for this many times `bitrate_kbps`
 
     @property
     def has_b_frames(self) -> bool:
@@ -45,6 +46,9 @@ class Geometry:
     @property
     def frame_rate(self) -> float:
         return len(self.durations_ms) / self.seconds
+
+    def kbps(self, video_bytes: int) -> float:
+        return 8 * video_bytes / 1000 / self.seconds
 
 
 def first_qp(bitrate_kbps: float, geometry: Geometry) -> int:

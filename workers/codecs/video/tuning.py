@@ -66,7 +66,11 @@ def _structure(settings: Settings) -> Parameters:
 def _rate(settings: Settings, geometry: Geometry) -> Parameters:
     if settings.bitrate_kbps:
         start = first_qp(settings.bitrate_kbps, geometry)
-        return {"bitrate": settings.bitrate_kbps, "zones": f"0,0,q={start}"}
+        most = level_for(settings.codec, geometry).max_kbps
+        kbps = min(max(1, round(settings.bitrate_kbps * settings.rate_correction)), most)
+        # A link cannot save up for bursts, so a stream's rate also holds over every second.
+        link = {"vbv-maxrate": kbps, "vbv-bufsize": kbps} if settings.resilient else {}
+        return {"bitrate": kbps, "zones": f"0,0,q={start}"} | link
     # A rate factor of 0 would turn x264 lossless, which High Profile does not allow.
     if settings.resilient or settings.structure == "intra":
         return {"crf": max(1, settings.qp), "qcomp": 1, "ipratio": 1}

@@ -133,7 +133,7 @@ def _quality(job: _Job, settings: Settings, measured: Measurement, size: int, at
         roi=job.work.options.roi_method,
         qp=None if settings.bitrate_kbps else settings.qp,
         attempts=attempts,
-        bitrate_kbps=round(8 * size / 1000 / job.plan.loop.geometry.seconds, 1),
+        bitrate_kbps=round(job.plan.loop.geometry.kbps(size), 1),
         floor_db=job.work.options.min_psnr,
         psnr_db=measured.tiers[0].psnr_db,
         worst_frame_psnr_db=min(measured.frame_psnr_db),

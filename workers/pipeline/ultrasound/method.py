@@ -44,5 +44,7 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
         raise DeclinedError(str(error)) from error
     if options.despeckle != "none" and not plan.despeckler:
         work.notes.append("it was not despeckled, as no grey tissue was found")
+    if options.bitrate_kbps and quality.bitrate_kbps > 1.1 * options.bitrate_kbps:
+        work.notes.append(f"it takes {quality.bitrate_kbps:.0f} kbit/s, more than was asked for")
     work.mask = plan.tiers.tiers
     return Result(Fidelity.LOSSY, codec, forced=options.codec == codec, video=quality)

@@ -1,7 +1,7 @@
 """From the options to a loop's tiers, and to the pictures that are coded."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -23,6 +23,9 @@ from workers.ultrasound.shapes import filled, union
 from workers.ultrasound.snake import Contour
 from workers.ultrasound.survey import grey, survey
 from workers.ultrasound.tiers import Tier, TierMap
+
+_RATE_PASSES = 4
+_RATE_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,15 @@ class Plan:
         return despeckler if despeckler.finds_tissue else None
 
     def encode(self, path: Path, settings: Settings) -> None:
+        """A loop is too short for rate control to settle, so a target rate may take several passes."""
         offsets = self.tiers.qp_offsets(self.options.background_offset, settings.unit)
-        encode(path, self._planes(), self.loop.geometry, settings, offsets)
+        for _ in range(_RATE_PASSES):
+            encode(path, self._planes(), self.loop.geometry, settings, offsets)
+            reached = self.loop.geometry.kbps(path.stat().st_size)
+            excess = reached / (settings.bitrate_kbps or reached)
+            if abs(excess - 1) <= _RATE_TOLERANCE:
+                return
+            settings = replace(settings, rate_correction=settings.rate_correction / excess)
 
     def _planes(self) -> Iterator[Planes]:
         region = split(pad_to_even(self.tiers.tiers)).max(-1) == Tier.TOP

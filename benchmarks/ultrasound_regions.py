@@ -1,0 +1,2 @@
+def dice(a, b):
+    return 2 * (a & b).sum() / (a.sum() + b.sum())
