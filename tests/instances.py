@@ -1,7 +1,7 @@
 """Synthetic DICOM instances, written by pydicom so that they owe nothing to the code under test."""
 
 import numpy as np
-from pydicom import uid
+from pydicom import dcmwrite, uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate
 
@@ -40,7 +40,13 @@ def dataset(frames_array=None, **attributes):
 
 def save(path, made):
     path.parent.mkdir(parents=True, exist_ok=True)
-    made.save_as(path, enforce_file_format=True)
+    made.preamble, made.file_meta.FileMetaInformationGroupLength = bytes(128), 0
+    made.file_meta.MediaStorageSOPClassUID = made.get("SOPClassUID")
+    made.file_meta.MediaStorageSOPInstanceUID = made.get("SOPInstanceUID")
+    if made.file_meta.TransferSyntaxUID.is_transfer_syntax:
+        made.save_as(path, enforce_file_format=True)
+    else:  # too new for pydicom, or private
+        dcmwrite(path, made, implicit_vr=False, little_endian=True, force_encoding=True)
     return path
 
 

@@ -30,6 +30,8 @@ class PixelFormat:
     signed: bool = False
     photometric: str = "MONOCHROME2"
     planar: bool = False
+    bare_sign: bool = False
+    """Whether the source left the bits above a negative value clear. Frames have them set."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -46,7 +46,7 @@ def library() -> ctypes.CDLL | None:
 def encode(
     charls: ctypes.CDLL, words: Frame, size: tuple[int, int, int], bits: int, interleave: int
 ) -> bytes:
-    """`words` is contiguous, and in the order that `interleave` names. `size` is rows, columns, samples."""
+    """`words` is contiguous, with its samples interleaved. `size` is rows, columns, samples."""
     rows, columns, samples = size
     # A sample's code is at most four times as long as the sample (T.87 A.2.1). Untouched pages cost nothing.
     room, written = np.empty(4 * words.nbytes + words.nbytes // 2 + 1024, np.uint8), c_size_t()

@@ -23,9 +23,11 @@ def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     # PS3.5 table 8.2.3-1 has YBR_FULL too, but the ultrasound and photographic modules forbid it.
     if not fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB",)):
         return []
-    # JPEG-LS knows no sign, and decoders disagree on extending it. Whole words need no extending.
-    precision = fmt.bits_allocated if fmt.signed else fmt.precision
-    modes = (_BY_PLANE,) if fmt.samples == 1 else (_BY_LINE, _BY_SAMPLE, _BY_PLANE)
+    # JPEG-LS knows no sign, and decoders disagree on extending it. Whole words need no extending; nor do
+    # values that came without it.
+    precision = fmt.bits_allocated if fmt.signed and not fmt.bare_sign else fmt.precision
+    # Colour is never coded plane by plane: GDCM takes the planes for interleaved pixels.
+    modes = (_BY_PLANE,) if fmt.samples == 1 else (_BY_LINE, _BY_SAMPLE)
     return [
         FrameEncoder(
             "jpegls",
@@ -41,7 +43,9 @@ def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
 def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
     rows, columns = frame.shape[:2]
     samples = 1 if frame.ndim == 2 else frame.shape[2]
-    words = as_unsigned(frame.transpose(2, 0, 1) if samples > 1 and interleave == _BY_PLANE else frame)
+    words = as_unsigned(frame)
+    if frame.dtype.kind == "i" and precision < 8 * frame.itemsize:
+        words = words & words.dtype.type((1 << precision) - 1)
     if library := charls.library():
         return charls.encode(library, words, (rows, columns, samples), precision, interleave)
     import jpeg_ls

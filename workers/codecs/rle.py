@@ -25,7 +25,7 @@ def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
 def _encode(frame: Frame) -> bytes:
     big_endian = np.ascontiguousarray(frame, frame.dtype.newbyteorder(">"))
     planes = big_endian.view(np.uint8).reshape(*frame.shape[:2], -1).transpose(2, 0, 1)
-    rows_apart = (imagecodecs.packbits_encode(np.ascontiguousarray(plane), axis=-1) for plane in planes)
+    rows_apart = (imagecodecs.packbits_encode(plane.copy(), axis=-1) for plane in planes)
     segments = [bytes(segment) + bytes(len(segment) % 2) for segment in rows_apart]
     offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
     return _HEADER.pack(len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(segments)

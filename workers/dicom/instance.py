@@ -20,6 +20,7 @@ from workers.dicom.transcode import Transcoder, vr_of
 
 CHUNK_BYTES = 1 << 20
 _PADDING_BYTES = 1 << 16
+_RT_DOSE = "1.2.840.10008.5.1.4.1.1.481.2"  # may hold histograms and no grid
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
 _CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
 
@@ -246,6 +247,7 @@ class Instance:
             raise NotDicomError("the file is not DICOM: it holds no data set")
         if not (self.sop_class_uid and self.sop_instance_uid):
             raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
-        describes_image = "Rows" in self and "BitsAllocated" in self and "PixelDataProviderURL" not in self
-        if describes_image and not self.defect and max(self.elements) < 0x7FE00008:
+        if self.defect or max(self.elements) >= 0x7FE00008 or self.sop_class_uid == _RT_DOSE:
+            return
+        if self.number("Rows") and "BitsAllocated" in self and "PixelDataProviderURL" not in self:
             raise CutShortError("the file is cut short: it describes an image but ends before the pixel data")

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Protocol
 
 from workers.codecs import raw, registry, syntaxes
-from workers.codecs.base import CodecError, Frame, PixelFormat, as_unsigned, sign_extended
-from workers.dicom import fragments, limits
+from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
+from workers.dicom import fragments, limits, signs
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.groups import Groups
 from workers.dicom.instance import Instance
@@ -80,6 +80,7 @@ class Pixels:
         self._cache_bytes = _CACHE_BYTES if cached else 0
         self._stream: Iterator[tuple[int, Frame]] = iter(())
         self._next_in_stream = self._count
+        self._extended = False
         self._require_readable()
 
     def __len__(self) -> int:
@@ -109,7 +110,9 @@ class Pixels:
         low = -(1 << (fmt.bits_stored - 1)) if fmt.signed else 0
         high = low + (1 << fmt.bits_stored)
         fits = all(int(f.max()) < high and (not fmt.signed or int(f.min()) >= low) for f in self)
-        return fmt if fits else replace(fmt, bits_stored=fmt.bits_allocated)
+        return (
+            replace(fmt, bare_sign=self._extended) if fits else replace(fmt, bits_stored=fmt.bits_allocated)
+        )
 
     @cached_property
     def has_embedded_overlay(self) -> bool:
@@ -178,10 +181,22 @@ class Pixels:
         return raw.decode(data[skipped:], self.stored, first_bit)
 
     def _with_sign(self, frame: Frame) -> Frame:
-        """Some writers leave the bits above a negative value clear; codecs need them set."""
-        fmt = self.stored
-        if not fmt.signed or fmt.bits_stored == fmt.bits_allocated or self.has_embedded_overlay:
+        bits = self.stored.bits_stored
+        doubtful = self.stored.signed and bits < self.stored.bits_allocated and signs.overflows(frame, bits)
+        if not (doubtful and self._lacks_sign_bits):
             return frame
-        low_aligned = self.instance.number("HighBit") in (None, fmt.bits_stored - 1)
-        clear = low_aligned and int(as_unsigned(frame).max()) >> fmt.bits_stored == 0
-        return sign_extended(frame, fmt.bits_stored) if clear else frame
+        self._extended = True
+        return sign_extended(frame, bits)
+
+    @cached_property
+    def _lacks_sign_bits(self) -> bool:
+        """Settled once for all frames, so that equal words never get different values."""
+        bits = self.stored.bits_stored
+        if self.has_embedded_overlay or self.instance.number("HighBit") not in (None, bits - 1):
+            return False
+
+        def words(index: int) -> Frame:
+            self._on_frame()
+            return self._decode(index)
+
+        return signs.need_extending(map(words, range(self._count)), bits)

@@ -35,7 +35,8 @@ class HungError(SandboxError):
 class Sandbox:
     """Runs calls one at a time in a child that is kept between them, and replaced when it dies."""
 
-    def __init__(self, preload: str = "workers.pipeline.run") -> None:
+    def __init__(self, preload: str = "workers.pipeline.run", *, niceness: int = 0) -> None:
+        self._niceness = niceness
         self._preload = preload
         self._child: subprocess.Popen[bytes] | None = None
         self._ready = False
@@ -66,6 +67,7 @@ class Sandbox:
                 pass_fds=[theirs.fileno()],
                 env=_SINGLE_THREADED | dict(os.environ),
             )
+        os.setpriority(os.PRIO_PROCESS, self._child.pid, os.nice(0) + self._niceness)
         self._pipe, self._ready = Connection(ours.detach()), False
 
     def call(self, function: str, *arguments: object, stall_seconds: float = 300) -> Any:

@@ -1,0 +1,180 @@
+"""Every syntax that is read, as other encoders write it."""
+
+import struct
+import zlib
+
+import imagecodecs
+import numpy as np
+import pydicom
+import pytest
+
+from tests import decoders, peers
+from tests.decoders import by_pacspress, by_pydicom, compressed, restored
+from tests.instances import picture, write_coded, write_instance
+from workers.codecs import rle, syntaxes
+from workers.codecs.base import CodecError, PixelFormat
+from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.instance import Instance
+from workers.dicom.pixels import Pixels
+from workers.pipeline.report import Outcome
+
+KINDS = {"8-bit": {"bits": 8}, "signed": {"bits": 12, "signed": True}, "colour": {"bits": 8, "samples": 3}}
+LOSSLESS_WRITERS = [
+    "dcmconv +tb",
+    "dcmconv +td",
+    "dcmcrle",
+    "dcmcjpeg +e1",
+    "dcmcjpeg +el",
+    "dcmcjpls",
+    "dcmcjpls +in +fs 1 -ot",
+    "gdcmconv --j2k",
+    "gdcmconv --jpegls",
+    "gdcmconv --rle",
+]
+
+
+def written_by(command, tmp_path, frames, **described):
+    peers.run(
+        *command.split(), write_instance(tmp_path / "plain.dcm", frames, **described), tmp_path / "in.dcm"
+    )
+    return tmp_path / "in.dcm"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("command", LOSSLESS_WRITERS)
+def test_lossless_files_of_other_toolkits_give_their_values(command, kind, tmp_path):
+    if "+in" in command and kind == "colour":
+        command = command.replace("+in", "+is")
+    frames = picture(3, 45, 67, **KINDS[kind])
+    source = written_by(command, tmp_path, frames, BitsStored=KINDS[kind]["bits"])
+
+    assert np.array_equal(by_pacspress(source), frames)
+    assert np.array_equal(by_pydicom(restored(source)), frames)
+
+
+@pytest.mark.parametrize(
+    ("command", "kind"), [("+eb", {"bits": 8}), ("+eb", KINDS["colour"]), ("+ee", {"bits": 12})]
+)
+def test_lossy_jpeg_decodes_as_it_does_in_dcmtk(command, kind, tmp_path):
+    source = written_by(f"dcmcjpeg {command}", tmp_path, picture(2, 45, 67, **kind), BitsStored=kind["bits"])
+    peers.run("dcmdjpeg", source, tmp_path / "theirs.dcm")
+
+    assert np.abs(by_pacspress(source).astype(int) - by_pydicom(tmp_path / "theirs.dcm")).max() <= 3
+
+
+@pytest.mark.parametrize(
+    ("syntax", "encode"),
+    [
+        (syntaxes.ENCAPSULATED_UNCOMPRESSED, np.ndarray.tobytes),
+        (syntaxes.DEFLATED_FRAMES, lambda frame: zlib.compress(frame.tobytes(), wbits=-15)),
+        (syntaxes.JPEG2000_LOSSLESS, lambda frame: imagecodecs.jpeg2k_encode(frame, codecformat="jp2")),
+        (syntaxes.JPEGXL_LOSSLESS, lambda frame: imagecodecs.jpegxl_encode(frame, usecontainer=True)),
+    ],
+    ids=["encapsulated", "deflated frames", "JP2 boxes", "JPEG XL boxes"],
+)
+def test_rarer_wrappings_are_read(syntax, encode, tmp_path):
+    frames = picture(2, 45, 67)
+
+    assert np.array_equal(
+        by_pacspress(write_coded(tmp_path / "in.dcm", frames, syntax, map(encode, frames))), frames
+    )
+
+
+@pytest.mark.parametrize("kind", ["8-bit", "colour"])
+def test_repacked_jpeg_gives_back_its_codestreams_and_its_pixels(kind, tmp_path):
+    source = written_by("dcmcjpeg +eb", tmp_path, picture(4, 90, 130, noise=6, **KINDS[kind]))
+    report, result = compressed(source, codecs="jpegls,jpegxl")
+    unpacked = restored(result, syntaxes.JPEG_BASELINE)
+
+    assert (report.transfer_syntax, report.ratio > 1) == (syntaxes.JPEGXL_REPACKED, True)
+    assert not decoders.new_errors(result, source)
+    assert decoders.attributes(unpacked, ()) == decoders.attributes(source, ())
+    assert np.array_equal(decoders.by_gdcm(restored(result)), by_pacspress(source))
+    with pytest.raises(UnreadablePixelsError, match="cannot be restored"):
+        restored(source, syntaxes.JPEG_BASELINE)
+
+
+def test_jpeg_that_is_cut_short_is_not_painted_grey(tmp_path):
+    frames = picture(bits=8)
+    cut = imagecodecs.jpeg8_encode(frames[0])[:-100]
+    with pytest.raises(CodecError, match="cut short"):
+        by_pacspress(write_coded(tmp_path / "in.dcm", frames, syntaxes.JPEG_BASELINE, [cut]))
+
+
+def rle_frame(segment):
+    return rle.decode(struct.pack("<16L", 1, 64, *[0] * 14) + segment, PixelFormat(1, 4))
+
+
+@pytest.mark.parametrize("padding", [b"", b"\0", b"\x80", b"\xfe", b"\0\0"])
+def test_an_rle_segment_may_end_in_any_padding(padding):
+    assert rle_frame(b"\x03abcd" + padding).tobytes() == b"abcd"
+
+
+@pytest.mark.parametrize("segment", [b"\x03abc", b"\x03ab", b"\xfea", b"\xfba"])
+def test_an_rle_segment_of_the_wrong_length_is_not_mended_by_guessing(segment):
+    with pytest.raises((CodecError, RuntimeError)):
+        rle_frame(segment)
+
+
+class TestVideo:
+    FRAMES = picture(6, 64, 96, bits=8, samples=3, noise=0)
+
+    def video(self, tmp_path, encoder="libx264", container="mp4", **described):
+        self.FRAMES.tofile(tmp_path / "frames.raw")
+        reading = [
+            "-v",
+            "error",
+            "-f",
+            "rawvideo",
+            "-pix_fmt",
+            "rgb24",
+            "-s",
+            "96x64",
+            "-i",
+            tmp_path / "frames.raw",
+        ]
+        peers.run(
+            "ffmpeg",
+            *reading,
+            "-c:v",
+            encoder,
+            "-crf",
+            "8",
+            "-pix_fmt",
+            "yuv420p",
+            tmp_path / f"v.{container}",
+        )
+        syntax = syntaxes.H264[0] if encoder == "libx264" else syntaxes.HEVC[0]
+        stream = (tmp_path / f"v.{container}").read_bytes()
+        return write_coded(
+            tmp_path / "in.dcm",
+            self.FRAMES,
+            syntax,
+            [stream],
+            PhotometricInterpretation="YBR_PARTIAL_420",
+            **described,
+        )
+
+    @pytest.mark.parametrize(
+        ("encoder", "container"), [("libx264", "mp4"), ("libx264", "ts"), ("libx265", "mp4")]
+    )
+    def test_it_is_kept_and_restores_to_rgb_that_is_labelled_lossy(self, encoder, container, tmp_path):
+        source = self.video(tmp_path, encoder, container)
+        plain = restored(source)
+        made = pydicom.dcmread(plain)
+
+        assert compressed(source)[0].outcome is Outcome.KEPT
+        assert (made.PhotometricInterpretation, made.LossyImageCompression) == ("RGB", "01")
+        for frames in (decoders.by_dcmtk(plain), decoders.by_gdcm(plain)):
+            assert np.abs(frames.astype(int) - self.FRAMES).mean() < 2
+
+    def test_its_frames_can_be_read_in_any_order(self, tmp_path):
+        source = self.video(tmp_path)
+        with Instance(source) as instance:
+            pixels = Pixels(instance, cached=False)
+            assert np.array_equal([pixels[n] for n in (4, 1, 5, 5, 0)], by_pacspress(source)[[4, 1, 5, 5, 0]])
+
+    @pytest.mark.parametrize("claim", [{"NumberOfFrames": 5}, {"NumberOfFrames": 7}, {"Rows": 62}])
+    def test_it_is_not_restored_if_it_differs_from_its_header(self, claim, tmp_path):
+        with pytest.raises(CodecError, match="header names"):
+            restored(self.video(tmp_path, **claim))
