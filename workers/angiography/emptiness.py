@@ -106,7 +106,7 @@ def _troughs(run: Summary, shadow: Mask, fringe: Mask, noise: float) -> Mask:
     level, window = _blurred_within(run.mean, beyond, 3), np.ones((15, 15), np.uint8)
     lowest = cv2.erode(np.where(beyond, level, np.float32(np.inf)), window)
     highest = cv2.dilate(np.where(beyond, level, np.float32(-np.inf)), window)
-    near &= lowest <= highest
+    near &= cv2.blur(beyond.astype(np.float32), window.shape, borderType=cv2.BORDER_CONSTANT) > 0.15
     # Where the shadow slopes, it may go on falling as far again.
     least = 2 * lowest[near] - highest[near]
     found = np.zeros_like(near)

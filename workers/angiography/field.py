@@ -9,7 +9,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.angiography.blades import Blades, Points, find_blades
+from workers.angiography.blades import Blades, find_blades
+from workers.angiography.edges import Points
 from workers.angiography.emptiness import examine
 from workers.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
 
@@ -140,8 +141,8 @@ def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
 
 
 def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Field:
-    fringe_pixels = 1.5 * blades.penumbra + run.block
-    inside = blades.field(run.mean.shape, block=run.block)
+    fringe_pixels = 1.5 * blades.edge.penumbra + run.block
+    inside = blades.field(run.mean.shape, block=run.block, margin=run.block / 2)
     exposed = ~grown(blank, 1)
     shadow = ~blades.field(run.mean.shape, block=run.block, margin=fringe_pixels) & exposed
     if not shadow.any() or not inside.any():
@@ -158,6 +159,9 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
         return _whole(run, Verdict.NOT_EMPTY)
     lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + 0.35 * (level - usual))
     doubts = (np.argwhere(findings.doubts | lit)[:, ::-1] + 0.5) * run.block
+    strays = blades.strays
+    lettering = grown(findings.marks, 3)[*(strays[:, ::-1] // run.block).astype(np.intp).T]
+    doubts = np.vstack([doubts, strays[~lettering]])
     trusted = blades.clear_of(doubts)
     # When much of an edge proves false, the rest of it is no better.
     if len(doubts) and (not trusted.face_two_ways or trusted.directions < 0.6 * blades.directions):

@@ -127,5 +127,5 @@ def _ray(shape: tuple[int, ...], angle: float) -> NDArray[np.int32]:
 
 
 def _intensity_change(profile: NDArray[np.float32], window: int) -> NDArray[np.float32]:
-    change: NDArray[np.float32] = ndimage.morphological_gradient(profile, size=window, mode="nearest")
-    return change
+    highest, lowest = ndimage.maximum_filter1d(profile, window), ndimage.minimum_filter1d(profile, window)
+    return np.asarray(highest - lowest, np.float32)
