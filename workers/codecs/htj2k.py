@@ -1,15 +1,22 @@
 """High-throughput JPEG 2000 (ITU-T T.814), by OpenJPH."""
 
 import math
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import imagecodecs
 import numpy as np
 
 from workers.codecs import jpeg2000, syntaxes
-from workers.codecs.base import Frame, FrameEncoder, PixelFormat, conformed
+from workers.codecs.base import CodecError, Frame, FrameEncoder, PixelFormat, conformed
 
 _SMALLEST_RESOLUTION = 64  # PS3.5 10.18.1
+_TILE_PART, _END = b"\xff\x90", b"\xff\xd9"
+_HEADER_BYTES = 64
+_HOOK_LOCK = threading.Lock()
 
 
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
@@ -45,13 +52,44 @@ def _encode(fmt: PixelFormat, progressive: bool, frame: Frame) -> bytes:
     )
     if not narrow:
         return bytes(coded)
-    relabelled = bytearray(coded)
+    header, rest = bytearray(coded[:_HEADER_BYTES]), memoryview(coded)[_HEADER_BYTES:]
     for sample in range(fmt.samples):
-        relabelled[jpeg2000.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
-    return bytes(relabelled)
+        header[jpeg2000.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
+    return b"".join((header, rest))
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:
     precision = jpeg2000.checked_precision(data, fmt)
     bare = data[data.index(jpeg2000.CODESTREAM_START) :]
-    return conformed(imagecodecs.htj2k_decode(bare, planar=False), fmt, precision)
+    _require_whole(bare)
+    with _swallowed_errors() as errors:
+        decoded = imagecodecs.htj2k_decode(bare, planar=False)
+    if errors:
+        raise CodecError("an HTJ2K frame is damaged")
+    return conformed(decoded, fmt, precision)
+
+
+def _require_whole(data: bytes) -> None:
+    """OpenJPH takes missing data for zeros, and says nothing. So follow the lengths to the end marker."""
+    at = 2
+    while (marker := data[at : at + 2]).startswith(b"\xff") and marker != _END:
+        if marker != _TILE_PART:
+            at += 2 + int.from_bytes(data[at + 2 : at + 4], "big")
+        elif length := int.from_bytes(data[at + 6 : at + 10], "big"):
+            at += length
+        else:  # the last tile part need not state its length (T.800 A.4.2)
+            at = max(at + 1, len(data.rstrip(b"\0")) - 2)
+    if marker != _END:
+        raise CodecError("an HTJ2K frame is cut short")
+
+
+@contextmanager
+def _swallowed_errors() -> Iterator[list[object]]:
+    """The binding cannot raise what goes wrong in mid-frame: it tells Python's hook, and returns zeros."""
+    errors: list[object] = []
+    with _HOOK_LOCK:
+        earlier, sys.unraisablehook = sys.unraisablehook, lambda report: errors.append(report.exc_type)
+        try:
+            yield errors
+        finally:
+            sys.unraisablehook = earlier

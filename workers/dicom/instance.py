@@ -229,7 +229,8 @@ class Instance:
                 self.defect = str(error)
                 return
             at = element.end
-            if element.tag in self.elements or (element.tag >> 16 == 0xFFFE and element.tag != SEQUENCE_END):
+            misplaced = element.tag >> 16 in (0x0002, 0xFFFE) and element.tag != SEQUENCE_END
+            if element.tag in self.elements or misplaced:
                 self.defect = f"element {tag_name(element.tag)} is repeated or out of place"
                 return
             if element.tag != SEQUENCE_END:  # some scanners close their pixel data twice

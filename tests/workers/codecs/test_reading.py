@@ -11,7 +11,7 @@ import pytest
 from tests import decoders, peers
 from tests.decoders import by_pacspress, by_pydicom, compressed, restored
 from tests.instances import picture, write_coded, write_instance
-from workers.codecs import rle, syntaxes
+from workers.codecs import registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
@@ -99,6 +99,26 @@ def test_jpeg_that_is_cut_short_is_not_painted_grey(tmp_path):
     cut = imagecodecs.jpeg8_encode(frames[0])[:-100]
     with pytest.raises(CodecError, match="cut short"):
         by_pacspress(write_coded(tmp_path / "in.dcm", frames, syntaxes.JPEG_BASELINE, [cut]))
+
+
+def decoded_after(codec, damage):
+    frame, fmt = picture(1, 200, 200)[0], PixelFormat(200, 200, bits_allocated=16, bits_stored=12)
+    encoder = registry.ENCODERS[codec](fmt)[0]
+    with registry.codec_errors("decoding"):
+        return registry.DECODERS[encoder.syntax].frame(damage(encoder.encode(frame)), fmt)
+
+
+@pytest.mark.parametrize("codec", registry.ENCODERS)
+@pytest.mark.parametrize("end_marker", [b"", b"\xff\xd9"])
+@pytest.mark.parametrize("lost", [40, 5000])
+def test_a_codestream_that_is_cut_short_is_an_error_and_not_a_picture(codec, end_marker, lost):
+    with pytest.raises(CodecError):
+        decoded_after(codec, lambda data: data[:-lost] + end_marker)
+
+
+def test_an_error_in_the_middle_of_an_htj2k_frame_is_not_swallowed():
+    with pytest.raises(CodecError, match="damaged"):
+        decoded_after("htj2k", lambda data: data[:3000] + bytes(range(256)) * 20 + data[8120:])
 
 
 def rle_frame(segment):

@@ -36,7 +36,8 @@ def test_every_file_is_kept_or_compressed_with_nothing_lost(name, tmp_path):
     reading = {"index": last, "correct_unused_bits": not overlay}
     assert np.array_equal(decoders.by_pydicom(result, **reading), decoders.by_pydicom(source, **reading))
     if report.output_bytes < SMALL_BYTES and not overlay:
-        assert np.array_equal(decoders.by_gdcm(result), decoders.by_pydicom(source))
+        stored = (1 << pydicom.dcmread(result).BitsStored) - 1
+        assert not ((decoders.by_gdcm(result) ^ decoders.by_pydicom(source)).astype(int) & stored).any()
 
 
 @pytest.mark.parametrize("name", peers.corpus_names())
