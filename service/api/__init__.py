@@ -1,0 +1,1 @@
+"""The HTTP door. Routes translate and delegate."""

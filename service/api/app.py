@@ -1,0 +1,57 @@
+"""The HTTP application."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.openapi.utils import get_openapi
+
+from service.api import destinations, health, jobs, metrics, problems, session, site, stow, uploads, wado
+from service.api.context import Context
+from service.api.guard import Guard
+from workers import VERSION
+
+ROUTERS = (
+    uploads.router,
+    jobs.router,
+    destinations.router,
+    site.router,
+    session.router,
+    stow.router,
+    wado.router,
+    health.router,
+    metrics.router,
+)
+
+
+class App(FastAPI):
+    def __init__(self) -> None:
+        # FastAPI's own documentation pages load their scripts from another host.
+        super().__init__(docs_url=None, redoc_url=None, generate_unique_id_function=lambda route: route.name)
+        problems.install(self)
+        for router in ROUTERS:
+            self.include_router(router, responses=problems.documented("4XX", "5XX"))
+
+    def openapi(self) -> dict[str, Any]:
+        if self.openapi_schema is None:
+            summary = "Compress DICOM between the scanners and the PACS, and prove every result."
+            document = get_openapi(title="pacspress", version=VERSION, summary=summary, routes=self.routes)
+            document["components"]["schemas"]["Problem"] = problems.Problem.model_json_schema()
+            document["paths"]["/api/v1/jobs"]["post"]["parameters"] += uploads.option_parameters()
+            self.openapi_schema = document
+        return self.openapi_schema
+
+
+def create(context: Context) -> App:
+    app, door = App(), context.config.http
+    app.state.context = context
+    if door.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=door.cors_origins,
+            allow_methods=["GET", "POST"],
+            allow_headers=["*"],
+            expose_headers=["Content-Type", "Content-Disposition", "Content-Range", "ETag"],
+        )
+    app.add_middleware(Guard, door=door)
+    return app

@@ -1,0 +1,50 @@
+"""What the routes work with."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+from redis import Redis
+
+from service.api.sandboxes import Sandboxes
+from service.api.trail import Trail
+from service.config import Config
+from service.intake import Intake
+from workers.jobs import queries
+from workers.jobs.actions import NoSuchJobError
+from workers.jobs.records import Job
+from workers.jobs.store import Store
+from workers.tasks import broker
+from workers.tasks.bell import Bell
+
+
+@dataclass(frozen=True)
+class Context:
+    config: Config
+    store: Store
+    bell: Bell
+    intake: Intake
+    broker: Redis
+    trail: Trail
+    sandboxes: Sandboxes = field(default_factory=Sandboxes)
+
+    @classmethod
+    def of(cls, config: Config, store: Store) -> "Context":
+        bell = Bell(config)
+        return cls(config, store, bell, Intake(config, store, bell), broker.client(config), Trail(store))
+
+    def job(self, job_id: str) -> Job:
+        """Raises `NoSuchJobError`."""
+        job = queries.job(self.store, job_id) if job_id.isalnum() else None
+        if job is None:
+            raise NoSuchJobError
+        return job
+
+
+async def context_of(request: Request) -> Context:
+    context: Context = request.app.state.context
+    return context
+
+
+Here = Annotated[Context, Depends(context_of)]
+JobId = Annotated[str, Path(alias="id", description="The job's id.")]

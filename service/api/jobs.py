@@ -1,0 +1,143 @@
+"""Reading jobs and their files, and retrying or cancelling them."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Query, Request
+from fastapi.responses import FileResponse
+
+from service.api import models
+from service.api.access import Admin, Reader
+from service.api.context import Context, Here, JobId
+from service.api.problems import ProblemError
+from workers import logs
+from workers.jobs import actions, integrity, queries
+from workers.jobs.integrity import Condition
+from workers.jobs.queries import JobFilter
+from workers.jobs.records import DeliveryState, Flag, Job, JobState
+
+router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
+
+Text = Annotated[str | None, Query(max_length=256, pattern=r"^[^\x00]*$")]
+Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{0,18}$", description="The last page's `next`.")]
+
+
+@dataclass(frozen=True)
+class Filters:
+    state: JobState | None = None
+    modality: Text = None
+    profile: Text = None
+    sender: Text = None
+    flag: Flag | None = None
+    delivery: Annotated[DeliveryState | None, Query(description="One of its deliveries is so.")] = None
+    since: Annotated[datetime | None, Query(description="Received at or after; UTC unless it says.")] = None
+    until: Annotated[datetime | None, Query(description="Received before.")] = None
+    search: Annotated[Text, Query(description="A whole accession number, job id or UID.")] = None
+
+    @property
+    def wanted(self) -> JobFilter:
+        values: dict[str, Any] = {"since": _seconds(self.since), "until": _seconds(self.until)}
+        return JobFilter(**vars(self) | values | {"search": self.search and self.search.strip()})
+
+
+def _seconds(when: datetime | None) -> float | None:
+    return when.replace(tzinfo=when.tzinfo or UTC).timestamp() if when else None
+
+
+def binary(media_type: str) -> dict[int | str, dict[str, Any]]:
+    """For the `responses` of a route that gives a file."""
+    content = {media_type: {"schema": {"type": "string", "format": "binary"}}}
+    return {200: {"description": "The file", "content": content}}
+
+
+@router.get("")
+def list_jobs(
+    context: Here,
+    caller: Reader,
+    filters: Annotated[Filters, Depends()],
+    limit: Annotated[int, Query(ge=1, le=200)] = 50,
+    cursor: Cursor = None,
+) -> models.JobPage:
+    """Newest first. Every filter that is given must hold."""
+    context.trail.note_once(caller, "list-jobs", "jobs")
+    jobs, before = queries.page(context.store, filters.wanted, limit, int(cursor) if cursor else None)
+    return models.JobPage(
+        jobs=models.shown(context.store, jobs), next=None if before is None else str(before)
+    )
+
+
+@router.get("/{id}")
+def get_job(context: Here, caller: Reader, job_id: JobId) -> models.Job:
+    job = context.job(job_id)
+    context.trail.note_once(caller, "read-job", job.id)
+    return models.shown(context.store, [job])[0]
+
+
+@router.get("/{id}/result", response_class=FileResponse, responses=binary("application/dicom"))
+def get_result(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
+    """409 until the job is done; 410 once retention has deleted it."""
+    job = context.job(job_id)
+    if job.state is not JobState.DONE:
+        raise ProblemError(409, f"the job has no result: it is {job.state}")
+    response = _dicom(context, request, job, "result", job.result_file, job.result_sha256)
+    context.trail.note(caller, "read-result", job.id)
+    return response
+
+
+@router.get("/{id}/original", response_class=FileResponse, responses=binary("application/dicom"))
+def get_original(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
+    """The instance as it came; 410 once retention has deleted it."""
+    job = context.job(job_id)
+    response = _dicom(context, request, job, "original", job.original_file, job.original_sha256)
+    context.trail.note(caller, "read-original", job.id)
+    return response
+
+
+@router.get("/{id}/mask", response_class=FileResponse, responses=binary("image/png"))
+def get_mask(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
+    """255 where pixels are protected or in the top tier, 0 for background, greys between."""
+    job = context.job(job_id)
+    if job.mask_file is None or not context.store.files.path(job.mask_file).exists():
+        raise ProblemError(404, "the job has no mask")
+    context.trail.note_once(caller, "read-mask", job.id)
+    return FileResponse(context.store.files.path(job.mask_file), media_type="image/png")
+
+
+@router.post("/{id}/retry")
+def retry_job(
+    context: Here,
+    caller: Admin,
+    job_id: JobId,
+    destination: Annotated[Text, Query(description="Only this one, and even if it has the instance.")] = None,
+) -> models.Job:
+    """Queue a failed or cancelled job again, or try a done job's waiting and failed deliveries now."""
+    job = actions.retry(context.store, context.job(job_id).id, destination or None)
+    context.bell.announce(job)
+    context.trail.note(caller, "retry", job.id)
+    return models.shown(context.store, [job])[0]
+
+
+@router.post("/{id}/cancel")
+def cancel_job(context: Here, caller: Admin, job_id: JobId) -> models.Job:
+    """Stop an unfinished job, or the deliveries that a done one still waits for. No file is deleted."""
+    job = actions.cancel(context.store, context.job(job_id).id)
+    context.trail.note(caller, "cancel", job.id)
+    return models.shown(context.store, [job])[0]
+
+
+def _dicom(
+    context: Context, request: Request, job: Job, kind: str, name: str | None, sha256: str | None
+) -> FileResponse:
+    if name is None:
+        raise ProblemError(410, f"the job's {kind} has been deleted by the retention rule")
+    path = context.store.files.path(name)
+    in_parts = "range" in request.headers and path.exists()  # whose every part would cost a whole reading
+    found = Condition.INTACT if in_parts else integrity.condition(context.store, name, sha256)
+    if found is not Condition.INTACT:
+        logs.warning("a stored file is damaged", job=job.id, file=kind, condition=found)
+        raise ProblemError(500, f"the stored {kind} is {found}, and so is not served; run pacspress audit")
+    headers = {"ETag": f'"{sha256}"'}
+    return FileResponse(
+        path, headers=headers, media_type="application/dicom", filename=f"{job.id}-{kind}.dcm"
+    )

@@ -1,0 +1,80 @@
+"""Prometheus metrics. They are read from the database, so any API process gives those of the whole site."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+
+from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from service.api import health
+from service.api.access import Reader
+from service.api.context import Context, Here
+from workers.jobs import destinations, statistics
+from workers.jobs.records import JobState, Queue
+from workers.tasks.presence import LISTENER
+
+router = APIRouter(tags=["operations"])
+
+Samples = Iterable[tuple[Sequence[str], float]]
+_COUNTERS = {
+    "jobs": ("jobs", "Jobs done."),
+    "input_bytes": ("input_bytes", "Bytes that came in, of jobs done."),
+    "output_bytes": ("output_bytes", "Bytes of their results."),
+    "fallbacks": ("fallbacks", "Jobs whose profile's own method did not give the result."),
+    "work_seconds": ("seconds", "Time spent compressing and verifying."),
+}
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(context: Here, _: Reader) -> Response:
+    return Response(generate_latest(_Site(context)), media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+class _Site:
+    def __init__(self, context: Context) -> None:
+        self._context, self._store = context, context.store
+
+    def collect(self) -> Iterator[Metric]:
+        totals = statistics.sums(self._store, ["profile", "outcome"])
+        for name, (amount, meaning) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"pacspress_{name}", meaning, labels=["profile", "outcome"])
+            for total in totals:
+                counter.add_metric(total.key, getattr(total, amount))
+            yield counter
+        yield from self._queues()
+        yield from self._deliveries()
+        alive = health.processes(self._context)
+        serving = [([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER)]
+        yield _gauge("processes", "Live processes, by the queue or door that they serve.", ["role"], serving)
+        yield _gauge("broker_up", "1 if the broker answers.", [], [([], alive is not None)])
+        yield _gauge(
+            "disk_free_bytes", "Room in the data folder.", [], [([], self._store.files.free_bytes())]
+        )
+
+    def _queues(self) -> Iterator[Metric]:
+        queues, now = statistics.backlogs(self._store), time.time()
+        ages = [([each.queue], now - (each.oldest_at or now)) for each in queues]
+        yield _gauge("queue_depth", "Jobs waiting.", ["queue"], [([q.queue], q.queued) for q in queues])
+        yield _gauge("queue_age_seconds", "How long the oldest has waited.", ["queue"], ages)
+        yield _gauge(
+            "jobs_running", "Jobs being worked on.", ["queue"], [([q.queue], q.running) for q in queues]
+        )
+        yield _gauge(
+            "jobs_failed", "Jobs that failed.", [], [([], statistics.count(self._store, JobState.FAILED))]
+        )
+
+    def _deliveries(self) -> Iterator[Metric]:
+        standings = destinations.standings(self._store)
+        counts = [([each.name, state], count) for each in standings for state, count in each.counts.items()]
+        yield _gauge("deliveries", "Deliveries in each state.", ["destination", "state"], counts)
+        reached = [([each.name], each.error is None) for each in standings]
+        yield _gauge("destination_up", "0 if the last try did not reach it.", ["destination"], reached)
+
+
+def _gauge(name: str, meaning: str, labels: Sequence[str], samples: Samples) -> Metric:
+    gauge = GaugeMetricFamily(f"pacspress_{name}", meaning, labels=labels)
+    for values, amount in samples:
+        gauge.add_metric([str(value) for value in values], float(amount))
+    return gauge

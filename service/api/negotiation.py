@@ -1,0 +1,69 @@
+"""Which forms of an instance a WADO-RS client's Accept header allows (PS3.18 8.7)."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from python_multipart.multipart import parse_options_header
+
+from service.api.problems import ProblemError
+from workers.codecs import syntaxes
+from workers.delivery import forms
+from workers.delivery.forms import Choice, Form, Holding
+from workers.pipeline.report import Fidelity
+
+_ANY, _DEFAULT = "*", ""
+_ONLY_BY_NAME = (*syntaxes.ANY_JPEGXL, syntaxes.ARCHIVE)
+_NOT_ON_THE_WEB = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
+_MAX_RANGES = 32
+
+
+@dataclass(frozen=True)
+class Wanted:
+    multipart: bool
+    syntaxes: tuple[str, ...]
+    """Best first."""
+
+    @classmethod
+    def of(cls, accept: str, *, single: bool) -> "Wanted":
+        """`single` allows a bare application/dicom."""
+        ranges = []
+        for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
+            kind, parameters = parse_options_header(text.strip())
+            inner = parameters.get(b"type", b"*/*").lower() in (
+                b"application/dicom",
+                b"application/*",
+                b"*/*",
+            )
+            multipart = kind in (b"multipart/related", b"multipart/*", b"*/*") and inner
+            weight = parameters.get(b"q", b"1")
+            if (multipart or (single and kind == b"application/dicom")) and weight.strip(b"0."):
+                ranges.append((weight, multipart, parameters.get(b"transfer-syntax", b"").decode("latin-1")))
+        if not ranges:
+            raise ProblemError(406, 'only multipart/related; type="application/dicom" is served here')
+        ranges.sort(key=lambda each: each[0].rstrip(b"0").rstrip(b"."), reverse=True)
+        return cls(
+            ranges[0][1], tuple(syntax for _, multipart, syntax in ranges if multipart == ranges[0][1])
+        )
+
+    def choices(self, holding: Holding, most_loss: Fidelity) -> Iterator[Choice]:
+        """Best first. Where a syntax was left open, what cannot be decompressed comes as it is stored."""
+        result = holding.result if holding.result and most_loss.allows(holding.result.fidelity) else None
+        source = result or holding.unchanged
+        if source is None:
+            return
+        stored = [
+            Choice(Form.RESULT, file, (file.transfer_syntax,)) for file in (source, holding.original) if file
+        ]
+        stored = stored if source.fidelity is Fidelity.LOSSLESS else stored[:1]  # else it is another instance
+        only = Holding(holding.sop_class_uid, source, None)
+        for syntax in self.syntaxes:
+            if syntax == _ANY:
+                yield from (
+                    each for each in stored if each.syntaxes[0] not in _ONLY_BY_NAME + _NOT_ON_THE_WEB
+                )
+            named = syntaxes.EXPLICIT_LITTLE if syntax in (_ANY, _DEFAULT) else syntax
+            yield from (each for each in stored if each.syntaxes[0] == named)
+            yield from forms.choices(only, source.fidelity, [named])
+        if {_ANY, _DEFAULT} & set(self.syntaxes):
+            yield from (each for each in stored if each.syntaxes[0] != syntaxes.ARCHIVE)

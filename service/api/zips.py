@@ -1,0 +1,74 @@
+"""Reading an uploaded zip. An entry's name is only ever shown; it never becomes a path."""
+
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from workers.dicom import limits
+from workers.dicom.errors import DicomError, LimitError
+from workers.jobs.files import MB, Spool
+from workers.jobs.settings import Limits
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, struct.error, OverflowError)
+_LISTING_BYTES_AN_ENTRY = 1024
+_SMALL_BYTES = 256 * MB
+
+
+def is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(132)
+    return head.startswith((b"PK\3\4", b"PK\5\6")) and head[128:] != b"DICM"
+
+
+@contextmanager
+def opened(path: Path, bounds: Limits) -> Iterator[zipfile.ZipFile]:
+    """Refuses one that is past a limit from its listing alone, before anything is unpacked."""
+    too_many = LimitError(f"the zip has more than {bounds.max_upload_files:,} files, the limit")
+    if _listing_bytes(path) > (bounds.max_upload_files + 64) * _LISTING_BYTES_AN_ENTRY:
+        raise too_many
+    try:
+        archive = zipfile.ZipFile(path)
+    except (*_DAMAGE, NotImplementedError, OSError) as error:
+        raise DicomError("the zip is damaged or cut short") from error
+    with archive:
+        if len(files_of(archive)) > bounds.max_upload_files:
+            raise too_many
+        most = min(bounds.max_upload_mb * MB, max(_SMALL_BYTES, limits.MAX_INFLATION * path.stat().st_size))
+        if sum(entry.file_size for entry in archive.infolist()) > most:
+            raise LimitError(f"the zip unpacks to more than {most / MB:,.0f} MB, its limit")
+        yield archive
+
+
+def files_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    return [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
+
+
+def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool) -> None:
+    """No more is read than the listing declared."""
+    if entry.flag_bits & 1:
+        raise DicomError("it is encrypted")
+    # Python inflates the other methods with no bound on memory.
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise DicomError("it is packed by a method other than deflate")
+    if entry.header_offset < 0:
+        raise DicomError("it is damaged in the zip")
+    try:
+        with archive.open(entry) as stream:
+            while chunk := stream.read(MB):
+                spool.write(chunk)
+    except (*_DAMAGE, NotImplementedError) as error:
+        raise DicomError("it is damaged in the zip") from error
+
+
+def _listing_bytes(path: Path) -> int:
+    """The size of the central directory, which `zipfile` would read whole (APPNOTE 4.3.14 and 4.3.16)."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 66_000))
+        tail = file.read()
+    end = tail.rfind(b"PK\5\6")
+    if end >= 76 and tail.startswith(b"PK\6\6", end - 76):
+        return int.from_bytes(tail[end - 36 : end - 28], "little")
+    return int.from_bytes(tail[end + 12 : end + 16], "little") if end >= 0 else 0

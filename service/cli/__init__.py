@@ -1,0 +1,55 @@
+"""The command line. Its modules import nothing heavy until a command runs, so that help is quick."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from service.cli import audit, compress, config, demo, restore, roles, stream, token
+from workers import VERSION
+
+app = typer.Typer(
+    name="pacspress",
+    help="Compress DICOM between the scanners and the PACS, and prove every result by decoding it.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"pacspress {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Holds the options that stand before a command."""
+
+
+for command in (
+    roles.serve,
+    demo.demo,
+    compress.compress,
+    restore.restore,
+    stream.stream,
+    audit.audit,
+    roles.api,
+    roles.listen,
+    roles.worker,
+):
+    app.command()(command)
+app.add_typer(config.app, name="config")
+app.add_typer(token.app, name="token")
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # work is spread over processes, and some are forked
+    app(prog_name="pacspress")

@@ -1,0 +1,63 @@
+"""What several commands share: their settings, and how they end on a mistake."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from service.config import Config
+    from workers.jobs.store import Store
+
+FAILED, WRONG_USAGE = 1, 2
+
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", envvar="PACSPRESS_CONFIG", metavar="FILE", help="The settings, in TOML."),
+]
+DataFolder = Annotated[
+    Path | None,
+    typer.Option("--data", metavar="DIR", help="Where images and jobs are kept. [default: pacspress-data]"),
+]
+HttpPort = Annotated[int | None, typer.Option(min=0, max=65535, metavar="PORT", help="[default: 8080]")]
+DicomPort = Annotated[int | None, typer.Option(min=0, max=65535, metavar="PORT", help="[default: 11112]")]
+
+
+def printable(text: object) -> str:
+    """Text from a file or its name, with nothing that a terminal would act on."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+
+
+def fail(message: object, status: int = FAILED) -> NoReturn:
+    typer.echo(f"pacspress: {printable(message)}", err=True)
+    raise typer.Exit(status)
+
+
+def pairs(settings: list[str]) -> dict[str, str]:
+    for setting in settings:
+        if "=" not in setting:
+            fail(f"--set takes KEY=VALUE, not {setting!r}", WRONG_USAGE)
+    return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings)}
+
+
+def load_config(file: Path | None, flags: Mapping[str, object] | None = None) -> "Config":
+    """`flags` are settings by their dotted keys; one that is None was not given."""
+    from service import config_sources
+
+    try:
+        return config_sources.load(file, flags or {}, warn=lambda text: typer.echo(text, err=True))
+    except config_sources.ConfigError as error:
+        fail(error, WRONG_USAGE)
+
+
+def open_store(config: "Config") -> "Store":
+    from workers.jobs.database import DatabaseError
+    from workers.jobs.store import Store
+
+    try:
+        return Store.open(config)
+    except DatabaseError as error:
+        fail(error)
+    except OSError as error:
+        fail(f"the data folder {config.data} cannot be used: {error.strerror}")

@@ -1,0 +1,122 @@
+"""`pacspress compress`."""
+
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from service.cli.common import WRONG_USAGE, ConfigFile, fail, load_config, pairs
+
+if TYPE_CHECKING:
+    from service.cli.batch import Ending
+    from service.cli.inputs import Input
+    from workers.pipeline.profiles import Recipe
+    from workers.pipeline.report import Report
+    from workers.pipeline.sandbox import Sandbox
+
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders to search.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where the results go.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, max=256, metavar="N", help="Files at once. [default: one a core]")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one report a line, not a table.")]
+
+
+def compress(
+    paths: Paths,
+    output: Output,
+    profile: Annotated[
+        str,
+        typer.Option(
+            "--profile",
+            "-p",
+            metavar="NAME",
+            help="auto, lossless, lossless-fast, angio, angio-progressive, archive, ultrasound, "
+            "ultrasound-h264, ultrasound-stream, or one from --config. auto suppresses the background of "
+            "angiograms and codes ultrasound loops with loss.",
+        ),
+    ] = "auto",
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An option, such as codec=jpegls.")
+    ] = None,
+    masks: Annotated[Path | None, typer.Option(metavar="DIR", help="Write each mask here, as PNG.")] = None,
+    as_json: AsJson = False,
+    jobs: Jobs = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Compress files or folders, with no service."""
+    from service.cli import batch, inputs
+
+    found = inputs.gather(paths, output)
+    with batch.Batch(found, jobs, "workers.pipeline.run") as running:
+        from workers.pipeline import isolated
+
+        recipe_for = _recipes(profile, pairs(settings or []), config_file)
+        for folder in filter(None, (output, masks)):
+            batch.make_folder(folder)
+        mask_names = inputs.mask_names(found)
+
+        def work(sandbox: "Sandbox", source: "Input") -> "Report":
+            with (
+                batch.placed(output, source.relative) as result,
+                batch.placed(masks or output, mask_names[source.path]) as mask,
+            ):
+                recipe = recipe_for(source.path)
+                report = isolated.compress(sandbox, source.path, result, recipe, mask if masks else None)
+                if report.outcome == "kept":
+                    shutil.copyfile(source.path, result)
+                return report
+
+        endings, lines = [], []
+        for ending in running.run("Compressing", work):
+            endings.append(ending)
+            lines.append(_line(ending, output, profile))
+            if as_json:
+                print(json.dumps(lines[-1]), flush=True)
+    if lines and not as_json:
+        from service.cli import summary
+
+        summary.show([(str(e.source.relative), line) for e, line in zip(endings, lines, strict=True)])
+    batch.finish(endings)
+
+
+def _recipes(profile: str, options: dict[str, str], config_file: Path | None) -> Callable[[Path], "Recipe"]:
+    from workers.pipeline import profiles
+    from workers.pipeline.options import OptionError
+
+    try:
+        if config_file is None:
+            recipe = profiles.recipe(profile, options)
+            return lambda _: recipe
+        from service import routing
+        from service.cli.batch import FileError
+        from workers.dicom.instance import Instance
+
+        config = load_config(config_file)
+        wish = routing.wish(config, profile, options)
+    except OptionError as error:
+        fail(error, WRONG_USAGE)
+
+    def by_the_rules(path: Path) -> "Recipe":
+        with Instance(path) as instance:
+            try:
+                plan = routing.plan(config, instance, routing.Sender(), wish)
+            except OptionError as error:
+                raise FileError(str(error)) from error
+        return profiles.recipe(plan.base_profile, plan.options, plan.profile)
+
+    return by_the_rules
+
+
+def _line(ending: "Ending[Report]", output: Path, profile: str) -> dict[str, Any]:
+    from workers.pipeline.report import Outcome, Report
+
+    source, report = ending.source, ending.value
+    if report is None:
+        size = source.path.stat().st_size if source.path.is_file() else 0
+        report = Report(profile=profile, outcome=Outcome.FAILED, input_bytes=size, reason=ending.problem)
+    written = None if ending.problem else str(output / source.relative)
+    return {"input": str(source.path), "output": written} | report.model_dump(mode="json")

@@ -1,0 +1,87 @@
+"""`pacspress demo`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from service.cli.common import FAILED, DicomPort, HttpPort
+
+if TYPE_CHECKING:
+    from service.config import Dicom, Http
+    from service.processes.service import Service
+
+
+def demo(
+    data: Annotated[Path, typer.Option(metavar="DIR", help="Where images and jobs are kept.")] = Path(
+        "pacspress-demo"
+    ),
+    http_port: HttpPort = None,
+    dicom_port: DicomPort = None,
+    keep_serving: Annotated[bool, typer.Option("--serve/--exit", help="What to do afterwards.")] = True,
+) -> None:
+    """Start the service, send it two samples, and show the saving."""
+    from service.cli import common, roles
+    from service.config import Config
+    from service.processes.supervisor import Child, supervise
+
+    # Of the site's settings only the ports count, so that no sample can reach a real PACS.
+    given = common.load_config(None, {"http.port": http_port, "dicom.port": dicom_port})
+    doors = {name: {"port": _port(getattr(given, name))} for name in ("http", "dicom")}
+    config = Config.model_validate({"data": data, "log_level": "warning", "log_format": "text", **doors})
+    service = roles.prepare(config)
+    sender, status = Child("demo", lambda _: _show(service, keep_serving)), None
+
+    def meanwhile() -> bool:
+        nonlocal status
+        if not sender.started_at:
+            sender.start()
+        status = sender.ended() if sender.pid else status
+        return status is None or (keep_serving and status == 0)
+
+    supervise(service.children, meanwhile)
+    if status:
+        raise typer.Exit(FAILED)
+
+
+def _port(door: "Http | Dicom") -> int:
+    """The usual port, or a free one if that is taken and none was named."""
+    from service import network
+
+    if "port" not in door.model_fields_set:
+        try:
+            network.bind(type(door)()).close()
+        except network.DoorError:
+            return 0
+    return door.port
+
+
+def _show(service: "Service", keep_serving: bool) -> None:
+    from service.demo import DemoError
+
+    try:
+        _send_samples(service)
+    except DemoError as error:
+        typer.echo(f"pacspress: {error}", err=True)
+        os._exit(FAILED)
+    typer.echo(f"\n{service.banner}" if keep_serving else "")
+
+
+def _send_samples(service: "Service") -> None:
+    from tempfile import TemporaryDirectory
+
+    from service import demo, network
+    from service.cli import summary
+    from workers.delivery.settings import Destination
+    from workers.jobs.store import Store
+
+    typer.echo("Sending a real ultrasound loop and a simulated angiogram by C-STORE ...")
+    listener = Destination(url=f"dicom://PACSPRESS@{network.place(service.dicom)}", calling_ae="DEMO")
+    uids = {"ultrasound loop (real)": demo.send(listener, demo.echo_loop())}
+    with TemporaryDirectory() as folder:
+        uids["angiogram (simulated)"] = demo.send(
+            listener, demo.write_angiogram(Path(folder, "angiogram.dcm"))
+        )
+    store = Store.open(service.config)
+    summary.show([(name, demo.finished_job(store, uid)) for name, uid in uids.items()])

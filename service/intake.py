@@ -1,0 +1,81 @@
+"""The one way in, for every door: check, route, sync, record, and only then acknowledge."""
+
+import errno
+from dataclasses import replace
+from pathlib import Path
+
+from sqlalchemy.exc import DBAPIError
+
+from service import routing
+from service.config import Config
+from service.routing import Sender, Wish
+from workers import logs
+from workers.dicom.errors import DicomError, LimitError
+from workers.dicom.instance import Instance
+from workers.jobs import arrivals
+from workers.jobs.actions import WrongStateError
+from workers.jobs.arrivals import Origin
+from workers.jobs.files import MB, DiskFullError, Spool
+from workers.jobs.records import Door, Job
+from workers.jobs.store import Store
+from workers.pipeline.options import OptionError
+from workers.tasks.bell import Bell
+
+REFUSALS = (DicomError, OptionError, DiskFullError, OSError, DBAPIError)
+"""What taking an instance in may raise. `statuses` turns each into an answer."""
+
+
+class OtherStudyError(DicomError):
+    """The request named a study, and the instance is of another."""
+
+
+class Intake:
+    def __init__(self, config: Config, store: Store, bell: Bell) -> None:
+        self._config, self._store, self._bell = config, store, bell
+
+    def spool(self, max_mb: float | None = None) -> Spool:
+        return Spool(self._store.files, (max_mb or self._config.limits.max_instance_mb) * MB)
+
+    def require_size(self, size: int) -> None:
+        if size > (most := self._config.limits.max_instance_mb) * MB:
+            raise LimitError(f"it is larger than {most:,g} MB, the limit")
+
+    def take(
+        self, spool: Spool, door: Door, sender: Sender, wish: Wish | None = None, study: str | None = None
+    ) -> Job:
+        """When this returns, the instance is safe."""
+        self.require_size(spool.size)
+        origin = Origin(door, sender.sender or sender.address)
+        return self._record(spool.path, spool.finish(), origin, sender, wish, study)
+
+    def trial(self, parent: Job, sender: Sender, wish: Wish) -> Job:
+        """Run a stored original again, and forward nothing."""
+        if parent.original_file is None:
+            raise WrongStateError("the job's original has been deleted")
+        self._store.files.require_room()
+        origin = Origin(Door.TRIAL, sender.sender or sender.address, parent.id)
+        link = self._store.files.linked(parent.original_file)
+        try:
+            return self._record(link, parent.original_sha256, origin, sender, wish, None)
+        finally:
+            link.unlink(missing_ok=True)
+
+    def _record(
+        self, path: Path, sha256: str, origin: Origin, sender: Sender, wish: Wish | None, study: str | None
+    ) -> Job:
+        with Instance(path) as instance:
+            if study and instance.text("StudyInstanceUID") != study:
+                raise OtherStudyError("it belongs to another study than the request names")
+            plan = routing.plan(self._config, instance, sender, wish)
+            if origin.door is Door.TRIAL:
+                plan = replace(plan, destinations=())
+            job = arrivals.record(self._store, instance, sha256, origin, plan)
+        self._bell.announce(job)
+        logs.info("instance received", job=job.id, door=origin.door, bytes=job.input_bytes, flag=job.flag)
+        return job
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    if isinstance(error, DBAPIError):
+        return "disk is full" in str(error.orig) or "No space left" in str(error.orig)
+    return isinstance(error, DiskFullError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)

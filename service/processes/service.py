@@ -1,0 +1,83 @@
+"""Everything on one machine: what `serve` and `demo` run."""
+
+import fcntl
+import socket
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from service import network
+from service.config import Config
+from service.processes import cast
+from service.processes.cast import StartError
+from service.processes.supervisor import Child
+from workers.jobs import tokens
+from workers.jobs.records import Queue
+from workers.jobs.store import Store
+
+_LOCK_WAIT_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class Service:
+    config: Config
+    children: list[Child]
+    http: socket.socket
+    dicom: socket.socket
+    lock: BinaryIO
+
+    @property
+    def url(self) -> str:
+        return f"{'https' if self.config.http.tls_cert else 'http'}://{network.place(self.http)}"
+
+    @property
+    def banner(self) -> str:
+        tls = ", TLS" if self.config.dicom.tls_cert else ""
+        return (
+            "pacspress is serving. Ctrl-C stops it.\n"
+            f"  Dashboard and API  {self.url}\n"
+            f"  DICOM              {network.place(self.dicom)}, AE title {self.config.dicom.ae_title}{tls}\n"
+            f"  Data               {self.config.data}\n"
+            f"  Destinations       {', '.join(self.config.destinations) or 'none; results stay here'}"
+        )
+
+
+def prepare(config: Config, store: Store) -> Service:
+    """Raises `StartError` or `DoorError`, before any process is started."""
+    require_credentials(config, store)
+    lock = _lock(config.data)
+    http, dicom = network.bind(config.http), network.bind(config.dicom)
+    children = [cast.api("api", config, http), cast.listener("listener", config, dicom)]
+    # The lock makes these names ours alone, so each worker takes back its namesake's job without waiting.
+    children += cast.workers(config, "", list(Queue))
+    if config.broker_url is None:
+        children.insert(0, cast.own_broker(config))
+        with suppress(OSError):
+            store.files.clear_scratch(0)
+    return Service(config, children, http, dicom, lock)
+
+
+def _lock(data: Path) -> BinaryIO:
+    """Children hold it too. Those of a supervisor that has just been killed take a moment to follow it."""
+    lock, deadline = (data / "serve.lock").open("ab"), time.monotonic() + _LOCK_WAIT_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return lock
+        time.sleep(0.05)
+    raise StartError(f"another pacspress serve is using {data}")
+
+
+def require_credentials(config: Config, store: Store) -> None:
+    if config.http.needs_login and not (config.http.admin_token or tokens.listed(store)):
+        why = (
+            "http.require_login is set"
+            if config.http.require_login
+            else f"{config.http.host} is not loopback"
+        )
+        raise StartError(
+            f"{why}, so HTTP needs credentials, and there are none. Make a token with "
+            "`pacspress token create NAME --role admin`, or set PACSPRESS_HTTP_ADMIN_TOKEN"
+        )

@@ -1,0 +1,96 @@
+"""Which profile, options and destinations an instance gets."""
+
+import ipaddress
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from pydicom.uid import UID
+
+from service.config import SENDER_KEYS, Config, Rule, attribute_tag
+from workers.dicom.instance import Instance
+from workers.jobs.plans import Plan
+from workers.pipeline import profiles
+
+
+@dataclass(frozen=True)
+class Sender:
+    sender: str = ""
+    """The calling AE title, or over HTTP the token's name."""
+    calling_ae: str = ""
+    called_ae: str = ""
+    address: str = ""
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What a sender asked for. A named profile replaces the rule's; options go on top of either."""
+
+    profile: str = profiles.AUTO
+    options: Mapping[str, object] = field(default_factory=dict)
+    canonical: str = ""
+
+
+def wish(config: Config, profile: str, options: Mapping[str, object]) -> Wish:
+    """Raises `OptionError`."""
+    base, own = config.resolve(profile)
+    parsed = profiles.recipe(base, {**own, **options}).options.model_dump(mode="json", include=set(options))
+    plain = profile == profiles.AUTO and not parsed
+    return Wish(profile, parsed, "" if plain else json.dumps([profile, parsed], sort_keys=True))
+
+
+def plan(config: Config, instance: Instance, sender: Sender, wanted: Wish | None = None) -> Plan:
+    """Raises `OptionError` if the wish's options do not go with the rule's."""
+    wanted = wanted or Wish()
+    label, rule = first_match(config, instance, sender) or (None, Rule())
+    by_rule = wanted.profile == profiles.AUTO
+    name = rule.profile if by_rule else wanted.profile
+    base, options = config.resolve(name)
+    if base == profiles.AUTO:
+        base = profiles.built_in_choice(instance.text("Modality"), instance.frame_count)
+    options = {**options, **(rule.options if by_rule else {}), **wanted.options}
+    if wanted.options:
+        profiles.recipe(base, options)
+    destinations = config.destinations if rule.destinations is None else dict.fromkeys(rule.destinations)
+    shown = base if name == profiles.AUTO else name
+    return Plan(shown, base, options, tuple(destinations), label, wanted.canonical)
+
+
+def ordered_rules(config: Config) -> list[tuple[str, Rule]]:
+    """As they are tried, each with its name or else its place in the file."""
+    labelled = [(rule.name or f"rule {index + 1}", rule) for index, rule in enumerate(config.rules)]
+    return sorted(labelled, key=lambda pair: -pair[1].priority)
+
+
+def first_match(config: Config, instance: Instance, sender: Sender) -> tuple[str, Rule] | None:
+    return next((pair for pair in ordered_rules(config) if _matches(pair[1], instance, sender)), None)
+
+
+def _matches(rule: Rule, instance: Instance, sender: Sender) -> bool:
+    return all(
+        any(fits(value, pattern) for value in _values(key, instance, sender) for pattern in patterns)
+        for key, patterns in rule.match.items()
+    )
+
+
+def fits(value: str, pattern: str) -> bool:
+    """`*` and `?` are wildcards, as in DICOM queries; case is ignored; `10.1.0.0/16` matches addresses."""
+    if fnmatchcase(value.strip().casefold(), pattern.strip().casefold().replace("[", "[[]")):
+        return True
+    try:
+        return "/" in pattern and ipaddress.ip_address(value) in ipaddress.ip_network(pattern, strict=False)
+    except ValueError:
+        return False
+
+
+def _values(key: str, instance: Instance, sender: Sender) -> list[str]:
+    """The whole text, each of several values, and a UID's keyword."""
+    if key in SENDER_KEYS:
+        return [getattr(sender, key)]
+    tag = attribute_tag(key)
+    text = instance.syntax if tag is None else instance.text(tag)
+    if not text and tag is not None and isinstance(raw := instance.value(tag), bytes):
+        text = raw[:1024].decode("latin-1").strip("\0 ")  # a private attribute of unknown VR
+    keyword = UID(text).keyword if text.startswith("1.2.840.10008.") else ""
+    return [text, *text.split("\\"), *filter(None, [keyword])]

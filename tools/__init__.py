@@ -1,0 +1,1 @@
+"""Programs for developing pacspress. They are not installed with it."""

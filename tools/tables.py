@@ -1,0 +1,134 @@
+"""The manual's generated tables, in Markdown."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from pydantic import BaseModel
+from pydicom.uid import UID
+
+from service import config
+from service.api.app import App
+from workers.codecs import registry, syntaxes
+from workers.codecs.base import PixelFormat
+from workers.delivery import forms
+from workers.delivery.settings import Destination
+from workers.dicom import limits, writing
+from workers.jobs import settings
+from workers.pipeline.options import Options
+from workers.pipeline.profiles import PROFILES
+
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "top": config.Config,
+    "http": config.Http,
+    "dicom": config.Dicom,
+    "workers": settings.Workers,
+    "limits": settings.Limits,
+    "retention": settings.Retention,
+    "destination": Destination,
+    "profile": config.Profile,
+    "rule": config.Rule,
+    "options": Options,
+}
+_UNNAMED_BY_PYDICOM = {
+    syntaxes.ARCHIVE: "pacspress archive (private)",
+    syntaxes.JPEGXL_LOSSLESS: "JPEG XL Lossless",
+    syntaxes.JPEGXL_REPACKED: "JPEG XL JPEG Recompression",
+    syntaxes.JPEGXL: "JPEG XL",
+    syntaxes.DEFLATED_FRAMES: "Deflated Image Frame Compression",
+}
+
+
+def named(name: str) -> str:
+    return _fields(_SECTIONS[name]) if name in _SECTIONS else _OTHERS[name]()
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "".join(
+        "| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |\n" for line in lines
+    )
+
+
+def _fields(model: type[BaseModel]) -> str:
+    schema, rows = model.model_json_schema(), []
+    for key, entry in schema["properties"].items():
+        if not model.model_fields[key].description:
+            continue
+        default = entry.get("default")
+        shown = "required" if key in schema.get("required", ()) else ""
+        shown = shown if default in (None, [], {}) else f"`{json.dumps(default)}`"
+        rows.append((f"`{key}`", shown, entry["description"] + _range(entry, schema)))
+    return _table(("Key", "Default", "Meaning"), rows)
+
+
+def _range(entry: dict[str, Any], schema: dict[str, Any]) -> str:
+    kind = entry.get("anyOf", [entry])[0]
+    kind = schema["$defs"][kind["$ref"].rpartition("/")[2]] if "$ref" in kind else kind
+    if "enum" in kind:
+        return " One of " + ", ".join(f"`{value}`" for value in kind["enum"]) + "."
+    return f" {kind['minimum']:g} to {kind['maximum']:g}." if {"minimum", "maximum"} <= set(kind) else ""
+
+
+def _routes() -> str:
+    rows = [
+        (
+            f"`{method.upper()} {path}`",
+            operation.get("description", operation["summary"]).partition("\n\n")[0],
+        )
+        for path, methods in App().openapi()["paths"].items()
+        for method, operation in methods.items()
+    ]
+    return _table(("Route", "Does"), [(route, " ".join(text.split())) for route, text in rows])
+
+
+def _syntaxes() -> str:
+    grey = PixelFormat(64, 64, 1, 8, 8, False, "MONOCHROME2")
+    written = {encoder.syntax for encoders in registry.ENCODERS.values() for encoder in encoders(grey)}
+    written |= {syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
+    written |= {syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
+    plain = Destination(url="file:///folder")
+    conditions = {
+        "always": plain,
+        'with `fidelity = "lossy"`': Destination(url=plain.url, fidelity="lossy"),
+        'with `codecs = ["jpegxl"]`': Destination(url=plain.url, codecs=["jpegxl"]),
+        'with `codecs = ["archive"]`': Destination(url=plain.url, codecs=["archive"]),
+    }
+    rows = [
+        (
+            _UNNAMED_BY_PYDICOM.get(syntax) or UID(syntax).name,
+            syntax,
+            "yes" if syntax in written else "",
+            next(text for text, destination in conditions.items() if forms.permits(destination, syntax)),
+        )
+        for syntax in (*syntaxes.NATIVE, *registry.DECODERS)
+    ]
+    return _table(("Transfer syntax that is decoded", "UID", "Written", "Proposed to a destination"), rows)
+
+
+def _storage_classes() -> str:
+    from pynetdicom import AllStoragePresentationContexts
+
+    classes = [context.abstract_syntax for context in AllStoragePresentationContexts]
+    return _table(("Storage class", "UID"), [(uid.name, uid) for uid in classes if uid and uid.name != uid])
+
+
+def _implementation() -> str:
+    door = config.Dicom()
+    rows = [
+        ("Implementation Class UID", writing.IMPLEMENTATION_UID),
+        ("Implementation Version Name", writing.IMPLEMENTATION_NAME),
+        ("Default AE title and port", f"{door.ae_title}, {door.port}"),
+        ("Default limit on associations", door.max_associations),
+        ("Deepest nesting of sequences", limits.MAX_NESTING),
+    ]
+    return _table(("Item", "Value"), rows)
+
+
+_OTHERS: dict[str, Callable[[], str]] = {
+    "routes": _routes,
+    "syntaxes": _syntaxes,
+    "storage-classes": _storage_classes,
+    "implementation": _implementation,
+    "profiles": lambda: _table(("Profile", "Result"), [(f"`{n}`", p.summary) for n, p in PROFILES.items()]),
+}

@@ -1,0 +1,92 @@
+"""How a destination is described in the configuration."""
+
+from pathlib import Path
+from typing import Literal, Self
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, FilePath, SecretStr, field_validator, model_validator
+
+from workers.pipeline.report import Fidelity
+
+SCHEMES = ("dicom", "dicom+tls", "http", "https", "file")
+AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
+"""Up to 16 printable ASCII characters, without a backslash (PS3.5 6.2)."""
+
+
+class Section(BaseModel):
+    """A table of the configuration file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
+
+
+class Destination(Section):
+    url: str = Field(
+        description="`dicom://AE@host:port`, `dicom+tls://AE@host:port`, the `http(s)://` root of a "
+        "DICOMweb service, or `file:///folder`."
+    )
+    fidelity: Fidelity = Field(default=Fidelity.LOSSLESS, description="The most loss that it takes.")
+    codecs: tuple[Literal["jpegxl", "archive"], ...] = Field(
+        default=(), description="Rarely read codings that it takes as well: `jpegxl`, `archive`."
+    )
+    send_original: bool = Field(
+        default=False, description="Where it is sent changed pixels, send the unchanged instance too."
+    )
+    commitment: bool = Field(default=False, description="Ask for Storage Commitment (DICOM only).")
+    commitment_seconds: float = Field(
+        default=3600, gt=0, description="How long to wait for the commitment before asking again."
+    )
+    forward_conflicts: bool = Field(
+        default=False,
+        description="Send an instance whose UID came before with other content. Otherwise it is held "
+        "until retried by hand. A folder always gets it, under another name.",
+    )
+    calling_ae: str = Field(default="PACSPRESS", pattern=AE_TITLE, description="Our AE title towards it.")
+    timeout_seconds: float = Field(default=60, gt=0, le=3600, description="How long it may stay silent.")
+    retry_max_seconds: float = Field(
+        default=60, ge=1, le=86_400, description="The wait between tries doubles from 1 second up to this."
+    )
+    tls_ca: FilePath | None = Field(default=None, description="Certificates to trust, not the system's.")
+    tls_cert: FilePath | None = Field(default=None, description="Our certificate, for mutual TLS.")
+    tls_key: FilePath | None = Field(default=None, description="Its private key.")
+    authorization: SecretStr | None = Field(
+        default=None, description="The Authorization header for STOW-RS, such as `Bearer ...`."
+    )
+
+    @field_validator("url")
+    @classmethod
+    def _usable(cls, url: str) -> str:
+        parts = urlsplit(url)
+        if parts.scheme not in SCHEMES:
+            raise ValueError(f"it must start with one of {', '.join(f'{name}://' for name in SCHEMES)}")
+        if parts.scheme == "file" and (parts.netloc or not parts.path.startswith("/")):
+            raise ValueError("a folder is written file:///absolute/path")
+        if parts.scheme != "file" and (not parts.hostname or parts.port == 0):
+            raise ValueError("it names no host")
+        title = unquote(parts.username or "")
+        if parts.scheme.startswith("dicom") and not (0 < len(title) <= 16 and title.isascii() and parts.port):
+            raise ValueError("it must be dicom://AE@host:port, with an AE title of up to 16 characters")
+        return url
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.commitment and not self.parts.scheme.startswith("dicom"):
+            raise ValueError("commitment needs a dicom:// or dicom+tls:// url")
+        if (self.tls_ca or self.tls_cert) and self.parts.scheme not in ("dicom+tls", "https"):
+            raise ValueError("tls_ca and tls_cert need a dicom+tls:// or https:// url")
+        return self
+
+    @property
+    def parts(self) -> SplitResult:
+        return urlsplit(self.url)
+
+    @property
+    def folder(self) -> Path | None:
+        return Path(unquote(self.parts.path)) if self.parts.scheme == "file" else None
+
+    @property
+    def shown_url(self) -> str:
+        """The URL without a web login or query, either of which may be a secret."""
+        parts = self.parts
+        if parts.scheme.startswith("http"):
+            return parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+        return self.url

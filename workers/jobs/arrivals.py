@@ -1,0 +1,132 @@
+"""Taking an instance in. When `record` returns, the file and its job are on the disk."""
+
+import hashlib
+import time
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, insert, select, text
+
+from workers import durable
+from workers.dicom.errors import DicomError
+from workers.dicom.identity import same_content
+from workers.dicom.instance import Instance
+from workers.jobs import actions, deliveries, integrity
+from workers.jobs.integrity import Condition
+from workers.jobs.plans import Plan
+from workers.jobs.records import Door, Flag, Job, JobState, Queue
+from workers.jobs.store import Store
+from workers.jobs.tables import jobs
+
+_TEXT_COLUMNS = {
+    "series_instance_uid": "SeriesInstanceUID",
+    "study_instance_uid": "StudyInstanceUID",
+    "accession_number": "AccessionNumber",
+    "study_description": "StudyDescription",
+    "modality": "Modality",
+}
+_WITH_UID = (
+    select(jobs)
+    .where(jobs.c.sop_instance_uid == bindparam("uid"), jobs.c.door != Door.TRIAL)
+    .order_by(jobs.c.number)
+)
+_INSERT = insert(jobs).returning(jobs)
+
+
+@dataclass(frozen=True)
+class Origin:
+    door: Door
+    sender: str
+    parent_id: str | None = None
+
+
+def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: Plan) -> Job:
+    """Move the instance's file from scratch into the store, and queue it.
+
+    The same content with the same request again is the job that it was before.
+    """
+    values = _describe(instance) | {"original_sha256": sha256} | _orders(origin, plan)
+    trial = origin.door is Door.TRIAL
+    name = store.files.keep(instance.path, "originals", f"{values['id']}.dcm")
+    compared: dict[str, bool] = {}
+    # If the commit's outcome is ever in doubt the file stays: a stray is harmless, and `audit` lists it.
+    while True:
+        with store.database.writing() as connection:
+            earlier = [] if trial else _earlier(store, connection, values["sop_instance_uid"])
+            if all(job.id in compared for job in earlier):
+                same = [job for job in earlier if compared[job.id]]
+                twin = next((job for job in same if job.request == plan.request and job.original_file), None)
+                if twin is not None:
+                    break
+                conflict = bool(earlier) and not compared[earlier[0].id]
+                flag = Flag.UID_CONFLICT if conflict else None
+                row = connection.execute(_INSERT, values | {"original_file": name, "flag": flag}).one()
+                deliveries.add(connection, row.id, plan.destinations)
+                return Job.of(row)
+        # Comparing reads whole files, so it is done outside the transaction.
+        compared |= {job.id: _same(store, job, instance, sha256) for job in earlier if job.id not in compared}
+    return _again(store, twin, name, sha256, plan)
+
+
+def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
+    if not store.database.is_sqlite:  # where writers do not take turns, those of one UID must
+        key = int.from_bytes(hashlib.sha256(uid.encode()).digest()[:7], "big")
+        connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": key})
+    return [Job.of(row) for row in connection.execute(_WITH_UID, {"uid": uid})]
+
+
+def _same(store: Store, job: Job, instance: Instance, sha256: str) -> bool:
+    if job.original_sha256 == sha256 or job.original_file is None:
+        return job.original_sha256 == sha256
+    try:
+        with Instance(store.files.path(job.original_file)) as stored:
+            return same_content(stored, instance)
+    except (DicomError, FileNotFoundError):
+        return False
+
+
+def _again(store: Store, twin: Job, name: str, sha256: str, plan: Plan) -> Job:
+    """A resend mends a damaged original, and sets going whatever had stopped."""
+    stored = twin.original_file or name
+    if twin.original_sha256 == sha256 and integrity.condition(store, stored, sha256) is not Condition.INTACT:
+        durable.move(store.files.path(name), store.files.path(stored))
+    store.files.delete(name)
+    return actions.resume(store, twin.id, plan.destinations)
+
+
+def _describe(instance: Instance) -> dict[str, Any]:
+    texts = {column: instance.text(keyword) for column, keyword in _TEXT_COLUMNS.items()} | {
+        "sop_class_uid": instance.sop_class_uid,
+        "sop_instance_uid": instance.sop_instance_uid,
+        "original_transfer_syntax": instance.syntax,
+    }
+    frames = min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0
+    return {column: storable(value) for column, value in texts.items()} | {
+        "frames": frames,
+        "input_bytes": instance.size,
+    }
+
+
+def storable(value: str) -> str:
+    """Text that any database will take and index."""
+    return value[:256].replace("\0", "").encode(errors="replace").decode()
+
+
+def _orders(origin: Origin, plan: Plan) -> dict[str, Any]:
+    now = time.time()
+    return {
+        "id": uuid.uuid4().hex,
+        "state": JobState.QUEUED,
+        "queue": Queue.VIDEO if plan.base_profile.startswith(("ultrasound", "archive")) else Queue.STILLS,
+        "created_at": now,
+        "due_at": now,
+        "door": origin.door,
+        "sender": storable(origin.sender),
+        "parent_id": origin.parent_id,
+        "request": plan.request,
+        "rule": plan.rule,
+        "profile": plan.profile,
+        "base_profile": plan.base_profile,
+        "options": dict(plan.options),
+    }

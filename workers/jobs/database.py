@@ -1,0 +1,96 @@
+"""The connection to SQLite or PostgreSQL, and the schema's upgrades."""
+
+import fcntl
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sqlalchemy import Connection, Table, create_engine, event, inspect, make_url, text
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import DBAPIError
+
+from workers.jobs.settings import StoreSettings
+
+_MIGRATIONS = Path(__file__).with_name("migrations")
+_UPGRADE_LOCK = 0x70616373
+
+
+class DatabaseError(Exception):
+    """The database cannot be used, for a reason that the operator must mend."""
+
+
+class Database:
+    def __init__(self, settings: StoreSettings) -> None:
+        given = settings.database_url and settings.database_url.get_secret_value()
+        url = make_url(given) if given else make_url("sqlite://").set(database=str(settings.data / "jobs.db"))
+        self.is_sqlite = url.get_backend_name() == "sqlite"
+        self._lock_file = settings.data / "jobs.lock"
+        self._writer = threading.Lock()
+        # Parameters are hidden because errors are logged, and a parameter may be an accession number.
+        common = {"hide_parameters": True, "max_overflow": 64}
+        if self.is_sqlite:
+            self.engine = create_engine(url, connect_args={"timeout": 60}, **common)
+            event.listen(self.engine, "connect", _prepare_sqlite)
+            return
+        try:
+            url, timeout = url.set(drivername="postgresql+psycopg"), {"connect_timeout": 10}
+            self.engine = create_engine(url, pool_pre_ping=True, connect_args=timeout, **common)
+        except ImportError as error:
+            raise DatabaseError("PostgreSQL needs the postgres extra: pip install '.[postgres]'") from error
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """A transaction that is on the disk when the block ends."""
+        if not self.is_sqlite:
+            with self.engine.begin() as connection:
+                yield connection
+            return
+        # SQLite's writers wait for each other by sleeping and trying again; a file lock wakes them at once.
+        with self._writer, self._lock_file.open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            with self.engine.begin() as connection:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+                yield connection
+
+    def upsert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
+        return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
+
+    def upgrade(self) -> None:
+        """Bring the schema up to date. Several processes may do so at once."""
+        try:
+            with self.writing() as connection:
+                if not self.is_sqlite:
+                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _UPGRADE_LOCK})
+                _upgrade(connection)
+        except DBAPIError as error:
+            raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.isolation_level = None  # transactions are begun explicitly, in `writing`
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+def _upgrade(connection: Connection) -> None:
+    # Revisions are numbered as their files are, which spares loading Alembic when nothing is due.
+    known = sorted(path.name.partition("_")[0] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
+    current = None
+    if inspect(connection).has_table("alembic_version"):
+        current = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    if current is not None and current not in known:
+        raise DatabaseError(f"the database is at revision {current}, from a newer pacspress than this one")
+    if current != known[-1]:
+        from alembic import command
+        from alembic.config import Config
+
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+        command.upgrade(config, "head")

@@ -1,0 +1,35 @@
+"""A job's files, as delivery and retrieval choose among them."""
+
+from sqlalchemy import or_
+
+from workers.delivery.forms import Holding, StoredFile
+from workers.jobs import queries
+from workers.jobs.records import Door, Job
+from workers.jobs.store import Store
+from workers.jobs.tables import jobs
+from workers.pipeline.report import Fidelity
+
+
+def holding(store: Store, job: Job) -> Holding:
+    result = original = None
+    if job.result_file and job.result_sha256 and job.transfer_syntax and job.fidelity:
+        path = store.files.path(job.result_file)
+        result = StoredFile(path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity))
+    if job.original_file:
+        path = store.files.path(job.original_file)
+        original = StoredFile(path, job.original_sha256, job.original_transfer_syntax, Fidelity.LOSSLESS)
+    return Holding(job.sop_class_uid, result, original)
+
+
+def instances(store: Store, study: str, series: str | None = None, instance: str | None = None) -> list[Job]:
+    """One job for each UID: of those that still have a file, the first that came, trials apart."""
+    wanted = [jobs.c.study_instance_uid == study, jobs.c.door != Door.TRIAL]
+    wanted.append(or_(jobs.c.original_file.is_not(None), jobs.c.result_file.is_not(None)))
+    if series:
+        wanted.append(jobs.c.series_instance_uid == series)
+    if instance:
+        wanted.append(or_(jobs.c.sop_instance_uid == instance, jobs.c.result_sop_instance_uid == instance))
+    first: dict[str, Job] = {}
+    for job in reversed(queries.jobs_where(store, *wanted)):
+        first.setdefault(job.sop_instance_uid, job)
+    return list(first.values())

@@ -1,0 +1,116 @@
+"""A job's way from queued to done. Only the holder of its current lease can move it on."""
+
+import time
+import uuid
+from dataclasses import asdict, dataclass
+from functools import cache
+
+from sqlalchemy import Connection, Insert, bindparam, or_, select, update
+
+from workers.jobs import deliveries
+from workers.jobs.database import Database
+from workers.jobs.records import Door, Flag, Job, JobState, Queue
+from workers.jobs.store import Store
+from workers.jobs.tables import jobs, totals
+from workers.pipeline.report import Outcome, Report
+
+_CLAIM = (
+    update(jobs)
+    .where(jobs.c.id == bindparam("job"), jobs.c.state == JobState.QUEUED, jobs.c.due_at <= bindparam("now"))
+    .values(state=JobState.RUNNING, attempts=jobs.c.attempts + 1)
+    .returning(jobs)
+)
+_CHANGE_HELD = (
+    update(jobs).where(jobs.c.id == bindparam("job"), jobs.c.lease == bindparam("held")).returning(jobs)
+)
+_CLOCK_SLACK_SECONDS = 2
+"""A job queued by a machine whose clock is a little ahead must not look early."""
+
+
+@dataclass(frozen=True)
+class ResultFiles:
+    result_file: str | None = None
+    result_sha256: str | None = None
+    mask_file: str | None = None
+
+
+def claim(store: Store, job_id: str, worker: str) -> Job | None:
+    """None if the job is not waiting: a message may come twice, or late."""
+    now = time.time()
+    lease = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
+    values = {"job": job_id, "now": now + _CLOCK_SLACK_SECONDS, "worker": worker, "started_at": now} | lease
+    with store.database.writing() as connection:
+        row = connection.execute(_CLAIM, values).first()
+    return Job.of(row) if row else None
+
+
+def renew(store: Store, job: Job) -> bool:
+    """False if the job has been cancelled or given to another worker."""
+    with store.database.writing() as connection:
+        return _change(connection, job, due_at=time.time() + store.settings.workers.lease_seconds) is not None
+
+
+def put_back(store: Store, job: Job, reason: str | None = None, wait_seconds: float = 0) -> None:
+    """Queue the job again, without holding this attempt against it."""
+    values = {"state": JobState.QUEUED, "attempts": job.attempts - 1, "due_at": time.time() + wait_seconds}
+    with store.database.writing() as connection:
+        _change(connection, job, lease=None, reason=reason, **values)
+
+
+def finish(store: Store, job: Job, report: Report, files: ResultFiles) -> bool:
+    """Record the result and release the deliveries, together. False if the lease was lost."""
+    values = report.model_dump(mode="json", exclude={"input_bytes", "ratio"}) | asdict(files)
+    failed = report.outcome is Outcome.FAILED
+    values |= {"state": JobState.FAILED if failed else JobState.DONE, "finished_at": time.time()}
+    values["flag"] = job.flag or (Flag.CRASHED if report.crashed else None)
+    with store.database.writing() as connection:
+        finished = _change(connection, job, lease=None, **values)
+        if finished and not failed:
+            deliveries.release(connection, finished, store.settings.destinations)
+            if job.door is not Door.TRIAL:
+                _count(store, connection, finished, report)
+    return finished is not None
+
+
+def expire(store: Store, worker: str | None = None) -> list[Job]:
+    """Queue again the jobs whose lease has run out, and those of `worker`, which is known to have died."""
+    dead = or_(jobs.c.due_at < time.time(), jobs.c.worker == (worker or ""))
+    lost = (jobs.c.state == JobState.RUNNING, dead)
+    with store.database.reading() as connection:
+        if connection.execute(select(jobs.c.id).where(*lost).limit(1)).first() is None:
+            return []
+    change = update(jobs).where(*lost).values(state=JobState.QUEUED, lease=None, due_at=time.time())
+    with store.database.writing() as connection:
+        return [Job.of(row) for row in connection.execute(change.returning(jobs))]
+
+
+def waiting(store: Store, queue: Queue, since: float, limit: int) -> list[str]:
+    """The oldest jobs that could have started before `since`."""
+    wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
+    with store.database.reading() as connection:
+        return list(connection.scalars(select(jobs.c.id).where(*wanted).order_by(jobs.c.number).limit(limit)))
+
+
+def _change(connection: Connection, job: Job, **values: object) -> Job | None:
+    row = connection.execute(_CHANGE_HELD, {"job": job.id, "held": job.lease} | values).first()
+    return Job.of(row) if row else None
+
+
+def _count(store: Store, connection: Connection, job: Job, report: Report) -> None:
+    hour = int(time.time()) // 3600 * 3600
+    key = {"hour": hour, "modality": job.modality, "profile": job.profile, "outcome": report.outcome.value}
+    amounts = {
+        "jobs": 1,
+        "fallbacks": int(report.fell_back),
+        "input_bytes": job.input_bytes,
+        "output_bytes": job.output_bytes,
+        "seconds": report.seconds,
+    }
+    connection.execute(_add_to_totals(store.database), key | amounts)
+
+
+@cache
+def _add_to_totals(database: Database) -> Insert:
+    add = database.upsert(totals)
+    sums = {c.name: c + add.excluded[c.name] for c in totals.columns if not c.primary_key}
+    return add.on_conflict_do_update(index_elements=list(totals.primary_key), set_=sums)

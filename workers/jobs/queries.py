@@ -1,0 +1,76 @@
+"""Reading jobs."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import ColumnElement, bindparam, or_, select
+
+from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
+from workers.jobs.store import Store
+from workers.jobs.tables import deliveries, jobs
+
+_BY_ID = select(jobs).where(jobs.c.id == bindparam("id"))
+
+
+@dataclass(frozen=True)
+class JobFilter:
+    """Every condition that is set must hold."""
+
+    state: JobState | None = None
+    modality: str | None = None
+    profile: str | None = None
+    sender: str | None = None
+    flag: Flag | None = None
+    delivery: DeliveryState | None = None
+    since: float | None = None
+    until: float | None = None
+    search: str | None = None
+    """A whole accession number, job id, or study, series or instance UID."""
+
+    def conditions(self) -> list[ColumnElement[bool]]:
+        equal = {name: getattr(self, name) for name in ("state", "modality", "profile", "sender", "flag")}
+        found = [jobs.c[name] == value for name, value in equal.items() if value]
+        if self.delivery:
+            found.append(
+                jobs.c.id.in_(select(deliveries.c.job_id).where(deliveries.c.state == self.delivery))
+            )
+        if self.since is not None:
+            found.append(jobs.c.created_at >= self.since)
+        if self.until is not None:
+            found.append(jobs.c.created_at < self.until)
+        if self.search:
+            uids = (f"{level}_instance_uid" for level in ("study", "series", "sop", "result_sop"))
+            found.append(or_(*(jobs.c[name] == self.search for name in ("id", "accession_number", *uids))))
+        return found
+
+
+def job(store: Store, job_id: str) -> Job | None:
+    with store.database.reading() as connection:
+        row = connection.execute(_BY_ID, {"id": job_id}).first()
+    return Job.of(row) if row else None
+
+
+def jobs_where(store: Store, *conditions: ColumnElement[bool], limit: int | None = None) -> list[Job]:
+    """Newest first."""
+    query = select(jobs).where(*conditions).order_by(jobs.c.number.desc()).limit(limit)
+    with store.database.reading() as connection:
+        return [Job.of(row) for row in connection.execute(query)]
+
+
+def page(
+    store: Store, wanted: JobFilter, limit: int, before: int | None = None
+) -> tuple[list[Job], int | None]:
+    """Newest first, and the `before` that gives the next page, if there is one."""
+    older = [] if before is None else [jobs.c.number < before]
+    found = jobs_where(store, *wanted.conditions(), *older, limit=limit + 1)
+    return found[:limit], found[limit - 1].number if len(found) > limit else None
+
+
+def deliveries_of(store: Store, job_ids: Sequence[str]) -> dict[str, list[Delivery]]:
+    found: dict[str, list[Delivery]] = defaultdict(list)
+    query = select(deliveries).where(deliveries.c.job_id.in_(job_ids)).order_by(deliveries.c.number)
+    with store.database.reading() as connection:
+        for row in connection.execute(query):
+            found[row.job_id].append(Delivery.of(row))
+    return found

@@ -1,0 +1,130 @@
+"""Jobs and deliveries, as read from the database."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import Row
+
+from workers.delivery.forms import Sent
+
+
+class JobState(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class DeliveryState(StrEnum):
+    PENDING = "pending"
+    DELIVERED = "delivered"
+    COMMITTED = "committed"
+    FAILED = "failed"
+
+
+class Flag(StrEnum):
+    UID_CONFLICT = "uid-conflict"
+    """Its UID came before, with other content."""
+    CRASHED = "crashed"
+    """It kept killing its codec or its worker, and was passed on as it came."""
+
+
+class Door(StrEnum):
+    DICOM = "dicom"
+    REST = "rest"
+    STOW = "stow"
+    TRIAL = "trial"
+    """A stored original run again, or an upload to try a profile; never forwarded."""
+
+
+class Queue(StrEnum):
+    STILLS = "stills"
+    VIDEO = "video"
+    DELIVERY = "delivery"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A row of `tables.jobs`."""
+
+    number: int
+    id: str
+    state: JobState
+    queue: Queue
+    flag: Flag | None
+    created_at: float
+    started_at: float | None
+    finished_at: float | None
+    sop_class_uid: str
+    sop_instance_uid: str
+    series_instance_uid: str
+    study_instance_uid: str
+    accession_number: str
+    study_description: str
+    modality: str
+    frames: int
+    door: Door
+    sender: str
+    input_bytes: int
+    original_transfer_syntax: str
+    original_file: str | None
+    """Relative to the data folder, like the other files; None once retention has deleted it."""
+    original_sha256: str
+    request: str
+    """The profile and options that the sender asked for, as canonical text; empty if none."""
+    parent_id: str | None
+    rule: str | None
+    profile: str
+    base_profile: str
+    options: dict[str, Any]
+    attempts: int
+    worker: str | None
+    lease: str | None
+    due_at: float
+    """While running, when the lease ends; while queued, when the job may start."""
+    outcome: str | None
+    fidelity: str | None
+    transfer_syntax: str | None
+    result_sop_instance_uid: str | None
+    output_bytes: int | None
+    seconds: float | None
+    reason: str | None
+    quality: dict[str, Any] | None
+    result_file: str | None
+    """For an instance that was kept, the original's file."""
+    result_sha256: str | None
+    mask_file: str | None
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "Job":
+        values = row._asdict()
+        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Door}
+        values.update({key: kind(values[key]) for key, kind in kinds.items() if values[key]})
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """A row of `tables.deliveries`."""
+
+    number: int
+    job_id: str
+    destination: str
+    state: DeliveryState
+    attempts: int
+    lease: str | None
+    due_at: float | None
+    """When a courier next has something to do; None until the job is done, and again at the end."""
+    status: str | None
+    detail: str | None
+    sent: list[Sent]
+    delivered_at: float | None
+    committed_at: float | None
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "Delivery":
+        values = row._asdict()
+        values.update(state=DeliveryState(row.state), sent=[Sent.model_validate(each) for each in row.sent])
+        return cls(**values)

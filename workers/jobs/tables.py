@@ -1,0 +1,160 @@
+"""The database's tables. Times are seconds since 1970, UTC. A change here needs a migration."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    text,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "pk": "pk_%(table_name)s",
+    }
+)
+_Serial = BigInteger().with_variant(Integer, "sqlite")
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("state", Text, nullable=False),
+    Column("queue", Text, nullable=False),
+    Column("flag", Text),
+    Column("created_at", Double, nullable=False, index=True),
+    Column("started_at", Double),
+    Column("finished_at", Double),
+    # The instance as it came
+    Column("sop_class_uid", Text, nullable=False),
+    Column("sop_instance_uid", Text, nullable=False, index=True),
+    Column("series_instance_uid", Text, nullable=False, index=True),
+    Column("study_instance_uid", Text, nullable=False, index=True),
+    Column("accession_number", Text, nullable=False, index=True),
+    Column("study_description", Text, nullable=False),
+    Column("modality", Text, nullable=False),
+    Column("frames", Integer, nullable=False),
+    Column("door", Text, nullable=False),
+    Column("sender", Text, nullable=False),
+    Column("input_bytes", BigInteger, nullable=False),
+    Column("original_transfer_syntax", Text, nullable=False),
+    Column("original_file", Text),
+    Column("original_sha256", Text, nullable=False),
+    # What to do with it
+    Column("request", Text, nullable=False),
+    Column("parent_id", Text),
+    Column("rule", Text),
+    Column("profile", Text, nullable=False),
+    Column("base_profile", Text, nullable=False),
+    Column("options", JSON, nullable=False),
+    # Who is doing it
+    Column("attempts", Integer, nullable=False, default=0),
+    Column("worker", Text),
+    Column("lease", Text),
+    Column("due_at", Double, nullable=False),
+    # What came of it
+    Column("outcome", Text),
+    Column("fidelity", Text),
+    Column("transfer_syntax", Text),
+    Column("result_sop_instance_uid", Text, index=True),
+    Column("output_bytes", BigInteger),
+    Column("seconds", Double),
+    Column("reason", Text),
+    Column("quality", JSON(none_as_null=True)),
+    Column("result_file", Text),
+    Column("result_sha256", Text),
+    Column("mask_file", Text),
+    Index(None, "state", "number"),
+    Index(None, "flag", sqlite_where=text("flag IS NOT NULL"), postgresql_where=text("flag IS NOT NULL")),
+)
+
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("job_id", Text, ForeignKey("jobs.id"), nullable=False),
+    Column("destination", Text, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("attempts", Integer, nullable=False, default=0),
+    Column("lease", Text),
+    Column("due_at", Double),
+    Column("status", Text),
+    Column("detail", Text),
+    Column("sent", JSON, nullable=False, default=[]),
+    Column("delivered_at", Double),
+    Column("committed_at", Double),
+    Index(None, "job_id", "destination", unique=True),
+    Index(None, "destination", "due_at"),
+    Index(None, "state", "destination"),
+)
+
+commitments = Table(
+    "commitments",
+    metadata,
+    Column("transaction_uid", Text, primary_key=True),
+    Column("delivery", BigInteger, ForeignKey("deliveries.number"), primary_key=True, index=True),
+)
+
+destinations = Table(
+    "destinations",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("paused", Boolean, nullable=False, default=False),
+    Column("error", Text),
+    Column("error_at", Double),
+    Column("delivered_at", Double),
+)
+
+totals = Table(
+    "totals",
+    metadata,
+    Column("hour", BigInteger, primary_key=True),
+    Column("modality", Text, primary_key=True),
+    Column("profile", Text, primary_key=True),
+    Column("outcome", Text, primary_key=True),
+    Column("jobs", BigInteger, nullable=False),
+    Column("fallbacks", BigInteger, nullable=False),
+    Column("input_bytes", BigInteger, nullable=False),
+    Column("output_bytes", BigInteger, nullable=False),
+    Column("seconds", Double, nullable=False),
+    comment="Done jobs, trials apart, summed by the first second of the hour in which they ended",
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("sha256", Text, nullable=False, unique=True),
+    Column("role", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("sha256", Text, primary_key=True),
+    Column("token_sha256", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
+)
+
+audit_log = Table(
+    "audit_log",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("at", Double, nullable=False),
+    Column("actor", Text, nullable=False),
+    Column("address", Text),
+    Column("action", Text, nullable=False),
+    Column("target", Text, nullable=False, index=True),
+)

@@ -1,0 +1,133 @@
+"""One worker process: Celery's consumer, with the threads that keep its leases and sweep."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from redis import RedisError
+
+from workers import logs
+from workers.jobs.records import Queue
+from workers.jobs.store import Store
+from workers.tasks import broker, presence
+from workers.tasks.bell import Bell
+from workers.tasks.compress import Compressor
+from workers.tasks.deliver import Courier
+from workers.tasks.sweep import Sweeper
+
+_STALL_SECONDS = 10
+_STOP_SECONDS = 3
+
+
+class Worker:
+    def __init__(self, store: Store, name: str, queues: Sequence[Queue], stop: threading.Event) -> None:
+        self._store, self._name, self._queues, self._stop = store, name, queues, stop
+        self._client, bell = broker.client(store.settings), Bell(store.settings)
+        compresses = set(queues) != {Queue.DELIVERY}
+        self._compressor = Compressor(store, bell, name) if compresses else None
+        names = store.settings.destinations if Queue.DELIVERY in queues else ()
+        self._couriers = [Courier(store, destination) for destination in names]
+        self._sweeper = Sweeper(store, bell, self._client, queues)
+        self._active_at = time.monotonic()
+        self._in_task = False
+
+    def run(self) -> None:
+        """Until asked to stop, or until the consumer has stalled and the process had better be replaced."""
+        self._sweeper.expire(dead_worker=self._name)
+        consumer = threading.Thread(target=self._consumer().start, name="celery", daemon=True)
+        for thread in (consumer, *self._couriers):
+            thread.start()
+        self._every(min(2, self._store.settings.workers.lease_seconds / 4), self._keep_leases)
+        self._every(1, self._sweep)
+        if Queue.DELIVERY in self._queues:
+            self._every(1, self._sweeper.tidy)
+        beats = presence.announce(self._client, self._describe, self._stop)
+        while not self._stop.wait(1):
+            if not consumer.is_alive() or self._has_stalled():
+                logs.warning("the worker takes no more messages, and makes way for a new one")
+                self._stop.set()
+        self._wind_down()
+        beats.join(1)
+
+    def _consumer(self) -> threading.Thread:
+        app = broker.celery_app(self._store.settings)
+        app.set_default()  # the solo pool looks its tasks up there
+        for name, handler in ((broker.COMPRESS, self._compress), (broker.DELIVER, self._deliver)):
+            app.task(name=name, shared=False, typing=False)(self._task(handler))
+        queues = [broker.key(queue) for queue in self._queues]
+        unsociable = {f"without_{what}": True for what in ("gossip", "mingle", "heartbeat")}
+        controller: threading.Thread = app.WorkController(
+            hostname=self._name, queues=queues, pool_cls="solo", concurrency=1, **unsociable
+        )
+        return controller
+
+    def _task(self, handler: Callable[..., None]) -> Callable[[object], None]:
+        def task(argument: object) -> None:
+            self._in_task = True
+            try:
+                handler(argument)
+            except Exception:  # noqa: BLE001 - the task's edge; the lease runs out, and the job comes back
+                logs.unforeseen("a task stumbled", job=argument)
+            finally:
+                self._active_at, self._in_task = time.monotonic(), False
+
+        return task
+
+    def _compress(self, job_id: str) -> None:
+        if self._compressor:
+            self._compressor.run(job_id)
+
+    def _deliver(self, by_hand: bool) -> None:
+        for courier in self._couriers:
+            courier.wake(by_hand)
+
+    def _describe(self) -> presence.Process:
+        job = self._compressor and self._compressor.job
+        return presence.Process(self._name, self._queues, job.id if job else None)
+
+    def _keep_leases(self) -> None:
+        if self._compressor:
+            self._compressor.keep_lease()
+        for courier in self._couriers:
+            courier.keep_leases()
+
+    def _sweep(self) -> None:
+        self._sweeper.expire()
+        self._sweeper.republish()
+
+    def _every(self, seconds: float, chore: Callable[[], None]) -> None:
+        def repeat() -> None:
+            failing = False
+            while not self._stop.is_set():
+                try:
+                    chore()
+                    failing = False
+                except RedisError:
+                    pass  # `presence` says so
+                except Exception:  # noqa: BLE001 - the thread's edge; the database may be away
+                    if not failing:
+                        logs.unforeseen("a chore failed, and will be tried again")
+                    failing = True
+                self._stop.wait(seconds)
+
+        threading.Thread(target=repeat, daemon=True).start()
+
+    def _has_stalled(self) -> bool:
+        """Celery has been seen to stop consuming after a reconnect: messages wait, and we sit idle."""
+        try:
+            waiting = any(self._client.llen(broker.key(queue)) for queue in self._queues)
+        except RedisError:
+            waiting = False
+        if self._in_task or not waiting:
+            self._active_at = time.monotonic()
+        return time.monotonic() - self._active_at > _STALL_SECONDS
+
+    def _wind_down(self) -> None:
+        deadline = time.monotonic() + _STOP_SECONDS
+        for courier in self._couriers:
+            courier.ask_to_stop()
+        if self._compressor:
+            self._compressor.close(_STOP_SECONDS)
+        for courier in self._couriers:
+            courier.join(max(0, deadline - time.monotonic()))
+            courier.give_back()
