@@ -20,7 +20,8 @@ MARGIN = 1.2  # profile steps kept beyond the outermost foot
 TANGENTS = 180  # to a circle
 WIDEST_GAP = np.radians(50)  # how far a circle is followed past its evidence,
 GAP_FLARE = 0.015  # and how fast its shade draws back meanwhile
-LEAST_GAIN = 0.004  # the share of the image that a line alone must shade to be worth its risk
+LEAST_GAIN = 0.004  # the share of the image that a curve alone must shade to be worth its risk,
+ODD_GAIN = 0.025  # and the share if no usual collimator has such a curve
 
 
 @dataclass(frozen=True)
@@ -122,12 +123,22 @@ def _tangents(circle: Circle) -> NDArray[np.float64]:
 
 
 def _without_slivers(curves: list[NDArray[np.float64]], shape: tuple[int, ...]) -> list[NDArray[np.float64]]:
-    """A line that only clips a corner or an arc gains little, and is the likeliest to be anatomy's."""
+    """A curve that only clips a corner or an arc gains little, and is the likeliest to be anatomy's."""
     grid = np.stack(np.meshgrid(*(np.linspace(0, side, 64) for side in shape[::-1])), axis=-1).reshape(-1, 2)
     shades = np.array([(grid @ rows[:, :2].T > rows[:, 2]).any(axis=1) for rows in curves])
     kept = np.ones(len(curves), np.bool_)
     for index in reversed(range(1, len(curves))):  # the weakest first
-        shared = shades[index] & (shades[kept].sum(axis=0) > 1)
-        alone = shades[index] & ~shared
-        kept[index] = alone.mean() >= LEAST_GAIN or alone.sum() > shared.sum()
+        alone = shades[index] & (shades[kept].sum(axis=0) == 1)
+        if _is_odd(index, curves):
+            kept[index] = alone.mean() >= ODD_GAIN
+        else:
+            kept[index] = alone.mean() >= LEAST_GAIN or 2 * alone.sum() > shades[index].sum()
     return [rows for rows, keep in zip(curves, kept, strict=True) if keep]
+
+
+def _is_odd(index: int, curves: list[NDArray[np.float64]]) -> bool:
+    """Whether a curve cuts into a round field other than as collimators do, with a pair of parallel blades."""
+    if len(curves[index]) > 1:
+        return any(len(rows) > 1 for rows in curves[:index])
+    facing = (len(rows) == 1 and rows[0, :2] @ curves[index][0, :2] < -0.99 for rows in curves)
+    return any(len(rows) > 1 for rows in curves) and not any(facing)

@@ -1,9 +1,11 @@
 """Searching a supposed shadow for anything but noise and scatter. Masks here have one value a block."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from workers.angiography.summary import (
     Image,
@@ -22,6 +24,8 @@ FEWEST_SAMPLES = 100
 NOISE_CEILING = {1: 1.0, 2: 0.72, 4: 0.42, 8: 0.35}
 # By scale: the detail that scatter may show, as a share of its local range. A step shows 0.25 or more.
 SCATTER_DETAIL = {1: 0.04, 2: 0.05, 4: 0.07, 8: 0.14}
+_ACROSS = np.repeat(np.array([1, -3, 3, -1], np.float32), 2) / 4  # blind to slopes and bends
+_LENGTH = 16  # blocks along which a faint edge is summed
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     doubts = (
         _structure(run, clear, gain, noise, contrast) | _change(run, clear, gain, noise) | _sprawling(marks)
     )
+    doubts |= _long_edges(run, clear, gain, noise)
     doubts |= _troughs(run, clear, fringe & ~grown(marks | spikes, 2), noise)
     # Dim, and joined to the field: that is more field, where lettering would be bright.
     joined = parts_with(marks, fringe) & ~parts_with(marks, heights > 0.3 * contrast)
@@ -151,6 +156,41 @@ def _telling(excess: Image, valid: Mask, scale: int) -> Mask:
     """Over the limit at one place, or over a third of it all around, as along a faint edge."""
     around = cv2.blur(np.square(np.minimum(excess, 1)), (5 * scale, 5 * scale))
     return np.asarray((excess > 1) | (valid & (around > 1 / 9) & (excess > 1 / 3)))
+
+
+def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
+    """Steps too faint to show at any one place, by summing along twelve directions.
+
+    Such a step may be the real edge of the field, beyond dense anatomy that passed for the shadow.
+    """
+    rows, columns = shadow.shape
+    found = np.zeros(shadow.shape, np.uint8)
+    for degrees in range(0, 90, 15):
+        turn = cv2.getRotationMatrix2D((0, 0), degrees, 1)
+        corners = np.array([[0, 0], [columns, 0], [0, rows], [columns, rows]]) @ turn[:, :2].T
+        turn[:, 2] = -corners.min(axis=0)
+        size = np.ceil(np.ptp(corners, axis=0)).astype(int).tolist()
+        mean, inside, scale = (
+            cv2.warpAffine(each, turn, size) for each in (run.mean, shadow * np.uint8(255), gain)
+        )
+        steps = _steps(mean, inside, scale, noise) | _steps(mean.T, inside.T, scale.T, noise).T
+        if steps.any():
+            found |= cv2.warpAffine(steps * np.uint8(255), turn, (columns, rows), flags=cv2.WARP_INVERSE_MAP)
+    return found > 0
+
+
+def _steps(mean: NDArray[Any], inside: NDArray[Any], gain: NDArray[Any], noise: float) -> Mask:
+    """Where the level steps from one column to the next, all along several rows."""
+    window = np.ones((_LENGTH, len(_ACROSS)), np.uint8)
+    valid = cv2.erode(inside, window, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) == 255
+    if np.count_nonzero(valid) >= FEWEST_SAMPLES:
+        along = cv2.blur(mean, (1, _LENGTH))
+        sizes = np.abs(cv2.filter2D(along, -1, _ACROSS[None])[valid])
+        spread = cv2.morphologyEx(along, cv2.MORPH_GRADIENT, window[:1])[valid]
+        scale = gain[valid]
+        valid[valid] = sizes > _beyond_noise(sizes / scale) * scale + 0.06 * spread + max(0.4, 0.05 * noise)
+        return np.asarray(valid)
+    return np.zeros(valid.shape, np.bool_)
 
 
 def _change(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:

@@ -18,6 +18,7 @@ SMALLEST_SIDE = 96  # pixels
 THRESHOLDS = (0.15, 0.05, 0.35, 0.015)  # rough outlines to try, from the darkest level to the brightest
 LEAST_BACKING = 0.5
 AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this much
+MOST_DOUBT = 0.04  # of the shadow
 BRIGHTEST_SHADOW = 0.6  # of the field's level
 
 
@@ -101,9 +102,9 @@ def _best(run: Summary, declared: Mask | None) -> Field:
         if field.clean and blades.backing >= AMPLE_BACKING:
             return field
         tried.append(field)
-    # Once one outline has proved false, another is believed only if it raises no doubt at all.
+    # Once one outline has proved false, no other is believed unless it was beyond doubt.
     if any(field.verdict is Verdict.NOT_EMPTY for field in tried):
-        tried = [field for field in tried if field.clean or field.verdict is Verdict.NOT_EMPTY]
+        return _whole(run, Verdict.NOT_EMPTY)
     return max(tried, key=lambda field: field.share, default=_whole(run, Verdict.NO_EDGE))
 
 
@@ -155,24 +156,32 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=level - usual)
     if findings is None:
         return _whole(run, Verdict.NARROW)
-    if findings.doubts.sum() > 0.04 * shadow.sum():
+    if np.count_nonzero(findings.doubts) > MOST_DOUBT * np.count_nonzero(shadow):
         return _whole(run, Verdict.NOT_EMPTY)
     lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + 0.35 * (level - usual))
-    doubts = (np.argwhere(findings.doubts | lit)[:, ::-1] + 0.5) * run.block
-    strays = blades.strays
-    lettering = grown(findings.marks, 3)[*(strays[:, ::-1] // run.block).astype(np.intp).T]
-    doubts = np.vstack([doubts, strays[~lettering]])
+    doubts = _doubtful_points(run, blades, findings.doubts | lit, findings.marks)
     trusted = blades.clear_of(doubts)
     # When much of an edge proves false, the rest of it is no better.
     if len(doubts) and (not trusted.face_two_ways or trusted.directions < 0.6 * blades.directions):
         return _whole(run, Verdict.NOT_EMPTY)
+    # An edge with no room behind it proves nothing: it may be a dark line along the image's border.
+    trusted = trusted.shading(shadow | blank, block=run.block, depth=fringe_pixels + run.block)
     empty = grown(findings.examined, int(fringe_pixels / run.block) + 6) & exposed
     empty &= ~grown(findings.marks | findings.doubts, 4)
-    shape = run.brightest.shape
-    # An edge with no room behind it proves nothing: it may be a dark line along the image's border.
-    trusted = trusted.shading(shadow, block=run.block, depth=fringe_pixels + run.block)
-    keep = trusted.field(shape) | ~to_pixels(empty, run.block, shape)
-    if keep.all():
+    shaded = ~trusted.field(run.brightest.shape)
+    background = shaded & to_pixels(empty, run.block, shaded.shape)
+    if not background.any():
         return _whole(run, Verdict.NOT_EMPTY)
-    fill = blank_value if blank.any() and blank_value <= usual else usual
-    return Field(keep, Verdict.FOUND, round(fill), clean=not len(doubts))
+    if not blank.any() or blank_value > usual:
+        return Field(~background, Verdict.FOUND, round(usual), clean=not len(doubts))
+    flat = (run.brightest == blank_value) & (run.darkest == blank_value)
+    background |= shaded & flat & to_pixels(~exposed, run.block, shaded.shape)
+    return Field(~background, Verdict.FOUND, round(blank_value), clean=not len(doubts))
+
+
+def _doubtful_points(run: Summary, blades: Blades, doubts: Mask, marks: Mask) -> Points:
+    """The doubtful blocks, and pieces of edge beyond the blades that lettering does not explain."""
+    strays = blades.strays
+    columns, rows = (strays // run.block).astype(np.intp).T
+    centres = (np.argwhere(doubts)[:, ::-1] + 0.5) * run.block
+    return np.vstack([centres, strays[~grown(marks, 3)[rows, columns]]])
