@@ -6,12 +6,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
 
 import av
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 
 from workers.codecs.video.decoder import decode_planes
@@ -19,8 +20,11 @@ from workers.codecs.video.planes import pad_to_even, to_planes
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
 from workers.pipeline.ultrasound.loop import Loop, loop_of
+from workers.pipeline.ultrasound.models import Region, UltrasoundOptions
+from workers.pipeline.ultrasound.plan import Plan, settings_for
 from workers.quality.similarity import psnr_db, squared_error
 from workers.ultrasound.blocks import split, spread
+from workers.ultrasound.shapes import filled
 
 CORPUS = Path(os.environ.get("PACSPRESS_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
 QPS = (22, 27, 32, 37)
@@ -36,7 +40,7 @@ def path_of(name):
     return CORPUS / "ultrasound" / f"cine_{name}.dcm"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Clip:
     """A loop held in memory, so that reading it is in nobody's time."""
 
@@ -44,10 +48,9 @@ class Clip:
     loop: Loop
 
     @classmethod
-    def read(cls, name):
+    def read(cls, name, frames=None):
         with Instance(path_of(name)) as instance:
-            loop = loop_of(Pixels(instance), [])
-            return cls(name, replace(loop, pictures=list(loop.pictures)))
+            return cls(name, loop_of(Pixels(instance), [])).first(frames)
 
     def first(self, frames):
         pictures, durations = list(islice(self.loop.pictures, frames)), self.loop.durations_ms[:frames]
@@ -62,6 +65,47 @@ class Clip:
         """The 16 × 16 blocks whose luma deviates over time by more than 1 on average. No mask of ours."""
         deviation = np.stack([planes.y for planes in self.planes]).std(0, dtype=np.float32)
         return spread(split(deviation, 16).mean(-1) > 1, deviation.shape, 16)
+
+    @cached_property
+    def box(self):
+        """15% of the picture, in its proportions, about the centre of the moving area."""
+        size = np.array(self.loop.shape[::-1])
+        sides = np.rint(size * 0.15**0.5)
+        corner = np.rint(np.argwhere(self.moving).mean(0)[::-1] - sides / 2).clip(0, size - sides)
+        return Region(rectangle=(*corner, *(corner + sides - 1)))
+
+    def plan(self, *, codec="hevc", resilient=False, marked=False, **options):
+        asked = UltrasoundOptions(**options | ({"regions": [self.box]} if marked else {}))
+        return Plan(self.loop, asked, settings_for(asked, codec, resilient=resilient))
+
+
+@dataclass(frozen=True)
+class Point:
+    """One coding of a clip. The decibels are against the unfiltered source, but for the last."""
+
+    size: int
+    seconds: float
+    moving_db: float
+    outside_db: float
+    box_db: float
+    filtered_db: float | None
+
+
+@cache
+def curve(clip, **options):
+    """A point for each QP. With no options it is x265's defaults. Our time includes finding the map."""
+    points = []
+    for qp in QPS:
+        plan = clip.plan(qp=qp, **options)
+        code = partial(plan.encode, settings=plan.settings) if options else partial(x265_defaults, clip, qp)
+        size, seconds, decoded = run(code)
+        masks = (clip.moving, ~clip.moving, filled(clip.box.corners, clip.loop.shape))
+        filtered = plan.despeckler and [to_planes(plan.despeckler(picture)) for picture in clip.loop.pictures]
+        filtered_db = filtered and weighted_psnr_db(filtered, decoded, clip.moving)
+        points.append(
+            Point(size, seconds, *(weighted_psnr_db(clip.planes, decoded, m) for m in masks), filtered_db)
+        )
+    return points
 
 
 def weighted_psnr_db(source, decoded, mask):
@@ -93,7 +137,7 @@ def run(code):
             return size, seconds, list(decode_planes(file))
 
 
-def x265_defaults(path, clip, crf):
+def x265_defaults(clip, crf, path):
     """Only the 2 kB note of its settings is left out, as it would flatter us on short loops."""
     geometry = clip.loop.geometry
     options = {"crf": str(crf), "x265-params": "log-level=none:info=0"}
@@ -129,6 +173,33 @@ def bd_rate(anchor, curve):
     return 100 * np.expm1((fits[1].integrate(low, high) - fits[0].integrate(low, high)) / (high - low))
 
 
+def table(heads, rows):
+    for row in (heads, ["---"] * len(heads), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
+
+
 def mean_change(percents):
     """Changes in size are averaged geometrically."""
     return 100 * np.expm1(np.mean(np.log1p(np.array(list(percents)) / 100)))
+
+
+def plot(path, panels, across, up, line=None):
+    """`panels` maps titles to names to points. With no path, nothing is drawn."""
+    if not path:
+        return
+    figure = Figure(figsize=(3.7 * len(panels), 4), layout="constrained")
+    for axes, (title, curves) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        for (name, points), marker in zip(curves.items(), "os^vDPX*", strict=False):
+            axes.plot(*zip(*points, strict=True), marker=marker, markersize=4, label=name.replace("`", ""))
+        if line:
+            axes.axhline(line, color="grey", linestyle="--", label=f"{line} dB")
+        axes.set(title=title, xlabel=across)
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel(up)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.savefig(path, dpi=90)

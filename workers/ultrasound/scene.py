@@ -1,6 +1,6 @@
 """The parts of a scanner's screen: the scan area, traces and lettering."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import cv2
@@ -43,8 +43,9 @@ class Scene:
     def tiers(self) -> TierMap:
         """Where no scan area is found, everything is in the top tier."""
         top = self.scan | self._boxes(self.layout.sweeps) if self.scan.any() else ~self.scan
-        changing = self._pixels(self._moving) | self.survey.ever_coloured
-        return TierMap.of(top, middle=self.traces | changing, text=self.lettering)
+        changing = self._pixels(self._moving) | self.survey.flow
+        found = TierMap.of(top, middle=self.traces | changing, lettering=self.lettering)
+        return replace(found, lively=changing)
 
     @cached_property
     def scan(self) -> Mask:
@@ -80,10 +81,13 @@ class Scene:
         return grown(union(wavy, self._shape), 2) | self._boxes(self.layout.waveforms + self.layout.sweeps)
 
     @cached_property
-    def lettering(self) -> Mask:
-        """Text, scales and symbols, light or dark, with the ground just around them."""
+    def lettering(self) -> NDArray[np.uint8]:
+        """The contrast of text, scales and symbols, light or dark, on them and just around; elsewhere 0."""
         picture = self.survey.brightest
-        return grown(_ink(picture) | _ink(255 - picture), 1) & ~self.scan
+        drawn = grown(_ink(picture) | _ink(255 - picture) | self.survey.always_coloured, 1) & ~self.scan
+        # The window is wide, so that JPEG's ripple around bold text does not pass for faint text.
+        contrast = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((19, 19), np.uint8))
+        return np.asarray(np.maximum(contrast, 1) * (drawn | grown(self.overlay, 1)), np.uint8)
 
     @cached_property
     def overlay(self) -> Mask:
@@ -148,6 +152,8 @@ def _ink(luma: NDArray[np.uint8], contrast: int = _INK) -> Mask:
 
 
 def _is_curve(piece: Mask) -> bool:
-    """A trace is a few pixels thick in most columns; a line of touching letters is not."""
-    thickness = piece.sum(0)
-    return bool(np.median(thickness[thickness > 0]) <= 5)
+    """A trace is a few pixels thick in most columns, unlike letters or a frame, and bends, unlike a rule."""
+    columns = piece[:, piece.any(0)]
+    tops, bottoms = columns.argmax(0), len(columns) - columns[::-1].argmax(0)
+    ruled = columns.mean(1).max() > 0.98
+    return bool(np.median(bottoms - tops) <= 6 and np.ptp(tops + bottoms) >= 8 and not ruled)

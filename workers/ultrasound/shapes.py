@@ -30,7 +30,7 @@ def pieces(mask: Mask, *, area: float = 0, width: float = 0) -> Iterator[Mask]:
 
 def without_specks(mask: Mask, area: int) -> Mask:
     _, labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
-    return np.asarray(mask & (stats[:, cv2.CC_STAT_AREA] >= area).take(labels))
+    return np.asarray(mask & (stats[:, cv2.CC_STAT_AREA] >= area).take(np.asarray(labels, np.int32)))
 
 
 def union(masks: Iterable[Mask], shape: tuple[int, ...]) -> Mask:

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from functools import cache
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from workers.ultrasound.blocks import BLOCK, Mask, split, spread
 from workers.ultrasound.samples import training_blocks
@@ -26,9 +26,11 @@ def features(blocks: NDArray[np.uint8]) -> NDArray[np.float64]:
 
 def classify(luma: NDArray[np.uint8]) -> Mask:
     """Which 8 × 8 blocks of a frame are textured."""
-    tree, scale, labels = _classifier()
-    _, nearest = tree.query(features(split(luma)) / scale)
-    return np.asarray(labels[nearest])
+    samples, scale, labels = _classifier()
+    vectors = (features(split(luma)) / scale).astype(np.float32)
+    # Row by row against all samples, which is done sooner than SciPy's k-d tree is imported.
+    nearest = [cv2.batchDistance(row, samples, -1, normType=cv2.NORM_L2SQR, K=1)[1] for row in vectors]
+    return np.asarray(labels[np.array(nearest, np.intp)[..., 0]])
 
 
 def quarter_rule(textured: Mask, unit: int) -> Mask:
@@ -52,8 +54,8 @@ def region(frames: Iterable[NDArray[np.uint8]], unit: int) -> Mask:
 
 
 @cache
-def _classifier() -> tuple[KDTree, NDArray[np.float64], Mask]:
+def _classifier() -> tuple[NDArray[np.float32], NDArray[np.float64], Mask]:
     blocks, labels = training_blocks()
     vectors = features(blocks)
     scale = np.ptp(vectors, axis=0)
-    return KDTree(vectors / scale), scale, labels
+    return (vectors / scale).astype(np.float32), scale, labels

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from workers.ultrasound.blocks import Mask, split
 
-TEXT_OFFSET = 10  # however coarse the background, lettering is never more than this above the top tier
+_FAINT = 112  # strokes of less contrast than this vanish sooner
+_FAINT_FINER = 4
 
 
 class Tier(IntEnum):
@@ -21,26 +22,40 @@ class Tier(IntEnum):
 
 @dataclass(frozen=True)
 class TierMap:
-    """One map serves a whole loop. Both arrays have the frame's shape."""
+    """One map serves a whole loop. The arrays have the frame's shape."""
 
     tiers: NDArray[np.uint8]
-    text: Mask
+    lettering: NDArray[np.uint8]
+    """The contrast of text and scales; 0 where there are none."""
+    lively: Mask | None = None
+    """What moves outside the top tier. It is mostly thin traces, so coding it finely costs little."""
 
     @classmethod
-    def of(cls, top: Mask, *, middle: Mask | None = None, text: Mask | None = None) -> "TierMap":
+    def of(
+        cls, top: Mask, *, middle: Mask | None = None, lettering: NDArray[np.uint8] | None = None
+    ) -> "TierMap":
         tiers = np.zeros(top.shape, np.uint8)
         if middle is not None:
             tiers[middle] = Tier.MIDDLE
         tiers[top] = Tier.TOP
-        return cls(tiers, np.zeros_like(top) if text is None else text & (tiers == Tier.BACKGROUND))
+        return cls(tiers, np.zeros_like(tiers) if lettering is None else lettering)
+
+    @property
+    def text(self) -> Mask:
+        """The lettering that no better tier covers."""
+        return np.asarray((self.lettering > 0) & self.mask(Tier.BACKGROUND))
 
     def mask(self, tier: Tier) -> Mask:
         return np.asarray(self.tiers == tier)
 
-    def qp_offsets(self, delta_qp: int, unit: int) -> NDArray[np.uint8]:
+    def qp_offsets(self, delta_qp: int, unit: int, text_limit: int) -> NDArray[np.uint8]:
         """One offset for each coding unit: that of its most demanding pixel."""
         offsets = np.full(self.tiers.shape, delta_qp, np.uint8)
-        offsets[self.text] = min(delta_qp, TEXT_OFFSET)
         offsets[self.mask(Tier.MIDDLE)] = delta_qp // 2
+        if self.lively is not None:
+            offsets[self.lively] = delta_qp // 4
         offsets[self.mask(Tier.TOP)] = 0
-        return np.asarray(split(offsets, unit).min(-1))
+        limits = np.select(
+            [self.lettering >= _FAINT, self.lettering > 0], [text_limit, text_limit - _FAINT_FINER], delta_qp
+        )
+        return np.asarray(split(np.minimum(offsets, limits), unit).min(-1), np.uint8)

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from benchmarks.ultrasound_phantom import carotid, echo
 from workers.ultrasound.scene import Layout, Scene
 from workers.ultrasound.survey import survey
-from workers.ultrasound.tiers import TEXT_OFFSET, Tier, TierMap
+from workers.ultrasound.tiers import Tier, TierMap
 
 ECHO = echo(8, seed=3)
 
@@ -74,7 +74,9 @@ def test_any_loop_gets_a_map_of_its_size_with_a_top_tier(frames):
 
 
 def test_a_unit_takes_the_offset_of_its_most_demanding_pixel():
-    top, middle, text = np.zeros((3, 16, 64), bool)
-    top[3, 3] = middle[5, 5] = middle[0, 16] = text[15, 47] = True
-    offsets = TierMap.of(top, middle=middle, text=text).qp_offsets(16, 16)
-    assert offsets.tolist() == [[0, 8, TEXT_OFFSET, 16]]
+    top, middle = np.zeros((2, 16, 80), bool)
+    top[3, 3] = middle[5, 5] = middle[0, 16] = True
+    lettering = np.zeros(top.shape, np.uint8)
+    lettering[15, 47], lettering[0, 48] = 230, 60
+    offsets = TierMap.of(top, middle=middle, lettering=lettering).qp_offsets(24, 16, text_limit=16)
+    assert offsets.tolist() == [[0, 12, 16, 12, 24]]

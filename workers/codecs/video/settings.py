@@ -19,6 +19,7 @@ class Settings:
     structure: Structure = "auto"
     bitrate_kbps: int | None = None
     resilient: bool = False  # for lossy links: no delay, a slice in each packet, intra refresh
+    tight_map: bool = False  # the map cuts through moving tissue
     rate_correction: float = 1  # the encoder is asked for this many times `bitrate_kbps`
 
     @property
@@ -28,7 +29,18 @@ class Settings:
     @property
     def unit(self) -> int:
         """The side of the squares that have one QP each. A map that cuts through them wastes bits."""
-        return 64 if self.codec == "hevc" else 16
+        if self.codec == "h264":
+            return 16
+        # Large units predict better; small ones pay where what surrounds the region is coded in every frame.
+        return 32 if self.tight_map or self.structure == "intra" else 64
+
+    @property
+    def text_limit(self) -> int:
+        """The largest QP offset at which bold lettering stays easy to read."""
+        if self.preset == "fast":
+            return 12  # its smallest blocks are too large for strokes
+        # Where frames are predicted, the base QP is higher, and lettering is paid for only once.
+        return 18 if self.structure == "intra" else 14
 
 
 @dataclass(frozen=True)

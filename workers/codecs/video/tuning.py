@@ -16,8 +16,8 @@ _BOTH: Parameters = {"aq-mode": 1, "aq-strength": 0.0001, "scenecut": 0, "chroma
 _X265: Parameters = {
     "log-level": "none",
     "info": 0,
-    "pools": "none",  # workers run side by side, so more threads would only cost bits
-    "frame-threads": 1,
+    "pools": "none",  # threads within a frame cost bits
+    "frame-threads": 2,  # fixed, so that every machine writes the same bytes
     "wpp": 0,
     "open-gop": 0,
     "high-tier": 0,
@@ -26,13 +26,13 @@ _X265: Parameters = {
     "rdoq-level": 2,
     "cbqpoffs": 2,
     "crqpoffs": 2,
-    "pbratio": 1.15,
+    "pbratio": 1.1,
     "b-adapt": 0,
     "bframes": 3,
 }
 _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
     "fast": ("ultrafast", {"b-intra": 1, "sao": 1, "signhide": 1, "rc-lookahead": 8}),
-    "default": ("medium", {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "deblock": "1,1"}),
+    "default": ("medium", {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "tskip": 1, "max-merge": 5}),
     "slow": ("slower", {}),
 }
 _X264: Parameters = {"threads": 1, "sliced-threads": 0, "psy": 0}

@@ -90,8 +90,8 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
     rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {settings.qp}"
     description = f"Lossy {'HEVC' if settings.codec == 'hevc' else 'H.264'} at {rate}, ratio {ratio:.1f}"
     codes = [labels.LOSSY_COMPRESSION]
-    if options.roi_method != "none" and options.background_offset:
-        description += f", {options.roi_method} regions with QP up to +{options.background_offset}"
+    if options.roi_method != "none" and options.delta_qp:
+        description += f", {options.roi_method} regions with QP up to +{options.delta_qp}"
     if options.adjust_coefficients:
         description += ", residuals adjusted"
     if job.plan.despeckler:
@@ -112,8 +112,10 @@ def _require_saving(work: Work, settings: Settings) -> None:
 
 def _measure(job: _Job, changes: Changes) -> Measurement:
     with verify.read_back(job.work.output, job.work.source, changes) as written:
+        # Five is no multiple of any structure's period, so every type of frame has its share.
+        ssim_step = 5 if len(job.work.pixels) > 40 else 1
         pairs = _paired(job.plan.loop, decode_planes(written.stream()))
-        return measure(pairs, job.plan.tiers, job.plan.despeckler)
+        return measure(pairs, job.plan.tiers, job.plan.despeckler, ssim_step)
 
 
 def _paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Planes]]:

@@ -17,7 +17,7 @@ from workers.ultrasound.tiers import Tier, TierMap
 # How far below the loop's floor each of these may be.
 WORST_FRAME_DB = 3
 FLOW_DB = 3
-TEXT_DB = 10
+TEXT_DB = 18  # of the strokes alone, which can be read long after tissue could
 RGB_DB = 14  # video halves the resolution of colour, which alone leaves sharp Doppler near 28 dB
 
 _NAMES: dict[Tier, TierName] = {Tier.TOP: "top", Tier.MIDDLE: "middle", Tier.BACKGROUND: "background"}
@@ -52,21 +52,23 @@ def measure(
     pairs: Iterable[tuple[Picture, Planes]],
     tier_map: TierMap,
     despeckle: Callable[[Picture], Picture] | None = None,
+    ssim_step: int = 1,
 ) -> Measurement:
     """Grey levels are compared as a display shows them, 0 to 255, so range conversion counts as error.
 
-    With `despeckle`, the floors concern the filtered pictures.
+    With `despeckle`, the floors concern the filtered pictures. No floor concerns SSIM, which is slow, so it
+    may be taken from every `ssim_step`-th frame alone.
     """
     rows, columns = tier_map.tiers.shape
     meters = {tier: Meter(mask) for tier in Tier if (mask := tier_map.mask(tier)).any()}
     text, rgb, flow = Meter(tier_map.text), Meter(tier_map.mask(Tier.TOP)), _FlowMeter(tier_map)
     unfiltered = Meter(tier_map.mask(Tier.TOP))
-    for original, decoded in pairs:
+    for index, (original, decoded) in enumerate(pairs):
         picture = despeckle(original) if despeckle else original
         source, shown = grey(picture), full_range(decoded.y[:rows, :columns])
         if despeckle:
             unfiltered.add(grey(original), shown)
-        similarity = ssim_map(source, shown)
+        similarity = ssim_map(source, shown) if index % ssim_step == 0 else None
         for meter in meters.values():
             meter.add(source, shown, similarity)
         if text.mask.any():

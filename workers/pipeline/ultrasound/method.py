@@ -3,12 +3,12 @@
 from workers.codecs import registry
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.levels import level_for
-from workers.codecs.video.settings import Codec, Settings
+from workers.codecs.video.settings import Codec
 from workers.dicom import labels
 from workers.pipeline.report import Fidelity
 from workers.pipeline.ultrasound.coding import code_to_floors
 from workers.pipeline.ultrasound.loop import read_loop
-from workers.pipeline.ultrasound.plan import Plan
+from workers.pipeline.ultrasound.plan import Plan, settings_for
 from workers.pipeline.work import DeclinedError, Result, Work
 
 
@@ -35,8 +35,7 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
         raise DeclinedError("it has been through lossy coding before, and recode_lossy is off")
     if options.codec in ("hevc", "h264"):
         codec = options.codec
-    settings = Settings(codec, options.qp, options.preset, options.structure, options.bitrate_kbps, resilient)
-    plan = Plan(read_loop(work), options, settings)
+    plan = Plan(read_loop(work), options, settings_for(options, codec, resilient=resilient))
     try:
         level_for(codec, plan.loop.geometry)
         quality = code_to_floors(work, plan)

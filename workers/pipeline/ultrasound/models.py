@@ -49,12 +49,12 @@ class UltrasoundOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     qp: int = Field(22, ge=0, le=51, description="Quantisation parameter of the top tier; lower is finer.")
-    delta_qp: int | None = Field(
-        None,
+    delta_qp: int = Field(
+        18,
         ge=0,
         le=51,
-        description="How much coarser the background is; the middle tier gets half of it. "
-        "If unset: 16 with `regions`, else 10.",
+        description="How much coarser the background is. The middle tier gets half of it; in an `auto` "
+        "map, its moving parts get a quarter.",
     )
     roi: RoiMethod = Field(
         "auto",
@@ -109,13 +109,6 @@ class UltrasoundOptions(BaseModel):
     def roi_method(self) -> RoiMethod:
         return "marked" if self.roi == "auto" and self.regions else self.roi
 
-    @property
-    def background_offset(self) -> int:
-        """Unless set, that of the paper whose kind of map is in use."""
-        if self.delta_qp is not None:
-            return self.delta_qp
-        return 16 if self.regions else 10
-
     @field_validator("regions", mode="before")
     @classmethod
     def _parse_json(cls, value: object) -> object:
@@ -144,7 +137,7 @@ class TierQuality(BaseModel):
     tier: TierName
     share: float = Field(description="The tier's part of the picture, 0 to 1.")
     psnr_db: float = Field(description="Of luma, 0 to 255, over the loop; 100 if exact.")
-    ssim: float = Field(description="Mean structural similarity of luma.")
+    ssim: float = Field(description="Mean structural similarity of luma; above 40 frames, in every fifth.")
 
 
 class VideoQuality(BaseModel):

@@ -10,7 +10,7 @@ import numpy as np
 
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.planes import Planes, pad_to_even, to_planes
-from workers.codecs.video.settings import Settings
+from workers.codecs.video.settings import Codec, Settings
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.models import TierName, UltrasoundOptions
 from workers.pipeline.work import DeclinedError
@@ -28,6 +28,11 @@ _RATE_PASSES = 4
 _RATE_TOLERANCE = 0.05
 
 
+def settings_for(options: UltrasoundOptions, codec: Codec, *, resilient: bool = False) -> Settings:
+    asked = (options.qp, options.preset, options.structure, options.bitrate_kbps)
+    return Settings(codec, *asked, resilient=resilient, tight_map=bool(options.regions))
+
+
 @dataclass(frozen=True)
 class Plan:
     """Each part is worked out once, when it is first needed."""
@@ -43,14 +48,16 @@ class Plan:
         if method == "auto":
             return self._scene.tiers
         if method == "marked":
-            return TierMap.of(self._marked("top"), middle=self._marked("middle"), text=self._scene.lettering)
+            return TierMap.of(
+                self._marked("top"), middle=self._marked("middle"), lettering=self._scene.lettering
+            )
         if method == "plaque":
             return self._tracked()
         everything = np.ones(self.loop.shape, bool)
         if method == "none":
             return TierMap.of(everything)
         region = texture.region(map(grey, self.loop.pictures), self.settings.unit)
-        return TierMap.of(region if region.any() else everything)
+        return TierMap.of(region if region.any() else everything, lettering=self._scene.lettering)
 
     @cached_property
     def despeckler(self) -> Despeckler | None:
@@ -63,7 +70,7 @@ class Plan:
 
     def encode(self, path: Path, settings: Settings) -> None:
         """A loop is too short for rate control to settle, so a target rate may take several passes."""
-        offsets = self.tiers.qp_offsets(self.options.background_offset, settings.unit)
+        offsets = self.tiers.qp_offsets(self.options.delta_qp, settings.unit, settings.text_limit)
         for _ in range(_RATE_PASSES):
             encode(path, self._planes(), self.loop.geometry, settings, offsets)
             reached = self.loop.geometry.kbps(path.stat().st_size)
@@ -100,5 +107,5 @@ class Plan:
             from_flow = plaque.outlines_from_flow(box, first, scene.survey.flow) if region.rectangle else []
             starts += from_flow or [np.array(region.corners)]
         return TierMap.of(
-            plaque.extent(self.loop.pictures, starts, shape), middle=middle, text=scene.lettering
+            plaque.extent(self.loop.pictures, starts, shape), middle=middle, lettering=scene.lettering
         )

@@ -56,7 +56,7 @@ def test_offsets_coarsen_the_units_that_they_name(codec, structure, tmp_path):
     frames = (
         np.stack([120 + 20 * speckle(random, (128, 128), 0.8) for _ in range(4)]).clip(0, 255).astype("u1")
     )
-    across = 2 if codec == "hevc" else 8
+    across = 128 // Settings(codec, structure=structure).unit
     offsets = np.kron([[0, 12], [0, 0]], np.ones((across // 2,) * 2)).astype(np.uint8)
     shown = decoded(coded(tmp_path / "v.mp4", frames, offsets=offsets, codec=codec, structure=structure))
     quarters = [np.s_[:, y : y + 64, x : x + 64] for y in (0, 64) for x in (0, 64)]

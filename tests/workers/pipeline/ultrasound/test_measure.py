@@ -6,7 +6,7 @@ from workers.pipeline.ultrasound.measure import measure
 from workers.ultrasound.tiers import TierMap
 
 ECHO = echo(12)
-TIERS = TierMap.of(ECHO.sector, text=ECHO.text)
+TIERS = TierMap.of(ECHO.sector, lettering=ECHO.text * np.uint8(230))
 
 
 def shortfall(damage):
