@@ -125,7 +125,7 @@ def _tangents(circle: Circle) -> NDArray[np.float64]:
 def _without_slivers(curves: list[NDArray[np.float64]], shape: tuple[int, ...]) -> list[NDArray[np.float64]]:
     """A curve that only clips a corner or an arc gains little, and is the likeliest to be anatomy's."""
     grid = np.stack(np.meshgrid(*(np.linspace(0, side, 64) for side in shape[::-1])), axis=-1).reshape(-1, 2)
-    shades = np.array([(grid @ rows[:, :2].T > rows[:, 2]).any(axis=1) for rows in curves])
+    shades = np.array([(rows[::3, :2] @ grid.T > rows[::3, 2:3]).any(axis=0) for rows in curves])
     kept = np.ones(len(curves), np.bool_)
     for index in reversed(range(1, len(curves))):  # the weakest first
         alone = shades[index] & (shades[kept].sum(axis=0) == 1)

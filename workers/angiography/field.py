@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import islice
 from typing import Any
 
 import cv2
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.angiography.blades import Blades, find_blades
-from workers.angiography.edges import Points
+from workers.angiography.edges import REACH, Points
 from workers.angiography.emptiness import examine
 from workers.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
 
@@ -18,14 +19,16 @@ SMALLEST_SIDE = 96  # pixels
 THRESHOLDS = (0.15, 0.05, 0.35, 0.015)  # rough outlines to try, from the darkest level to the brightest
 LEAST_BACKING = 0.5
 AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this much
+MOST_PROOFS = 2
 MOST_DOUBT = 0.04  # of the shadow
 BRIGHTEST_SHADOW = 0.6  # of the field's level
+_COMPASS = np.array([turn(np.radians(np.arange(0, 360, 10))) for turn in (np.cos, np.sin)])
 
 
 class Verdict(StrEnum):
     FOUND = "the collimator's shadow holds only noise and scatter"
     TOO_SMALL = "the image is too small to segment"
-    NO_EDGE = "no collimator edge was found"
+    NO_EDGE = "no collimator edge with room behind it was found"
     ONE_SIDED = "there is an edge on one side only, which may be anatomy's"
     NARROW = "the background is already flat, or too narrow to examine"
     NOT_DARK = "what lies beyond the edge is too bright or uneven for a collimator's shadow"
@@ -92,10 +95,7 @@ def _best(run: Summary, declared: Mask | None) -> Field:
     """Every outline faces the same proof, so trying several finds more background at little risk."""
     blank, blank_value = _blank(run)
     tried: list[Field] = []
-    for outline in _outlines(run, blank):
-        blades = find_blades(run.brightest, outline, step=max(1, run.block / 4))
-        if blades is None or blades.backing < LEAST_BACKING:
-            continue
+    for blades in islice(_candidates(run, blank), MOST_PROOFS):
         field = _prove(run, blades, blank, blank_value)
         if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
             field = _whole(run, Verdict.ONE_SIDED)
@@ -105,7 +105,27 @@ def _best(run: Summary, declared: Mask | None) -> Field:
     # Once one outline has proved false, no other is believed unless it was beyond doubt.
     if any(field.verdict is Verdict.NOT_EMPTY for field in tried):
         return _whole(run, Verdict.NOT_EMPTY)
-    return max(tried, key=lambda field: field.share, default=_whole(run, Verdict.NO_EDGE))
+    nothing = _whole(run, Verdict.NARROW if blank.any() else Verdict.NO_EDGE)
+    return max(tried, key=lambda field: field.share, default=nothing)
+
+
+def _candidates(run: Summary, blank: Mask) -> Iterator[Blades]:
+    """The blades near each outline, leaving out outlines and blades that repeat earlier ones."""
+    step = max(1, run.block / 4)
+    extents: list[Points] = []
+    fields: list[Mask] = []
+    for outline in _outlines(run, blank):
+        extent = (outline @ _COMPASS).max(axis=0)
+        if any(np.abs(extent - earlier).max() < REACH / 2 * step for earlier in extents):
+            continue
+        extents.append(extent)
+        blades = find_blades(run.brightest, outline, step=step)
+        if blades is None or blades.backing < LEAST_BACKING:
+            continue
+        field = blades.field(run.mean.shape, block=run.block)
+        if not any(np.count_nonzero(field ^ earlier) < 0.01 * field.size for earlier in fields):
+            fields.append(field)
+            yield blades
 
 
 def _blank(run: Summary) -> tuple[Mask, float]:
@@ -121,11 +141,11 @@ def _blank(run: Summary) -> tuple[Mask, float]:
     flat &= block_extremes(run.darkest, run.block, np.minimum) == value
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(flat.astype(np.uint8))
     wide = (boxes[:, cv2.CC_STAT_AREA] > flat.size / 200) & np.isin(np.arange(len(boxes)), labels[rim])
-    return wide[labels] & flat, float(value)
+    return wide.take(labels) & flat, float(value)
 
 
 def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
-    """Convex hulls of what is bright, lettering aside."""
+    """Convex hulls of what is bright, lettering aside, that leave room for a shadow."""
     solid = cv2.morphologyEx(run.high, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
     exposed = ~grown(blank, 1)
     if not exposed.any():
@@ -134,10 +154,13 @@ def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
     for threshold in THRESHOLDS:
         bright = solid > darkest + threshold * (brightest - darkest)
         _, labels, boxes, _ = cv2.connectedComponentsWithStats(bright.astype(np.uint8))
-        large = (boxes[:, cv2.CC_STAT_AREA] > bright.size / 400)[labels] & bright
-        if large.mean() > 0.02 and (exposed & ~bright).any():
-            contours, _ = cv2.findContours(large.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
-            hull = cv2.convexHull(np.vstack(contours))[:, 0]
+        large = (boxes[:, cv2.CC_STAT_AREA] > bright.size / 400).take(labels) & bright
+        if large.mean() < 0.02:
+            continue
+        contours, _ = cv2.findContours(large.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+        hull = cv2.convexHull(np.vstack(contours))[:, 0]
+        within = cv2.fillConvexPoly(np.zeros(bright.shape, np.uint8), hull, (1,)).astype(np.bool_)
+        if np.count_nonzero(exposed & ~grown(within, 3)) >= 0.005 * np.count_nonzero(exposed):
             yield (hull + 0.5) * run.block - 0.5
 
 

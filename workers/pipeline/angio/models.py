@@ -92,6 +92,6 @@ class Suppression(BaseModel):
     segmentation: Segmentation
     share: float = Field(description="The share of each frame's pixels that was suppressed, 0 to 1.")
     saving: float = Field(
-        description="The share of the coded size that suppression saved, 0 to 1, measured on sample frames."
+        description="The share of the coded size that suppression saved, 0 to 1, measured on a sample."
     )
     reason: str = Field(description="Why the background was suppressed, or why it was not.")

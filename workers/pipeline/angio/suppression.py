@@ -19,6 +19,7 @@ from workers.pipeline.report import Fidelity
 from workers.pipeline.work import Result, Work
 
 MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one
+_LABEL_BYTES = 1000  # at most, for the record of the derivation
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
     if field.verdict is not Verdict.FOUND:
         return _leave(work, field.verdict.value)
     frames = Suppressed(work.pixels, field)
-    saving, least = _saving(work.pixels, frames, gauge), work.options.min_saving
+    least = work.options.min_saving
+    saving = _saving(work.pixels, frames, gauge, least)
     if saving < least or saving <= 0:
         return _leave(
             work, f"it would save {max(saving, 0):.1%}, and the least worth a new UID is {least:.1%}"
@@ -138,10 +140,17 @@ def _segment(work: Work) -> Field:
     )
 
 
-def _saving(plain: Frames, suppressed: Frames, gauge: FrameEncoder) -> float:
-    middle = len(plain) // 2
-    with registry.codec_errors("measuring the saving"):
-        return 1 - len(gauge.encode(suppressed[middle])) / len(gauge.encode(plain[middle]))
+def _saving(plain: Frames, suppressed: Frames, gauge: FrameEncoder, least: float) -> float:
+    """Net of the new labels. From a quarter of the middle frame, or all of it if that leaves a doubt."""
+    pair = plain[len(plain) // 2], suppressed[len(plain) // 2]
+    rows = np.arange(len(pair[0]))
+    for chosen in (rows % 32 < 8, rows >= 0):
+        with registry.codec_errors("measuring the saving"):
+            before, after = (len(gauge.encode(frame[chosen])) for frame in pair)
+        saving = 1 - (after + _LABEL_BYTES * float(chosen.mean()) / len(plain)) / before
+        if abs(saving - least) > 0.05:
+            break
+    return saving
 
 
 def _derived(work: Work, field: Field, gauge: FrameEncoder) -> Changes:
