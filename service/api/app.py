@@ -6,14 +6,38 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.utils import get_openapi
 
-from service.api import destinations, health, jobs, metrics, problems, session, site, stow, uploads, wado
+from service.api import (
+    attributes,
+    bulk,
+    destinations,
+    export,
+    health,
+    jobs,
+    metrics,
+    overview,
+    pictures,
+    problems,
+    session,
+    site,
+    stow,
+    studies,
+    uploads,
+    wado,
+)
 from service.api.context import Context
 from service.api.guard import Guard
+from service.dashboard import routes as dashboard
 from workers import VERSION
 
 ROUTERS = (
     uploads.router,
     jobs.router,
+    attributes.router,
+    pictures.router,
+    bulk.router,
+    export.router,
+    studies.router,
+    overview.router,
     destinations.router,
     site.router,
     session.router,
@@ -31,6 +55,7 @@ class App(FastAPI):
         problems.install(self)
         for router in ROUTERS:
             self.include_router(router, responses=problems.documented("4XX", "5XX"))
+        dashboard.install(self)
 
     def openapi(self) -> dict[str, Any]:
         if self.openapi_schema is None:
@@ -51,7 +76,13 @@ def create(context: Context) -> App:
             allow_origins=door.cors_origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=["Content-Type", "Content-Disposition", "Content-Range", "ETag"],
+            expose_headers=[
+                "Content-Type",
+                "Content-Disposition",
+                "Content-Range",
+                "ETag",
+                *pictures.HEADERS,
+            ],
         )
     app.add_middleware(Guard, door=door)
     return app

@@ -1,0 +1,59 @@
+"""The main attributes of a job's instance."""
+
+from fastapi import APIRouter
+from pydantic import Field
+from pydicom.datadict import dictionary_description
+
+from service.api.access import Reader
+from service.api.context import Here, JobId
+from service.api.models import Shown
+from service.api.problems import ProblemError
+from workers.dicom.dictionary import tag_of
+from workers.dicom.errors import DicomError
+from workers.dicom.instance import Instance
+from workers.jobs.arrivals import storable
+
+router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
+
+_KEYWORDS = """
+    PatientName PatientID PatientBirthDate PatientSex StudyDate StudyDescription AccessionNumber
+    SeriesDescription SeriesNumber InstanceNumber Modality BodyPartExamined InstitutionName StationName
+    Manufacturer ManufacturerModelName SOPClassUID ImageType Rows Columns NumberOfFrames BitsStored
+    PhotometricInterpretation LossyImageCompression StudyInstanceUID SeriesInstanceUID SOPInstanceUID
+"""
+_LONGEST_BYTES = 1 << 16
+
+
+class Attribute(Shown):
+    tag: str = Field(description="Eight hexadecimal digits.")
+    keyword: str
+    name: str
+    value: str = Field(description="As text, with backslashes between values, cut at 256 characters.")
+
+
+class Attributes(Shown):
+    attributes: list[Attribute] = Field(description="Those that have a value.")
+
+
+@router.get("/{id}/attributes")
+def get_attributes(context: Here, caller: Reader, job_id: JobId) -> Attributes:
+    """Patient, study, equipment and image, from the original or else the result. 410 once both are gone."""
+    job = context.job(job_id)
+    name = job.original_file or job.result_file
+    if name is None:
+        raise ProblemError(410, "the job's files have been deleted by the retention rule")
+    try:
+        with Instance(context.store.files.path(name)) as instance:
+            found = [_attribute(instance, keyword) for keyword in _KEYWORDS.split() if keyword in instance]
+    except (FileNotFoundError, DicomError) as error:
+        raise ProblemError(410, "the stored file is missing or damaged; run pacspress audit") from error
+    context.trail.note_once(caller, "read-attributes", job.id)
+    return Attributes(attributes=[each for each in found if each.value])
+
+
+def _attribute(instance: Instance, keyword: str) -> Attribute:
+    tag = tag_of(keyword)
+    value = instance.text(tag) if instance.elements[tag].value.length <= _LONGEST_BYTES else ""
+    return Attribute(
+        tag=f"{tag:08X}", keyword=keyword, name=dictionary_description(tag), value=storable(value)
+    )

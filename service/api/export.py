@@ -1,0 +1,77 @@
+"""Jobs as CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Annotated
+
+from fastapi import APIRouter, Depends
+from fastapi.responses import StreamingResponse
+
+from service.api.access import Reader
+from service.api.context import Here
+from service.api.jobs import Filters, binary
+from workers.jobs import queries
+from workers.jobs.queries import JobFilter
+from workers.jobs.records import Delivery, Job
+from workers.jobs.store import Store
+
+router = APIRouter(tags=["jobs"])
+
+COLUMNS = (
+    *("id", "state", "flag", "created_at", "finished_at", "door", "sender", "modality", "accession_number"),
+    *("study_description", "study_instance_uid", "series_instance_uid", "sop_instance_uid", "frames"),
+    *("profile", "outcome", "fidelity", "transfer_syntax", "result_sop_instance_uid", "input_bytes"),
+    *("output_bytes", "ratio", "seconds", "psnr_db", "reason", "deliveries"),
+)
+_BATCH = 500
+_BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
+# A cell may also begin after a semicolon, tab or line break, in a spreadsheet that is set to split there.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"\x00-\x1f]*[-=+@－＝＋＠])|^(?=[\t\r\n])""")
+
+
+@router.get("/api/v1/jobs.csv", response_class=StreamingResponse, responses=binary("text/csv"))
+def export_jobs(context: Here, caller: Reader, filters: Annotated[Filters, Depends()]) -> StreamingResponse:
+    """Every job that matches, newest first, in UTF-8. Text that would be a formula gets a `'` before it."""
+    context.trail.note(caller, "export-jobs", "jobs")
+    headers = {"Content-Disposition": 'attachment; filename="pacspress-jobs.csv"'}
+    return StreamingResponse(_chunks(context.store, filters.wanted), media_type="text/csv", headers=headers)
+
+
+def inert(text: str) -> str:
+    return _FORMULA.sub("'", text)
+
+
+def _chunks(store: Store, wanted: JobFilter) -> Iterator[str]:
+    yield _BYTE_ORDER_MARK + _lines([COLUMNS])
+    before = None
+    while True:
+        jobs, before = queries.page(store, wanted, _BATCH, before)
+        deliveries = queries.deliveries_of(store, [job.id for job in jobs])
+        yield _lines(_row(job, deliveries[job.id]) for job in jobs)
+        if before is None:
+            return
+
+
+def _row(job: Job, deliveries: Sequence[Delivery]) -> list[object]:
+    values = vars(job) | {
+        "created_at": _time(job.created_at),
+        "finished_at": _time(job.finished_at),
+        "ratio": round(job.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
+        "psnr_db": ((job.quality or {}).get("video") or {}).get("psnr_db"),
+        "deliveries": " ".join(f"{each.destination}:{each.state}" for each in deliveries),
+    }
+    cells = (values[name] for name in COLUMNS)
+    return [inert(cell) if isinstance(cell, str) else cell for cell in cells]
+
+
+def _time(seconds: float | None) -> str | None:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}" if seconds else None
+
+
+def _lines(rows: Iterable[Sequence[object]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(rows)
+    return buffer.getvalue()

@@ -1,0 +1,186 @@
+"""The whole site at a glance."""
+
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from fastapi import APIRouter, Query
+from pydantic import Field
+
+from service.api import destinations, health
+from service.api.access import Reader
+from service.api.context import Context, Here
+from service.api.destinations import Destination
+from service.api.models import Shown
+from service.api.problems import ProblemError
+from service.api.savings import Period, Savings, savings
+from workers.jobs import recent, statistics
+from workers.jobs.files import MB
+from workers.jobs.records import Flag, JobState, Queue
+from workers.tasks.presence import LISTENER
+
+router = APIRouter(prefix="/api/v1/overview", tags=["site"])
+
+_SLOW_SECONDS = 300
+_LOW_DISK_SHARE = 0.05
+_DAY_SECONDS = 86_400
+_FLAGS = {
+    Flag.UID_CONFLICT: "came in the last day with a known UID but other content.",
+    Flag.CRASHED: "crashed a codec in the last day, and went on uncompressed.",
+}
+
+Kind = Literal[
+    "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
+    "uid-conflict", "crashed",
+]  # fmt: skip
+
+
+class Notice(Shown):
+    kind: Kind
+    severity: Literal["error", "warning"]
+    message: str
+
+
+class Backlog(Shown):
+    queue: Queue
+    queued: int
+    running: int
+    age_seconds: float = Field(description="How long its oldest job has waited.")
+    workers: int
+
+
+class Process(Shown):
+    name: str
+    roles: list[str] = Field(description="The queues that it serves, or `listener`.")
+    job_id: str | None = Field(description="What it is working on.")
+
+
+class Disk(Shown):
+    total_bytes: int
+    free_bytes: int
+    min_free_bytes: int = Field(description="With less free, new instances are refused.")
+
+
+class Overview(Shown):
+    attention: list[Notice] = Field(description="What someone should look at, errors first.")
+    savings: Savings
+    queues: list[Backlog]
+    processes: list[Process]
+    disk: Disk
+    destinations: list[Destination]
+
+
+def zone_named(name: str) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name)
+    except (LookupError, ValueError, OSError, ImportError, TypeError):
+        return None
+
+
+@router.get("")
+def get_overview(
+    context: Here,
+    _: Reader,
+    period: Period = Period.DAY,
+    timezone: Annotated[str, Query(max_length=64, description="Where days begin: `Europe/Oslo`.")] = "UTC",
+) -> Overview:
+    zone = zone_named(timezone)
+    if zone is None:
+        raise ProblemError(422, "timezone: it is not a name from the IANA time zone database")
+    alive = health.processes(context)
+    processes = [Process(name=each.name, roles=list(each.roles), job_id=each.job_id) for each in alive or ()]
+    queues, disk, places = _queues(context, processes), _disk(context), destinations.described(context)
+    notices = [
+        *_about_processes(None if alive is None else processes, queues),
+        *_about_disk(disk),
+        *_about_destinations(places),
+        *_about_jobs(context),
+    ]
+    return Overview(
+        attention=sorted(notices, key=lambda notice: notice.severity != "error"),
+        savings=savings(context.store, period, datetime.now(zone)),
+        queues=queues,
+        processes=processes,
+        disk=disk,
+        destinations=places,
+    )
+
+
+def _queues(context: Context, processes: Sequence[Process]) -> list[Backlog]:
+    now = time.time()
+    return [
+        Backlog(
+            queue=each.queue,
+            queued=each.queued,
+            running=each.running,
+            age_seconds=round(max(0, now - (each.oldest_at or now)), 1),
+            workers=sum(each.queue in process.roles for process in processes),
+        )
+        for each in statistics.backlogs(context.store)
+    ]
+
+
+def _disk(context: Context) -> Disk:
+    usage = shutil.disk_usage(context.store.files.root)
+    least = int(context.config.limits.min_free_mb * MB)
+    return Disk(total_bytes=usage.total, free_bytes=usage.free, min_free_bytes=least)
+
+
+def _about_processes(processes: Sequence[Process] | None, queues: Sequence[Backlog]) -> Iterator[Notice]:
+    if processes is None:
+        yield _error("broker", "The broker does not answer. Instances are kept safe, but wait.")
+        return
+    if not any(LISTENER in process.roles for process in processes):
+        yield _error("listener", "No DICOM listener is running, so scanners cannot send.")
+    for each in queues:
+        if not each.workers:
+            yield _error("workers", f"No worker serves the {each.queue} queue.")
+        elif each.age_seconds > _SLOW_SECONDS:
+            minutes = round(each.age_seconds / 60)
+            yield _warning(
+                "queue", f"The oldest job in the {each.queue} queue has waited {minutes:,} minutes."
+            )
+
+
+def _about_disk(disk: Disk) -> Iterator[Notice]:
+    if disk.free_bytes <= disk.min_free_bytes:
+        yield _error("disk", "The disk is full, so new instances are refused.")
+    elif disk.free_bytes < max(2 * disk.min_free_bytes, _LOW_DISK_SHARE * disk.total_bytes):
+        yield _warning("disk", f"The disk is nearly full: {disk.free_bytes / 1e9:,.1f} GB is left.")
+
+
+def _about_destinations(places: Sequence[Destination]) -> Iterator[Notice]:
+    for each in places:
+        waiting = f"{_counted(each.pending, 'instance')} waiting"
+        if each.state == "unreachable":
+            yield _error("destination", f"{each.name} cannot be reached, with {waiting}: {each.error}")
+        elif each.state == "unconfigured":
+            yield _error("destination", f"{each.name} has left the configuration, with {waiting}.")
+        elif each.state == "paused":
+            yield _warning("destination", f"{each.name} is paused, with {waiting}.")
+        if each.failed:
+            missed = _counted(each.failed, "instance")
+            yield _error("failed-deliveries", f"{missed} did not reach {each.name}.")
+
+
+def _about_jobs(context: Context) -> Iterator[Notice]:
+    if failed := statistics.count(context.store, JobState.FAILED):
+        yield _error("failed-jobs", f"{_counted(failed, 'job')} failed.")
+    for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
+        kind: Kind = "crashed" if flag is Flag.CRASHED else "uid-conflict"
+        yield _warning(kind, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _error(kind: Kind, message: str) -> Notice:
+    return Notice(kind=kind, severity="error", message=message)
+
+
+def _warning(kind: Kind, message: str) -> Notice:
+    return Notice(kind=kind, severity="warning", message=message)

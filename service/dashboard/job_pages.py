@@ -1,0 +1,77 @@
+"""The list of jobs, and each job's own page."""
+
+from contextlib import suppress
+from dataclasses import fields
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+from fastapi import Response
+from pydantic import TypeAdapter, ValidationError
+
+from service.api import attributes, jobs, models, studies
+from service.api.access import Reader
+from service.api.context import Context, Here, JobId
+from service.api.jobs import Cursor, Filters
+from service.api.problems import ProblemError
+from service.api.trail import Caller
+from service.dashboard.frame import Visit, Visiting, page_router
+from workers.jobs import recent
+from workers.jobs.records import DeliveryState, JobState
+from workers.pipeline.options import explain
+from workers.pipeline.profiles import AUTO
+
+router = page_router()
+
+_FILTERS = TypeAdapter(Filters)
+_DAYS = {"from": ("since", 0), "to": ("until", 1)}
+_MAX_RUNS = 12
+
+
+@router.get("/jobs")
+def jobs_page(
+    context: Here, visit: Visiting, caller: Reader, group: str = "", cursor: Cursor = None
+) -> Response:
+    query = _api_query(visit)
+    try:
+        filters = _FILTERS.validate_python(query)
+    except ValidationError as error:
+        raise ProblemError(422, explain(error, "filter")) from None
+    listing = studies.list_studies if group == "study" else jobs.list_jobs
+    choices = {
+        "state": list(JobState),
+        "modality": recent.modalities(context.store),
+        "profile": [name for name in context.config.profile_names if name != AUTO],
+        "sender": recent.values(context.store, "sender"),
+        "delivery": list(DeliveryState),
+    }
+    page = listing(context, caller, filters, cursor=cursor)
+    return visit.show("jobs.html", page=page, grouped=group == "study", query=query, choices=choices)
+
+
+@router.get("/jobs/{id}")
+def job_page(context: Here, visit: Visiting, caller: Reader, job_id: JobId) -> Response:
+    job, found = jobs.get_job(context, caller, job_id), []
+    with suppress(ProblemError):  # the rest of the page is still true once the files are gone
+        found = attributes.get_attributes(context, caller, job_id).attributes
+    base = context.job(job_id).base_profile
+    return visit.show("job.html", job=job, base=base, attributes=found, runs=runs_of(context, caller, job))
+
+
+def runs_of(context: Context, caller: Caller, job: models.Job) -> list[models.Job]:
+    """The newest jobs of the same original, this one perhaps among them."""
+    found = jobs.list_jobs(context, caller, Filters(search=job.sop_instance_uid), _MAX_RUNS).jobs
+    return [each for each in found if each.original_sha256 == job.original_sha256]
+
+
+def _api_query(visit: Visit) -> dict[str, Any]:
+    """The form's values under the API's names. Its days are whole, and in the visitor's time zone."""
+    given = {key: value for key, value in visit.request.query_params.items() if value}
+    query = {field.name: given[field.name] for field in fields(Filters) if field.name in given}
+    for key, (name, days) in _DAYS.items():
+        if key in given:
+            try:
+                day = date.fromisoformat(given[key]) + timedelta(days)
+            except (ValueError, OverflowError):
+                raise ProblemError(422, f"filter {key}: it is no date of the form 2025-12-31") from None
+            query[name] = datetime.combine(day, time(), visit.zone).isoformat()
+    return query

@@ -1,0 +1,43 @@
+"""Logging in and out with plain forms."""
+
+import re
+from typing import Annotated
+
+from fastapi import Form, Request, Response
+from fastapi.responses import RedirectResponse
+
+from service.api import session
+from service.api.context import Here
+from service.api.problems import ProblemError
+from service.dashboard.frame import Visit, page_router
+
+router = page_router()
+
+_OWN_PAGE = re.compile(r"/((jobs(/\w+)?|try|destinations))?(\?[\w%+=&.~-]*)?", re.ASCII)
+
+
+@router.get("/login")
+def login_page(request: Request) -> Response:
+    return Visit(request).show("login.html", back="/", mistake=None)
+
+
+@router.post("/login")
+def log_in(
+    context: Here,
+    request: Request,
+    token: Annotated[str, Form(max_length=1000)] = "",
+    back: Annotated[str, Form()] = "/",
+) -> Response:
+    onward = RedirectResponse(back if _OWN_PAGE.fullmatch(back) else "/", 303)
+    try:
+        session.log_in(context, request, onward, token)
+    except ProblemError as problem:
+        return Visit(request).show("login.html", problem.status, back=back, mistake=problem.detail)
+    return onward
+
+
+@router.post("/logout")
+def log_out(context: Here, request: Request) -> Response:
+    onward = RedirectResponse("/login", 303)
+    session.log_out(context, request, onward)
+    return onward
