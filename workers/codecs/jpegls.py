@@ -8,6 +8,7 @@ from workers.codecs import charls, jpeg, syntaxes
 from workers.codecs.base import (
     GREY,
     PALETTE,
+    CodecError,
     Frame,
     FrameEncoder,
     PixelFormat,
@@ -56,6 +57,8 @@ def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
 def decode(data: bytes, fmt: PixelFormat) -> Frame:
     header = jpeg.read_header(_without_spiff(data))
     require_size(fmt, header.rows, header.columns, header.samples)
+    if data.rfind(b"\xff\xd9") < data.find(b"\xff\xda"):
+        raise CodecError("a JPEG-LS frame is cut short")  # CharLS takes many seconds to find that out
     return conformed(imagecodecs.jpegls_decode(data), fmt, header.precision)
 
 

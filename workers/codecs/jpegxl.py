@@ -5,7 +5,7 @@ from functools import partial
 import imagecodecs
 import numpy as np
 
-from workers.codecs import jpeg, syntaxes
+from workers.codecs import jpeg, libjxl, syntaxes
 from workers.codecs.base import (
     GREY,
     CodecError,
@@ -18,6 +18,7 @@ from workers.codecs.base import (
 )
 
 _EFFORT = 5  # 7 takes several times as long, for about one per cent
+_REPACKING_EFFORTS = (8, 9)
 
 
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
@@ -53,9 +54,16 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     raise CodecError("a JPEG XL frame has another size or depth than the header says")
 
 
-def repack(baseline_jpeg: bytes, fmt: PixelFormat) -> bytes:
+def repacking_effort(baseline_jpeg: bytes, fmt: PixelFormat) -> int:
+    """The effort that suits a typical frame. The higher one is not always the better."""
+    return min(_REPACKING_EFFORTS, key=lambda effort: len(repack(baseline_jpeg, fmt, effort)))
+
+
+def repack(baseline_jpeg: bytes, fmt: PixelFormat, effort: int) -> bytes:
     header = jpeg.read_header(baseline_jpeg)
     require_size(fmt, header.rows, header.columns, header.samples)
+    if library := libjxl.library():
+        return libjxl.repack(library, baseline_jpeg, effort)
     return bytes(imagecodecs.jpegxl_encode_jpeg(baseline_jpeg, usecontainer=True, numthreads=1))
 
 

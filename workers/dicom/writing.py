@@ -17,7 +17,7 @@ from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, UNDEFINED, S
 from workers.dicom.transcode import header
 
 IMPLEMENTATION_UID = "2.25.123680497427301583946620571840932715663"
-IMPLEMENTATION_NAME = f"PACSPRESS_{VERSION}"[:16]
+IMPLEMENTATION_NAME = f"PACSPRESS{VERSION}"[:16]
 
 PixelWriter = Callable[[BinaryIO, bool], None]
 """Writes the whole Pixel Data element; the flag asks for an implicit VR."""
@@ -87,7 +87,9 @@ def _text(tag: int, vr: bytes, text: str) -> bytes:
 
 
 def encapsulated(frames: Iterable[bytes], count: int) -> PixelWriter:
-    """One fragment a frame, and an offset table."""
+    """One fragment a frame, and an offset table if there are several."""
+    if count == 1:
+        return fragmented(frames)
 
     def write(file: BinaryIO, _implicit: bool) -> None:
         file.write(header(PIXEL_DATA, b"OB", UNDEFINED) + header(ITEM, b"", 4 * count) + bytes(4 * count))
@@ -104,7 +106,7 @@ def encapsulated(frames: Iterable[bytes], count: int) -> PixelWriter:
 
 
 def fragmented(fragments: Iterable[bytes]) -> PixelWriter:
-    """Fragments that are not frames, and so an empty offset table. Odd ones gain a zero byte."""
+    """Fragments with an empty offset table. Odd ones gain a zero byte."""
 
     def write(file: BinaryIO, _implicit: bool) -> None:
         file.write(header(PIXEL_DATA, b"OB", UNDEFINED) + header(ITEM, b"", 0))

@@ -105,12 +105,14 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
 
 
 def _repack(work: Work) -> Result:
+    """Baseline JPEG as JPEG XL, proved by getting its very bytes back."""
     pixels, changes = work.pixels, work.changes()
     if pixels.stored.photometric in ("MONOCHROME1", PALETTE):  # PS3.5 table 8.2.15-1
         raise DeclinedError("repacked JPEG may not have its colour model")
     labels.describe_coding(changes, work.source, pixels.stored.photometric, planar=False)
     with registry.codec_errors("repacking as JPEG XL"):
-        frames = (jpegxl.repack(pixels.coded(index), pixels.stored) for index in range(len(pixels)))
+        effort = jpegxl.repacking_effort(pixels.coded(len(pixels) // 2), pixels.stored)
+        frames = (jpegxl.repack(pixels.coded(index), pixels.stored, effort) for index in range(len(pixels)))
         pixel_data = writing.encapsulated(frames, len(pixels))
         writing.write_instance(work.output, work.source, syntaxes.JPEGXL_REPACKED, changes, pixel_data)
     with verify.read_back(work.output, work.source, changes) as result, registry.codec_errors("unpacking"):

@@ -41,7 +41,8 @@ def encoders_for(fmt: PixelFormat, codecs: Sequence[str]) -> list[FrameEncoder]:
 def ranked(encoders: list[FrameEncoder], frames: Frames) -> list[FrameEncoder]:
     """Each codec's best encoder, the likely smallest first. One that fails on the sample comes last.
 
-    A narrow lead is tried on a larger sample, unless JPEG-LS leads on grey pixels, where little is gained.
+    A narrow lead is tried on a larger sample, with two exceptions. Where JPEG-LS leads on grey pixels there
+    is little to gain. Where it is the only rival, `takes_less` settles the matter afterwards.
     """
     if len(encoders) < 2:
         return encoders
@@ -54,7 +55,8 @@ def ranked(encoders: list[FrameEncoder], frames: Frames) -> list[FrameEncoder]:
     glance = costs(encoders, _GLANCE)
     order = list(glance)
     close = [encoder for encoder in order if glance[encoder] <= _CLEAR_LEAD * glance[order[0]]]
-    if len(close) > 1 and not (order[0].usual and order[0].photometric in GREY):
+    settled = all(rival.usual for rival in close[1:]) or (order[0].usual and order[0].photometric in GREY)
+    if not settled:
         order[: len(close)] = costs(close, _CLOSER_LOOK)
     best: dict[str, FrameEncoder] = {}
     for encoder in order:

@@ -11,7 +11,7 @@ import pytest
 from tests import decoders, peers
 from tests.decoders import by_pacspress, by_pydicom, compressed, restored
 from tests.instances import picture, write_coded, write_instance
-from workers.codecs import registry, rle, syntaxes
+from workers.codecs import libjxl, registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
@@ -80,8 +80,12 @@ def test_rarer_wrappings_are_read(syntax, encode, tmp_path):
     )
 
 
+@pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("kind", ["8-bit", "colour"])
-def test_repacked_jpeg_gives_back_its_codestreams_and_its_pixels(kind, tmp_path):
+def test_repacked_jpeg_gives_back_its_codestreams_and_its_pixels(kind, direct, tmp_path, monkeypatch):
+    assert libjxl.library() is not None
+    if not direct:
+        monkeypatch.setattr(libjxl, "library", lambda: None)
     source = written_by("dcmcjpeg +eb", tmp_path, picture(4, 90, 130, noise=6, **KINDS[kind]))
     report, result = compressed(source, codecs="jpegls,jpegxl")
     unpacked = restored(result, syntaxes.JPEG_BASELINE)

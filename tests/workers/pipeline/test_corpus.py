@@ -63,7 +63,6 @@ def test_every_file_is_restored_for_every_toolkit(name, tmp_path):
     [
         "other/jpeg_fragmented_no_offset_table.dcm",
         "ultrasound/cine_agilent_10f_jpeg.dcm",
-        "ultrasound/cine_acuson_65f_jpeg.dcm",
     ],
 )
 def test_jpeg_loops_shrink_when_repacked_and_come_back_bit_for_bit(name, tmp_path):

@@ -14,7 +14,7 @@ from pydicom.encaps import encapsulate, get_frame
 from tests import decoders
 from tests.decoders import attributes, by_pacspress, by_pydicom, compressed, restored
 from tests.instances import picture, write_coded, write_instance
-from workers.codecs import registry, syntaxes
+from workers.codecs import jpegxl, registry, syntaxes
 from workers.dicom.display import Display
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
@@ -244,10 +244,8 @@ class TestFaultyEncoder:
         assert not result.exists()
 
     def test_a_repacker_that_changes_the_jpeg_is_caught(self, tmp_path, monkeypatch):
-        repack = imagecodecs.jpegxl_encode_jpeg
-        monkeypatch.setattr(
-            imagecodecs, "jpegxl_encode_jpeg", lambda _, **k: repack(jpeg(COLOUR[0] // 2), **k)
-        )
+        repack = jpegxl.repack
+        monkeypatch.setattr(jpegxl, "repack", lambda _, *rest: repack(jpeg(COLOUR[0] // 2), *rest))
         source = write_coded(tmp_path / "in.dcm", COLOUR, syntaxes.JPEG_BASELINE, [jpeg(COLOUR[0])])
         report, _ = compressed(source, codec="jpegxl")
 
