@@ -3,9 +3,9 @@
 import csv
 import io
 import re
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends
 from fastapi.responses import StreamingResponse
@@ -13,9 +13,8 @@ from fastapi.responses import StreamingResponse
 from service.api.access import Reader
 from service.api.context import Here
 from service.api.jobs import Filters, binary
-from workers.jobs import queries
+from workers.jobs import listing
 from workers.jobs.queries import JobFilter
-from workers.jobs.records import Delivery, Job
 from workers.jobs.store import Store
 
 router = APIRouter(tags=["jobs"])
@@ -26,8 +25,9 @@ COLUMNS = (
     *("profile", "outcome", "fidelity", "transfer_syntax", "result_sop_instance_uid", "input_bytes"),
     *("output_bytes", "ratio", "seconds", "psnr_db", "reason", "deliveries"),
 )
-_BATCH = 500
+_DERIVED = ("ratio", "psnr_db", "deliveries")
 _BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
+_SUSPECT = re.compile("[-=+@－＝＋＠\t\r\n]")
 # A cell may also begin after a semicolon, tab or line break, in a spreadsheet that is set to split there.
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"\x00-\x1f]*[-=+@－＝＋＠])|^(?=[\t\r\n])""")
 
@@ -41,34 +41,27 @@ def export_jobs(context: Here, caller: Reader, filters: Annotated[Filters, Depen
 
 
 def inert(text: str) -> str:
-    return _FORMULA.sub("'", text)
+    return _FORMULA.sub("'", text) if _SUSPECT.search(text) else text
 
 
 def _chunks(store: Store, wanted: JobFilter) -> Iterator[str]:
     yield _BYTE_ORDER_MARK + _lines([COLUMNS])
-    before = None
-    while True:
-        jobs, before = queries.page(store, wanted, _BATCH, before)
-        deliveries = queries.deliveries_of(store, [job.id for job in jobs])
-        yield _lines(_row(job, deliveries[job.id]) for job in jobs)
-        if before is None:
-            return
+    for jobs in listing.batches(store, wanted, [name for name in COLUMNS if name not in _DERIVED]):
+        yield _lines(map(_row, jobs))
 
 
-def _row(job: Job, deliveries: Sequence[Delivery]) -> list[object]:
-    values = vars(job) | {
-        "created_at": _time(job.created_at),
-        "finished_at": _time(job.finished_at),
-        "ratio": round(job.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
-        "psnr_db": ((job.quality or {}).get("video") or {}).get("psnr_db"),
-        "deliveries": " ".join(f"{each.destination}:{each.state}" for each in deliveries),
+def _row(job: dict[str, Any]) -> list[object]:
+    values = job | {
+        "created_at": _time(job["created_at"]),
+        "finished_at": _time(job["finished_at"]),
+        "ratio": round(job["input_bytes"] / job["output_bytes"], 3) if job["output_bytes"] else None,
+        "deliveries": " ".join(map(":".join, job["deliveries"])),
     }
-    cells = (values[name] for name in COLUMNS)
-    return [inert(cell) if isinstance(cell, str) else cell for cell in cells]
+    return [inert(cell) if isinstance(cell, str) else cell for cell in map(values.get, COLUMNS)]
 
 
 def _time(seconds: float | None) -> str | None:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}" if seconds else None
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds)) if seconds else None
 
 
 def _lines(rows: Iterable[Sequence[object]]) -> str:

@@ -1,6 +1,5 @@
 """Bytes in, out and saved: over time, by modality and by profile."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -10,7 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from service.api.models import Shown
-from workers.jobs import statistics
+from workers.jobs import periods, statistics
 from workers.jobs.statistics import Total
 from workers.jobs.store import Store
 
@@ -54,18 +53,15 @@ class Savings(Shown):
 def savings(store: Store, period: Period, now: datetime) -> Savings:
     """Days and months begin in the time zone of `now`."""
     starts = _starts(period, now)
-    edges = [start.timestamp() for start in starts]
-    steps: list[list[Total]] = [[] for _ in starts]
-    for total in statistics.sums(store, ["hour"], edges[0]):
-        steps[bisect_right(edges, total.key[0]) - 1].append(total)
-    kinds = statistics.sums(store, ["modality", "profile"], edges[0])
+    totals = periods.sums(store, [int(start.timestamp()) for start in starts])
+    steps = [[total for total in totals if total.key[2] == index] for index in range(len(starts))]
     return Savings(
         period=period,
-        total=Amounts(**_amounts(kinds)),
+        total=Amounts(**_amounts(totals)),
         all_time=Amounts(**_amounts(statistics.sums(store, []))),
         steps=[Step(start=start, **_amounts(each)) for start, each in zip(starts, steps, strict=True)],
-        by_modality=_shares(kinds, 0),
-        by_profile=_shares(kinds, 1),
+        by_modality=_shares(totals, 0),
+        by_profile=_shares(totals, 1),
     )
 
 

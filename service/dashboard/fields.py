@@ -45,7 +45,7 @@ def _field(name: str, entry: dict[str, Any], schema: dict[str, Any]) -> OptionFi
     kind = schema["$defs"][kind["$ref"].rpartition("/")[2]] if "$ref" in kind else kind
     return OptionField(
         name=name,
-        description=entry["description"].replace("`", ""),
+        description=entry["description"],
         families=_families(name),
         prominent=name in _PROMINENT,
         choices=["true", "false"] if kind.get("type") == "boolean" else kind.get("enum", []),

@@ -1,5 +1,6 @@
 """Frames as PNG, which adds no loss of its own to what a person is asked to judge. For a sandbox."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,11 +42,7 @@ def difference(pair: Pair, index: int, gain: float) -> Rendered:
     """Black where the two are equal, then from violet to yellow as the difference times `gain` nears 255."""
     with _explained():
         levels = _differences(_image(pair.original), _image(pair.result), index)
-        share = np.minimum(levels.astype(np.float32) * np.float32(gain / 255), 1)
-        places = np.rint(_FAINTEST + share * (255 - _FAINTEST)).astype(np.uint8)
-        heat = np.asarray(cv2.applyColorMap(places, cv2.COLORMAP_INFERNO), np.uint8)
-        heat[levels == 0] = 0
-        return Rendered(_png(heat[..., ::-1]), int(levels.max()))
+        return Rendered(_png(_heat_scale(gain).take(levels, axis=0, mode="clip")), int(levels.max()))
 
 
 def preview(pair: Pair, index: int, count: int, window: Window, as_codestream: bool) -> Rendered:
@@ -111,14 +108,25 @@ def _as_stored_grey(colours: Picture, original: OpenImage) -> Frame:
     return np.asarray(np.rint(grey * np.float32(((1 << fmt.bits_stored) - 1) / 255)), fmt.dtype)
 
 
-def _differences(original: OpenImage, result: OpenImage, index: int) -> NDArray[np.int64]:
+def _differences(original: OpenImage, result: OpenImage, index: int) -> Frame:
     """Of stored values where both files have the same kind, and else of the 8-bit colours shown."""
     first, second = original.frame(index), _cropped(result.frame(index), original)
     if original.format.photometric != result.format.photometric:
         first, second = original.display.picture(first), result.display.picture(second)
-    wide = np.int32 if first.itemsize <= 2 else np.int64
+    wide = np.dtype(f"i{min(8, 2 * first.itemsize)}")
     apart = np.abs(np.atleast_3d(first).astype(wide) - np.atleast_3d(second).astype(wide))
     return np.asarray(np.maximum.reduce([apart[..., sample] for sample in range(apart.shape[2])]))
+
+
+def _heat_scale(gain: float) -> Picture:
+    """A colour for each difference, up to the first that is at the scale's end."""
+    share = np.minimum(np.arange(math.ceil(255 / gain) + 1) * gain / 255, 1)
+    places = np.rint(_FAINTEST + share * (255 - _FAINTEST)).astype(np.uint8)
+    colours = np.asarray(cv2.applyColorMap(places[:, None], cv2.COLORMAP_INFERNO), np.uint8)[
+        :, 0, ::-1
+    ].copy()
+    colours[0] = 0
+    return colours
 
 
 def _frame_ms(instance: Instance) -> float | None:
