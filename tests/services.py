@@ -1,5 +1,6 @@
 """A real `pacspress serve`, on ports and in a folder of the test's own."""
 
+import fcntl
 import json
 import os
 import signal
@@ -178,6 +179,13 @@ class Running(Client):
             return None
 
         return until(look)
+
+    def freeze(self, process):
+        """Suspend a process, at a moment when it does not hold the database's lock."""
+        with (self.data / "jobs.lock").open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            process.suspend()
+            until(lambda: process.status() == psutil.STATUS_STOPPED)
 
     @property
     def log(self):

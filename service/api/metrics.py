@@ -13,7 +13,7 @@ from service.api.access import Reader
 from service.api.context import Context, Here
 from workers.jobs import destinations, statistics
 from workers.jobs.records import JobState, Queue
-from workers.tasks.presence import LISTENER
+from workers.tasks.presence import API, LISTENER
 
 router = APIRouter(tags=["operations"])
 
@@ -46,7 +46,9 @@ class _Site:
         yield from self._queues()
         yield from self._deliveries()
         alive = health.processes(self._context)
-        serving = [([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER)]
+        serving = [
+            ([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER, API)
+        ]
         yield _gauge("processes", "Live processes, by the queue or door that they serve.", ["role"], serving)
         yield _gauge("broker_up", "1 if the broker answers.", [], [([], alive is not None)])
         yield _gauge(

@@ -56,7 +56,6 @@ class Wanted:
             Choice(Form.RESULT, file, (file.transfer_syntax,)) for file in (source, holding.original) if file
         ]
         stored = stored if source.fidelity is Fidelity.LOSSLESS else stored[:1]  # else it is another instance
-        only = Holding(holding.sop_class_uid, source, None)
         for syntax in self.syntaxes:
             if syntax == _ANY:
                 yield from (
@@ -64,6 +63,9 @@ class Wanted:
                 )
             named = syntaxes.EXPLICIT_LITTLE if syntax in (_ANY, _DEFAULT) else syntax
             yield from (each for each in stored if each.syntaxes[0] == named)
-            yield from forms.choices(only, source.fidelity, [named])
+            if named in forms.UNCOMPRESSED:
+                yield Choice(Form.UNCOMPRESSED, stored[-1].source, (named,))
+            elif named in forms.RENDITIONS:
+                yield Choice(Form.RENDITION, stored[-1].source, (named,), forced=True)
         if {_ANY, _DEFAULT} & set(self.syntaxes):
             yield from (each for each in stored if each.syntaxes[0] != syntaxes.ARCHIVE)

@@ -12,6 +12,7 @@ from service.api import app
 from service.api.context import Context
 from service.config import Config
 from workers.jobs.store import Store
+from workers.tasks import presence
 
 _STOP_SECONDS = 3
 
@@ -44,10 +45,10 @@ class _Protocol(H11Protocol):
             self.transport.close()
 
 
-def run(config: Config, store: Store, listening: socket.socket, stop: threading.Event) -> None:
-    door = config.http
+def run(config: Config, store: Store, listening: socket.socket, name: str, stop: threading.Event) -> None:
+    door, context = config.http, Context.of(config, store)
     settings = uvicorn.Config(
-        app.create(Context.of(config, store)),
+        app.create(context),
         http=_Protocol,
         loop="asyncio",
         ws="none",
@@ -72,4 +73,7 @@ def run(config: Config, store: Store, listening: socket.socket, stop: threading.
         server.should_exit = True
 
     threading.Thread(target=stop_when_asked, daemon=True).start()
+    beats = presence.announce(context.broker, lambda: presence.Process(name, [presence.API]), stop)
     server.run([listening])
+    stop.set()
+    beats.join(1)

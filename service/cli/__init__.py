@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli import audit, compress, config, demo, restore, roles, stream, token
+from service.cli import audit, compress, config, demo, health, restore, roles, stream, token
 from workers import VERSION
 
 app = typer.Typer(
@@ -44,6 +44,7 @@ for command in (
     roles.api,
     roles.listen,
     roles.worker,
+    health.health,
 ):
     app.command()(command)
 app.add_typer(config.app, name="config")

@@ -27,7 +27,7 @@ def api(name: str, config: Config, listening: socket.socket) -> Child:
     def main(stop: threading.Event) -> None:
         from service.api import server  # no other process needs the web framework
 
-        server.run(config, Store.open(config), listening, stop)
+        server.run(config, Store.open(config), listening, name, stop)
 
     return Child(name, main)
 

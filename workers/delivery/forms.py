@@ -70,6 +70,8 @@ class Choice:
     source: StoredFile
     syntaxes: tuple[str, ...]
     """Those that it may be sent in."""
+    forced: bool = False
+    """A rendition that is wanted even if it is larger than its source."""
 
 
 def permits(destination: Destination, syntax: str) -> bool:
@@ -93,4 +95,6 @@ def choices(holding: Holding, most_loss: Fidelity, accepted: Sequence[str]) -> I
         yield Choice(Form.RENDITION, source, renditions)
     if source is holding.original and source.transfer_syntax in accepted:
         yield Choice(Form.ORIGINAL, source, (source.transfer_syntax,))
+    if renditions and source.transfer_syntax not in syntaxes.NATIVE:
+        yield Choice(Form.RENDITION, source, renditions[:1], forced=True)
     yield from (Choice(Form.UNCOMPRESSED, source, (syntax,)) for syntax in UNCOMPRESSED if syntax in accepted)

@@ -33,16 +33,18 @@ def packed(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[Parcel]:
     with TemporaryDirectory(dir=scratch) as folder:
         made = Path(folder) / "made.dcm"
         if choice.form is Form.RENDITION:
-            _recode(sandbox, source.path, made, choice.syntaxes)
+            _recode(sandbox, choice, made)
         elif choice.form is Form.UNCOMPRESSED:
             _decompress(sandbox, source.path, made, choice.syntaxes[0])
         yield _parcel(made if made.exists() else source.path, Path(folder) / "labelled.dcm")
 
 
-def _recode(sandbox: Sandbox, source: Path, made: Path, syntaxes: tuple[str, ...]) -> None:
-    recipe = profiles.recipe(profiles.LOSSLESS, {"codecs": [RENDITIONS[syntax] for syntax in syntaxes]})
-    report = isolated.compress(sandbox, source, made, recipe)
-    if report.outcome is not Outcome.COMPRESSED:
+def _recode(sandbox: Sandbox, choice: Choice, made: Path) -> None:
+    codecs = [RENDITIONS[syntax] for syntax in choice.syntaxes]
+    options = {"codecs": codecs, "codec": codecs[0] if choice.forced else "auto"}
+    report = isolated.compress(sandbox, choice.source.path, made, profiles.recipe(profiles.LOSSLESS, options))
+    if report.outcome is not Outcome.COMPRESSED or report.transfer_syntax not in choice.syntaxes:
+        made.unlink(missing_ok=True)
         raise PackingError(report.reason)
 
 

@@ -1,6 +1,7 @@
 """Which processes are alive. Each renews a key in the broker that would otherwise expire."""
 
 import json
+import socket
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +13,7 @@ from redis import Redis, RedisError
 from workers import logs
 from workers.tasks import broker
 
-LISTENER = "listener"
+LISTENER, API = "listener", "api"
 _NAMES = broker.key("processes")
 _BEAT_SECONDS, _RETRY_SECONDS, _LIFE_SECONDS = 1.0, 0.1, 5
 
@@ -21,8 +22,9 @@ _BEAT_SECONDS, _RETRY_SECONDS, _LIFE_SECONDS = 1.0, 0.1, 5
 class Process:
     name: str
     roles: Sequence[str]
-    """The queues that it serves, or `listener`."""
+    """The queues that it serves, or `listener`, or `api`."""
     job_id: str | None = None
+    host: str = socket.gethostname()
 
 
 def announce(client: Redis, describe: Callable[[], Process], stop: threading.Event) -> threading.Thread:

@@ -1,0 +1,22 @@
+FROM python:3.11-slim-bookworm AS build
+WORKDIR /source
+COPY requirements.txt ./
+RUN python -m venv /opt/pacspress && /opt/pacspress/bin/pip install --no-cache-dir --requirement requirements.txt
+COPY pyproject.toml README.md ./
+COPY service service
+COPY workers workers
+RUN /opt/pacspress/bin/pip install --no-cache-dir ".[postgres]"
+
+FROM python:3.11-slim-bookworm
+COPY --from=build /opt/pacspress /opt/pacspress
+RUN useradd --uid 10001 --no-create-home pacspress && install -d -o pacspress -m 700 /data
+ENV PATH=/opt/pacspress/bin:$PATH \
+    PACSPRESS_DATA=/data \
+    PACSPRESS_HTTP_HOST=0.0.0.0 \
+    PACSPRESS_DICOM_HOST=0.0.0.0
+USER 10001
+VOLUME /data
+EXPOSE 8080 11112
+HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["pacspress", "health"]
+ENTRYPOINT ["pacspress"]
+CMD ["serve"]

@@ -1,0 +1,114 @@
+import socket
+import ssl
+import struct
+
+import pydicom
+import pytest
+from pydicom import uid
+from pynetdicom import AE, _config
+from pynetdicom.sop_class import Verification
+
+from tests.archives import certificate
+from tests.instances import dataset, picture, save, write_instance
+from tests.peers import run
+from tests.services import until
+
+CAPTURE = uid.SecondaryCaptureImageStorage
+
+
+@pytest.fixture(autouse=True)
+def files_are_sent_as_they_are(monkeypatch):
+    monkeypatch.setattr(_config, "STORE_SEND_CHUNKED_DATASET", True)
+
+
+def associate(service, contexts=((CAPTURE, uid.ExplicitVRLittleEndian),), title="SCANNER", **options):
+    entity = AE(title)
+    for context in contexts:
+        entity.add_requested_context(*context)
+    return entity.associate("127.0.0.1", service.dicom_port, **options)
+
+
+def store(service, path, *context, **options):
+    association = associate(service, *([[context]] if context else []), **options)
+    try:
+        return association.send_c_store(path)
+    finally:
+        association.release()
+
+
+def test_dcmtk_gets_an_answer_to_its_echo(service):
+    assert "Success" in run("echoscu", "-v", "127.0.0.1", service.dicom_port).stderr
+
+
+def test_an_acknowledged_instance_is_already_a_job_with_its_data_set_unchanged(service, tmp_path):
+    sent = pydicom.dcmread(write_instance(tmp_path / "in.dcm"))
+    assert store(service, tmp_path / "in.dcm").Status == 0
+    (job,) = service.jobs(search=sent.SOPInstanceUID)
+    assert (job["door"], job["sender"]) == ("dicom", "SCANNER")
+    assert pydicom.dcmread(service.download(job, "original", tmp_path / "out.dcm")) == sent
+
+
+def test_a_private_class_in_a_private_syntax_is_kept(service, tmp_path):
+    odd = dataset(SOPClassUID="2.25.1234", TransferSyntaxUID=uid.UID("2.25.5678"))
+    assert store(service, save(tmp_path / "odd.dcm", odd), "2.25.1234", "2.25.5678").Status == 0
+    job = service.done(service.jobs(search=odd.SOPInstanceUID)[0])
+    assert (job["outcome"], job["transfer_syntax"]) == ("kept", "2.25.5678")
+
+
+def test_explicit_vr_is_preferred_to_implicit_and_otherwise_the_senders_first_choice(service):
+    offers = [[uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian], [uid.JPEGLSLossless, uid.RLELossless]]
+    association = associate(service, [(CAPTURE, offer) for offer in offers])
+    taken = [context.transfer_syntax[0] for context in association.accepted_contexts]
+    association.release()
+    assert taken == [uid.ExplicitVRLittleEndian, uid.JPEGLSLossless]
+
+
+def test_a_data_set_that_is_cut_short_is_refused_with_the_reason(service, tmp_path):
+    path = write_instance(tmp_path / "in.dcm")
+    identity = pydicom.dcmread(path).SOPInstanceUID
+    path.write_bytes(path.read_bytes()[:-1000])
+    status = store(service, path)
+    assert (status.Status, "cut short" in status.ErrorComment) == (0xC000, True)
+    assert service.jobs(search=identity) == []
+
+
+def test_a_pdu_that_claims_gigabytes_ends_its_connection_and_no_other(service):
+    with socket.create_connection(("127.0.0.1", service.dicom_port), timeout=30) as peer:
+        peer.sendall(struct.pack(">BBL", 1, 0, 0xFFFF_FFF0))
+        assert peer.recv(100)[:1] in (b"", b"\7")
+    assert "Success" in run("echoscu", "-v", "127.0.0.1", service.dicom_port).stderr
+
+
+def test_limits_and_allow_lists_hold(serve, tmp_path):
+    service = serve("""
+        limits.max_instance_mb = 0.1
+        [dicom]
+        allowed_calling_aes = ["SCAN*"]
+        allowed_addresses = ["127.0.0.1/32"]
+        require_called_ae = true
+        max_associations = 2
+        idle_seconds = 5
+    """)
+    ours = {"ae_title": "PACSPRESS"}
+    large = store(service, write_instance(tmp_path / "large.dcm", picture(1, 512, 512)), **ours)
+    assert (large.Status, "larger than 0.1 MB" in large.ErrorComment) == (0xC000, True)
+    assert list((service.data / "scratch").iterdir()) == []
+    assert store(service, write_instance(tmp_path / "small.dcm"), **ours).Status == 0
+    assert associate(service, title="STRANGER", **ours).is_rejected
+    assert associate(service, ae_title="OTHER").is_rejected
+    assert not associate(service, bind_address=("127.0.0.2", 0), **ours).is_established
+
+    idle = [until(lambda: (each := associate(service, **ours)).is_established and each) for _ in range(2)]
+    assert associate(service, **ours).is_rejected
+    until(lambda: not any(association.is_established for association in idle))
+
+
+def test_mutual_tls_admits_only_a_peer_with_the_certificate(serve, tmp_path):
+    (ours, our_key), (theirs, their_key) = certificate(tmp_path, "gateway"), certificate(tmp_path, "scanner")
+    service = serve(f'dicom = {{ tls_cert = "{ours}", tls_key = "{our_key}", tls_client_ca = "{theirs}" }}')
+    with socket.create_connection(("127.0.0.1", service.dicom_port)):  # a silent peer holds up nobody
+        service.storescu(write_instance(tmp_path / "in.dcm"), flags=["+tls", their_key, theirs, "+cf", ours])
+    assert len(service.jobs()) == 1
+    anonymous = (ssl.create_default_context(cafile=ours), "127.0.0.1")
+    assert not associate(service, [(Verification,)], tls_args=anonymous).is_established
+    assert service.storescu(tmp_path / "in.dcm", check=False).returncode != 0
