@@ -16,7 +16,7 @@ from workers.angiography.curves import Circle, Line, fit_curves
 from workers.angiography.edges import SPACING, Edge, Points, find_edges, turned
 from workers.angiography.summary import Image, Mask
 
-MARGIN = 1.2  # profile steps kept beyond the outermost foot
+MARGIN = 1.7  # profile steps kept beyond the outermost foot
 TANGENTS = 180  # to a circle
 WIDEST_GAP = np.radians(50)  # how far a circle is followed past its evidence,
 GAP_FLARE = 0.015  # and how fast its shade draws back meanwhile
@@ -53,11 +53,11 @@ class Blades:
 
     def clear_of(self, points: Points) -> Self:
         """The blades that shade none of the points."""
-        return self._only((points @ self.normals.T <= self.offsets).all(axis=0))
+        return self._only(np.asarray((points @ self.normals.T <= self.offsets).all(axis=0)))
 
     def shading(self, region: Mask, *, block: int, depth: float) -> Self:
         """The blades that have some of a region of blocks `depth` pixels behind the edge that was seen."""
-        along = np.linspace(*self.spans.T, 9)[..., None] * turned(self.normals)
+        along = np.linspace(self.spans[:, 0], self.spans[:, 1], 9)[..., None] * turned(self.normals)
         behind = along + (self.offsets + depth)[:, None] * self.normals
         x, y = np.floor((behind + 0.5) / block).astype(np.intp).T + 1
         bordered = np.pad(region, 1)
@@ -119,7 +119,8 @@ def _tangents(circle: Circle) -> NDArray[np.float64]:
     gaps = np.arccos((normals @ (seen.T / np.hypot(*seen.T))).max(axis=1).clip(-1, 1))
     offsets = normals @ circle.centre + circle.radius * (1 + GAP_FLARE * gaps)
     spans = (turned(normals) @ circle.centre)[:, None] + np.array([-1, 1]) * circle.radius * np.pi / TANGENTS
-    return np.column_stack([normals, offsets, spans, np.full(TANGENTS, 2 * GAP_FLARE)])[gaps <= WIDEST_GAP]
+    rows = np.column_stack([normals, offsets, spans, np.full(TANGENTS, 2 * GAP_FLARE)])
+    return np.asarray(rows[gaps <= WIDEST_GAP])
 
 
 def _without_slivers(curves: list[NDArray[np.float64]], shape: tuple[int, ...]) -> list[NDArray[np.float64]]:
@@ -137,7 +138,7 @@ def _without_slivers(curves: list[NDArray[np.float64]], shape: tuple[int, ...]) 
 
 
 def _is_odd(index: int, curves: list[NDArray[np.float64]]) -> bool:
-    """Whether a curve cuts into a round field other than as collimators do, with a pair of parallel blades."""
+    """Whether a curve cuts into a round field other than as one of two parallel blades."""
     if len(curves[index]) > 1:
         return any(len(rows) > 1 for rows in curves[:index])
     facing = (len(rows) == 1 and rows[0, :2] @ curves[index][0, :2] < -0.99 for rows in curves)

@@ -147,7 +147,7 @@ def _structure(run: Summary, shadow: Mask, gain: Image, noise: float, contrast: 
                 if sizes is not None:
                     limit = _beyond_noise(sizes[valid] / gain[valid])
                     limit = min(limit, ceiling * finest.setdefault(alone, limit))
-                    excess = sizes / (limit * gain + allowed) * valid
+                    excess = np.asarray(sizes / (limit * gain + allowed) * valid, np.float32)
                     found |= excess > 1 if alone or scale == 1 else _telling(excess, valid, scale)
     return found
 
@@ -164,7 +164,7 @@ def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
     Such a step may be the real edge of the field, beyond dense anatomy that passed for the shadow.
     """
     rows, columns = shadow.shape
-    found = np.zeros(shadow.shape, np.uint8)
+    found = np.zeros_like(shadow)
     for degrees in range(0, 90, 15):
         turn = cv2.getRotationMatrix2D((0, 0), degrees, 1)
         corners = np.array([[0, 0], [columns, 0], [0, rows], [columns, rows]]) @ turn[:, :2].T
@@ -175,8 +175,10 @@ def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
         )
         steps = _steps(mean, inside, scale, noise) | _steps(mean.T, inside.T, scale.T, noise).T
         if steps.any():
-            found |= cv2.warpAffine(steps * np.uint8(255), turn, (columns, rows), flags=cv2.WARP_INVERSE_MAP)
-    return found > 0
+            found |= (
+                cv2.warpAffine(steps * np.uint8(255), turn, (columns, rows), flags=cv2.WARP_INVERSE_MAP) > 0
+            )
+    return found
 
 
 def _steps(mean: NDArray[Any], inside: NDArray[Any], gain: NDArray[Any], noise: float) -> Mask:

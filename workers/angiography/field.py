@@ -94,26 +94,28 @@ def _whole(run: Summary, verdict: Verdict) -> Field:
 def _best(run: Summary, declared: Mask | None) -> Field:
     """Every outline faces the same proof, so trying several finds more background at little risk."""
     blank, blank_value = _blank(run)
-    tried: list[Field] = []
-    for blades in islice(_candidates(run, blank), MOST_PROOFS):
+    tried: list[tuple[Field, Mask]] = []
+    for blades, opening in islice(_candidates(run, blank), MOST_PROOFS):
         field = _prove(run, blades, blank, blank_value)
         if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
             field = _whole(run, Verdict.ONE_SIDED)
         if field.clean and blades.backing >= AMPLE_BACKING:
             return field
-        tried.append(field)
-    # Once one outline has proved false, no other is believed unless it was beyond doubt.
-    if any(field.verdict is Verdict.NOT_EMPTY for field in tried):
-        return _whole(run, Verdict.NOT_EMPTY)
+        tried.append((field, opening))
+    # Once an edge has proved false, another is believed only if it raises no doubt and lies well beyond.
+    for refuted in [grown(opening, 2) for field, opening in tried if field.verdict is Verdict.NOT_EMPTY]:
+        tried = [(field, opening) for field, opening in tried if field.clean and opening[refuted].all()]
+        if not tried:
+            return _whole(run, Verdict.NOT_EMPTY)
     nothing = _whole(run, Verdict.NARROW if blank.any() else Verdict.NO_EDGE)
-    return max(tried, key=lambda field: field.share, default=nothing)
+    return max((field for field, _ in tried), key=lambda field: field.share, default=nothing)
 
 
-def _candidates(run: Summary, blank: Mask) -> Iterator[Blades]:
-    """The blades near each outline, leaving out outlines and blades that repeat earlier ones."""
+def _candidates(run: Summary, blank: Mask) -> Iterator[tuple[Blades, Mask]]:
+    """The blades near each outline and the blocks that they leave open, less what repeats."""
     step = max(1, run.block / 4)
     extents: list[Points] = []
-    fields: list[Mask] = []
+    openings: list[Mask] = []
     for outline in _outlines(run, blank):
         extent = (outline @ _COMPASS).max(axis=0)
         if any(np.abs(extent - earlier).max() < REACH / 2 * step for earlier in extents):
@@ -122,10 +124,10 @@ def _candidates(run: Summary, blank: Mask) -> Iterator[Blades]:
         blades = find_blades(run.brightest, outline, step=step)
         if blades is None or blades.backing < LEAST_BACKING:
             continue
-        field = blades.field(run.mean.shape, block=run.block)
-        if not any(np.count_nonzero(field ^ earlier) < 0.01 * field.size for earlier in fields):
-            fields.append(field)
-            yield blades
+        opening = blades.field(run.mean.shape, block=run.block)
+        if not any(np.count_nonzero(opening ^ earlier) < 0.01 * opening.size for earlier in openings):
+            openings.append(opening)
+            yield blades, opening
 
 
 def _blank(run: Summary) -> tuple[Mask, float]:

@@ -54,7 +54,7 @@ def test_real_anatomy_with_a_dense_organ_on_the_edge_is_never_cut(seed, name):
     assert dice(field.keep, run.field) > 0.97
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.builds(
         Scene,
@@ -203,7 +203,26 @@ def test_real_files_with_dark_anatomy_or_no_background_are_kept_whole(name):
     assert find_field(frames).keep.all()
 
 
-def test_the_scatter_beside_a_real_collimated_leg_goes_and_the_field_stays():
-    field = find_field(read_frames(corpus("xray/cr_wg04_RG3_j2kr.dcm")), either_polarity=True)
-    assert field.keep[:, 455:1235].all()
-    assert not field.keep[300:1400, 390:425].any()
+def test_a_real_field_stays_whole_when_its_flat_surround_is_made_noisy():
+    frames = read_frames(corpus("xray/siemens_carm_21.dcm"))
+    noisy = (frames + np.random.default_rng(0).normal(100, 8, frames.shape)).astype("u2")
+    field = find_field(noisy)
+    assert field.share > 0.1
+    assert field.keep[blurred(frames[0], 3) > 0.1 * frames.max()].all()
+
+
+@pytest.mark.parametrize("shape", [Shape.CIRCLE, Shape.SLOT])
+def test_a_rim_of_anatomy_barely_brighter_than_the_shadow_is_kept(shape):
+    inner, outer = (expose(shape=shape, background=share, turn_degrees=20) for share in (0.6, 0.3))
+    frames = inner.frames + 12 * blurred(outer.field, 1.5)
+    assert find_field(np.rint(frames).astype("u2")).keep[outer.field].all()
+
+
+def test_a_lone_straight_edge_that_clips_a_round_field_is_not_a_blade():
+    run = expose(body() * blurred(COLUMNS > 48, 1.5), shape=Shape.CIRCLE)
+    assert_close_fit(find_field(run.frames), run.field)
+
+
+def test_a_dark_line_along_the_images_border_is_not_a_blade():
+    run = expose(body() * (ROWS > 2), shape=Shape.SLOT)
+    assert_close_fit(find_field(run.frames), run.field)

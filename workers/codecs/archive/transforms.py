@@ -49,33 +49,29 @@ def _levels(count: int) -> Iterator[range]:
 def rklt(planes: Planes) -> list[Step]:
     """The Karhunen-Loève transform, up to the order and signs of its components."""
     _, vectors = np.linalg.eigh(_covariance(planes))
-    order, first, upper, lower = _factors(vectors.T[::-1].copy())
-    last = len(planes) - 1
-    rows = [(last, first), *enumerate(upper), *reversed(list(enumerate(lower)))]
-    return [step for n, row in rows for step in rounded(int(order[n]), row[np.argsort(order)])]
+    first, upper, lower = _factors(vectors.T[::-1].copy())
+    rows = [*enumerate(first), *enumerate(upper), *reversed(list(enumerate(lower)))]
+    return [step for target, row in rows for step in rounded(target, row)]
 
 
-def _factors(matrix: Matrix) -> tuple[NDArray[np.intp], Matrix, Matrix, Matrix]:
-    """An orthogonal matrix, its columns put in `order`, as lower × upper × one row, all with unit diagonals.
+def _factors(matrix: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Three triangles of shears whose product is an orthogonal matrix, up to its rows' order and signs.
 
-    Each pivot is the one that keeps that row smallest, since its rounding passes through all the rest.
+    It is Gaussian elimination in which each pivot is first made 1, by the least mix of the later columns.
+    Mixing in the last column alone would save a triangle, but its weights explode past a dozen frames.
     """
-    size = len(matrix)
-    order, first, lower = np.arange(size), np.zeros(size), np.zeros((size, size))
-    for k in range(size - 1):
-        ends = matrix[k:, -1:]
-        sizes = (np.abs(matrix[k:, k:-1] - 1) + 1e-9) / np.maximum(np.abs(ends), 1e-30)
-        row, column = (k + int(n) for n in np.unravel_index(sizes.argmin(), sizes.shape))
+    first, lower = np.zeros_like(matrix), np.zeros_like(matrix)
+    for k in range(len(matrix) - 1):
+        lengths = np.maximum(np.square(matrix[k:, k + 1 :]).sum(axis=1), 1e-18)
+        row = k + int((np.square(matrix[k:, k] - 1) / lengths).argmin())
         for table in (matrix, lower):
             table[[k, row]] = table[[row, k]]
-        matrix[:, [k, column]], order[[k, column]] = matrix[:, [column, k]], order[[column, k]]
-        first[k] = (matrix[k, k] - 1) / matrix[k, -1]
-        matrix[:, k] -= first[k] * matrix[:, -1]
+        first[k + 1 :, k] = (matrix[k, k] - 1) * matrix[k, k + 1 :] / lengths[row - k]
+        matrix[:, k] -= matrix @ first[:, k]
         lower[k + 1 :, k] = matrix[k + 1 :, k]
         matrix[k + 1 :] -= np.outer(lower[k + 1 :, k], matrix[k])
-    # Subtracting columns has left entries above the diagonal only; the last on it is 1 or -1.
-    lower[-1] *= np.sign(matrix[-1, -1])
-    return order, first, np.triu(matrix, 1), lower
+    lower[-1] *= np.sign(matrix[-1, -1])  # the last pivot is 1 or -1
+    return first, np.triu(matrix, 1), lower
 
 
 def predict(planes: Planes) -> list[Step]:

@@ -9,8 +9,9 @@ from pydicom.dataset import Dataset
 from tests.angiograms import read_frames, write_run
 from tests.peers import corpus, corpus_names, run
 from workers.angiography.simulate import Scene, Shape, simulate
-from workers.codecs import syntaxes
+from workers.codecs import progressive, syntaxes
 from workers.dicom.instance import Instance
+from workers.dicom.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.angio.shutters import declared_field
 from workers.pipeline.options import OptionError
@@ -172,8 +173,39 @@ def test_a_real_phantom_run_shrinks_and_dcmtk_gives_its_field_back(tmp_path):
     assert np.array_equal(read_frames(tmp_path / "plain.dcm")[shutter], read_frames(path)[shutter])
 
 
-@pytest.mark.parametrize("name", [n for n in corpus_names("xray/*.dcm") if "RG3" not in n])
+@pytest.mark.parametrize("name", corpus_names("xray/*.dcm"))
 def test_real_files_with_no_wide_noisy_shadow_are_not_changed(tmp_path, name):
     report, _, mask = compress(corpus(name), tmp_path, codecs="jpegls")
     assert report.fidelity == "lossless"
     assert (mask == 255).all()
+
+
+def test_a_progressive_result_is_suppressed_standard_and_previewable(source, tmp_path):
+    report, output, mask = compress(source, tmp_path, "angio-progressive")
+    frames, kept = read_frames(output), mask == 255
+    assert (report.fidelity, report.transfer_syntax) == (
+        "diagnostically-lossless",
+        syntaxes.JPEG2000_LOSSLESS,
+    )
+    assert np.array_equal(frames[:, kept], angiogram().frames[:, kept])
+    with Instance(output) as instance:
+        pixels = Pixels(instance)
+        early = progressive.preview(pixels.coded(1)[:4000], pixels.stored)
+    assert 0 < np.std(early - frames[1].astype(float)) < 0.1 * frames[1].std()
+
+
+@pytest.mark.parametrize("shift", [0, 2048])
+def test_gdcm_decodes_a_progressive_result_exactly(tmp_path, shift):
+    frames = angiogram().frames.astype("i2" if shift else "u2") - shift
+    path = write_run(tmp_path / "source.dcm", frames)
+    report, output, _ = compress(path, tmp_path, "angio-progressive", suppress=False)
+    run("gdcmconv", "--raw", output, tmp_path / "plain.dcm")
+    assert (report.fidelity, report.quality.codec) == ("lossless", "jpeg2000")
+    assert np.array_equal(read_frames(tmp_path / "plain.dcm"), frames)
+
+
+@pytest.mark.parametrize("profile", ["angio", "angio-progressive"])
+def test_a_run_that_is_already_lossy_jpeg_is_kept(tmp_path, profile):
+    report, _, mask = compress(corpus("xray/rubo_0002_coronary_96f.dcm"), tmp_path, profile)
+    assert (report.outcome, mask.min()) == ("kept", 255)
+    assert "already coded with loss" in report.reason
