@@ -1,4 +1,4 @@
-"""Files that were written must stay readable. Never write version_1.txt again; add a file for a new version."""
+"""What was written must stay readable. Never rewrite version_1.txt; a new version gets a new file."""
 
 import base64
 from pathlib import Path
