@@ -42,8 +42,8 @@ def cpu_seconds(action: Callable[[], object]) -> float:
     return time.process_time() - started
 
 
-def pipeline_and_codec_seconds(path: Path, codec: str) -> tuple[float, float]:
-    """The best times of the whole pipeline, and of encoding and decoding frames that are in memory."""
+def pipeline_and_codec_seconds(path: Path, codec: str) -> tuple[str, float, float]:
+    """The codec used, and the best times of the whole pipeline and of coding and decoding in memory."""
     output = path.with_suffix(".out")
     whole = partial(compress_file, path, output, profiles.recipe("lossless", {"codec": codec}))
     with Instance(path) as instance:
@@ -58,7 +58,7 @@ def pipeline_and_codec_seconds(path: Path, codec: str) -> tuple[float, float]:
     for _ in range(REPEATS):
         output.unlink()
         times.append((cpu_seconds(whole), cpu_seconds(bare)))
-    return min(pair[0] for pair in times), min(pair[1] for pair in times)
+    return encoder.codec, min(pair[0] for pair in times), min(pair[1] for pair in times)
 
 
 def speed_rows(folder: Path) -> Iterator[list[object]]:
@@ -66,11 +66,11 @@ def speed_rows(folder: Path) -> Iterator[list[object]]:
         for frames, side in ((5, 1024), (1, 512)):
             path = write_run(folder / "run.dcm", frames, side)
             for codec in ("jpegls", "htj2k", "auto"):
-                whole, bare = sandbox.call(f"{HERE}:pipeline_and_codec_seconds", path, codec)
+                used, whole, bare = sandbox.call(f"{HERE}:pipeline_and_codec_seconds", path, codec)
                 rate = path.stat().st_size / whole / 1e6
                 yield [
                     f"{side} × {side} × {frames}",
-                    codec,
+                    codec if codec == used else f"{codec}: {used}",
                     f"{1000 * whole:.1f}",
                     f"{rate:.0f}",
                     f"{bare / whole:.0%}",
