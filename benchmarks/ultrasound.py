@@ -137,7 +137,7 @@ PARTS = {part.__name__: part for part in (presets, parts, intra, marked, despeck
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default presets")
-    parser.add_argument("--frames", type=int, default=12, help="of each loop, from its start; 0 for all")
+    parser.add_argument("--frames", type=int, default=8, help="of each loop, from its start; 0 for all")
     parser.add_argument("--quick", action="store_true", help="three loops of four frames")
     parser.add_argument("--plots", type=Path, metavar="DIR", help="draw the curves here")
     asked = parser.parse_args()

@@ -4,10 +4,9 @@ import os
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, cached_property, partial
-from itertools import islice
 from pathlib import Path
 
 import av
@@ -50,11 +49,7 @@ class Clip:
     @classmethod
     def read(cls, name, frames=None):
         with Instance(path_of(name)) as instance:
-            return cls(name, loop_of(Pixels(instance), [])).first(frames)
-
-    def first(self, frames):
-        pictures, durations = list(islice(self.loop.pictures, frames)), self.loop.durations_ms[:frames]
-        return Clip(self.name, replace(self.loop, pictures=pictures, durations_ms=durations))
+            return cls(name, loop_of(Pixels(instance), []).first(frames))
 
     @cached_property
     def planes(self):

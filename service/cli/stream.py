@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli.common import WRONG_USAGE, fail
+from service.cli.common import WRONG_USAGE, fail, pairs
 
 
 def stream(
@@ -42,7 +42,7 @@ def stream(
     if target.scheme == "rtp" and not _is_free(sdp):
         fail(f"{sdp} exists and is not an SDP file; name another with --sdp", WRONG_USAGE)
     try:
-        with broadcast(file, _pairs(settings or [])) as video:
+        with broadcast(file, pairs(settings or [])) as video:
             if target.scheme == "rtp":
                 sdp.write_bytes(video.description(target).encode())
                 typer.echo(f"Play it with: ffplay -protocol_whitelist file,rtp,udp {sdp}")
@@ -67,10 +67,3 @@ def _is_free(path: Path) -> bool:
             return file.read(3) in (b"", b"v=0")
     except OSError:
         return False
-
-
-def _pairs(settings: list[str]) -> dict[str, str]:
-    for setting in settings:
-        if "=" not in setting:
-            fail(f"--set takes KEY=VALUE, not {setting!r}", WRONG_USAGE)
-    return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings)}

@@ -20,6 +20,7 @@ class Settings:
     bitrate_kbps: int | None = None
     resilient: bool = False  # for lossy links: no delay, a slice in each packet, intra refresh
     tight_map: bool = False  # the map cuts through moving tissue
+    fixes_first_qp: bool = True  # at a target rate, by `first_qp`
     rate_correction: float = 1  # the encoder is asked for this many times `bitrate_kbps`
 
     @property

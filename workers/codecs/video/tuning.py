@@ -32,7 +32,10 @@ _X265: Parameters = {
 }
 _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
     "fast": ("ultrafast", {"b-intra": 1, "sao": 1, "signhide": 1, "rc-lookahead": 8}),
-    "default": ("medium", {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "tskip": 1, "max-merge": 5}),
+    "default": (
+        "medium",
+        {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "subme": 1, "tskip": 1, "tskip-fast": 1},
+    ),
     "slow": ("slower", {}),
 }
 _X264: Parameters = {"threads": 1, "sliced-threads": 0, "psy": 0}
@@ -65,18 +68,27 @@ def _structure(settings: Settings) -> Parameters:
 
 def _rate(settings: Settings, geometry: Geometry) -> Parameters:
     if settings.bitrate_kbps:
-        start = first_qp(settings.bitrate_kbps, geometry)
-        most = level_for(settings.codec, geometry).max_kbps
-        kbps = min(max(1, round(settings.bitrate_kbps * settings.rate_correction)), most)
-        # A link cannot save up for bursts, so a stream's rate also holds over every second.
-        link = {"vbv-maxrate": kbps, "vbv-bufsize": kbps} if settings.resilient else {}
-        return {"bitrate": kbps, "zones": f"0,0,q={start}"} | link
+        return _target_rate(settings.bitrate_kbps, settings, geometry)
     # A rate factor of 0 would turn x264 lossless, which High Profile does not allow.
     if settings.resilient or settings.structure == "intra":
         return {"crf": max(1, settings.qp), "qcomp": 1, "ipratio": 1}
     # Left alone, the encoders code a fast loop more coarsely than a slow one.
     haste = (1 - _QCOMP) * 6 * math.log2(min(max(geometry.frame_rate, 1), 100) / 30)
     return {"crf": round(min(max(1, settings.qp - haste), MAX_QP), 2), "qcomp": _QCOMP}
+
+
+def _target_rate(target_kbps: int, settings: Settings, geometry: Geometry) -> Parameters:
+    most = level_for(settings.codec, geometry).max_kbps
+    kbps = min(max(1, round(target_kbps * settings.rate_correction)), most)
+    parameters: Parameters = {"bitrate": kbps}
+    if settings.codec == "hevc":
+        parameters["frame-threads"] = 1  # with more, rate control learns of each frame's size too late
+    if settings.resilient:  # a link cannot save up for bursts
+        parameters |= {"vbv-maxrate": kbps, "vbv-bufsize": kbps}
+    if settings.fixes_first_qp:
+        end = 1 if settings.codec == "hevc" else 0  # x264's zones include their end, and x265's do not
+        parameters["zones"] = f"0,{end},q={first_qp(target_kbps, geometry)}"
+    return parameters
 
 
 def _resilience(settings: Settings) -> Parameters:

@@ -20,7 +20,9 @@ from workers.pipeline.ultrasound.plan import Plan
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Work
 
-MAX_ATTEMPTS = 4
+MAX_ATTEMPTS = 5
+_LONG_LOOP = 40
+_TRIAL_FRAMES = 5
 _DB_PER_QP = 0.55  # what one step gains on speckle, at the least
 _METHODS = {"hevc": "ISO_23008_2", "h264": "ISO_14496_10"}
 
@@ -35,7 +37,8 @@ class _Job:
 
 
 def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
-    job, settings, options, first_miss = _Job(work, plan), plan.settings, work.options, None
+    job, options = _Job(work, plan), work.options
+    settings, first_miss = _after_trial(job)
     for attempt in range(1, MAX_ATTEMPTS + 1):
         changes, video_bytes = _write(job, settings)
         _require_saving(job.work, settings)
@@ -52,6 +55,26 @@ def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
     raise DeclinedError(f"however finely it was coded, {miss}")
 
 
+def _after_trial(job: _Job) -> tuple[Settings, str]:
+    """The settings to start with, and why if they changed. A short trial spares coding a long loop twice."""
+    plan, settings = job.plan, job.plan.settings
+    if len(job.work.pixels) <= _LONG_LOOP or settings.bitrate_kbps or not plan.options.min_psnr:
+        return settings, ""
+    opening = plan.loop.first(_TRIAL_FRAMES)
+    with tempfile.TemporaryDirectory(dir=job.work.output.parent) as folder:
+        path = Path(folder) / "trial.mp4"
+        plan.encode(path, settings, opening)
+        with path.open("rb") as video:
+            pairs = _paired(opening, decode_planes(video))
+            measured = measure(pairs, plan.tiers, plan.despeckler, _TRIAL_FRAMES)
+    # Only the top tier counts: the other floors are easier to meet in a long loop.
+    missing_db = plan.options.min_psnr - measured.tiers[0].psnr_db
+    if missing_db < _DB_PER_QP:
+        return settings, ""
+    miss = f"its opening frames were {missing_db:.1f} dB below the floor"
+    return _finer(settings, math.ceil(missing_db / _DB_PER_QP)), miss
+
+
 def _steps_finer(measured: Measurement, ratio: float, options: UltrasoundOptions) -> tuple[int, str]:
     """How many QP steps it should take to meet the floors and the cap, and what is missed."""
     missing_db, miss = measured.shortfall(options.min_psnr)
@@ -65,6 +88,9 @@ def _steps_finer(measured: Measurement, ratio: float, options: UltrasoundOptions
 
 
 def _finer(settings: Settings, steps: int) -> Settings:
+    if settings.bitrate_kbps and settings.fixes_first_qp:
+        # At low rates the paper's first QP alone fails the floor of the worst frame.
+        return replace(settings, fixes_first_qp=False)
     if settings.bitrate_kbps:
         return replace(settings, bitrate_kbps=math.ceil(settings.bitrate_kbps * 2 ** (steps / 6)))
     return replace(settings, qp=max(0, settings.qp - steps))
@@ -113,7 +139,7 @@ def _require_saving(work: Work, settings: Settings) -> None:
 def _measure(job: _Job, changes: Changes) -> Measurement:
     with verify.read_back(job.work.output, job.work.source, changes) as written:
         # Five is no multiple of any structure's period, so every type of frame has its share.
-        ssim_step = 5 if len(job.work.pixels) > 40 else 1
+        ssim_step = 5 if len(job.work.pixels) > _LONG_LOOP else 1
         pairs = _paired(job.plan.loop, decode_planes(written.stream()))
         return measure(pairs, job.plan.tiers, job.plan.despeckler, ssim_step)
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -49,6 +50,11 @@ class Loop:
     def geometry(self) -> Geometry:
         rows, columns = self.shape
         return Geometry(rows + rows % 2, columns + columns % 2, self.durations_ms)
+
+    def first(self, frames: int | None) -> "Loop":
+        """The opening frames, held in memory."""
+        pictures = list(islice(self.pictures, frames))
+        return replace(self, pictures=pictures, durations_ms=self.durations_ms[:frames])
 
 
 @dataclass(frozen=True)

@@ -148,7 +148,7 @@ class VideoQuality(BaseModel):
     codec: Literal["hevc", "h264"]
     roi: str = Field(description="How the tiers were found.")
     qp: int | None = Field(description="The top tier's QP in the attempt that passed; null at a target rate.")
-    attempts: int = Field(description="How often the loop was coded before it met the floors.")
+    attempts: int = Field(description="How often the whole loop was coded before it met the floors.")
     bitrate_kbps: float
     floor_db: float = Field(description="The floor that applied over the loop; 0 if none did.")
     psnr_db: float = Field(description="The top tier over the loop.")

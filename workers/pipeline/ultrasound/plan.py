@@ -1,6 +1,5 @@
 """From the options to a loop's tiers, and to the pictures that are coded."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from workers.codecs.video.encoder import encode
-from workers.codecs.video.planes import Planes, pad_to_even, to_planes
+from workers.codecs.video.planes import Picture, Planes, to_planes
 from workers.codecs.video.settings import Codec, Settings
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.models import TierName, UltrasoundOptions
@@ -68,24 +67,23 @@ class Plan:
         despeckler = Despeckler(self.options.despeckle, self._scene, samples)
         return despeckler if despeckler.finds_tissue else None
 
-    def encode(self, path: Path, settings: Settings) -> None:
+    def encode(self, path: Path, settings: Settings, part: Loop | None = None) -> None:
         """A loop is too short for rate control to settle, so a target rate may take several passes."""
+        loop = part or self.loop
         offsets = self.tiers.qp_offsets(self.options.delta_qp, settings.unit, settings.text_limit)
         for _ in range(_RATE_PASSES):
-            encode(path, self._planes(), self.loop.geometry, settings, offsets)
-            reached = self.loop.geometry.kbps(path.stat().st_size)
+            encode(path, map(self._planes, loop.pictures), loop.geometry, settings, offsets)
+            reached = loop.geometry.kbps(path.stat().st_size)
             excess = reached / (settings.bitrate_kbps or reached)
             if abs(excess - 1) <= _RATE_TOLERANCE:
                 return
             settings = replace(settings, rate_correction=settings.rate_correction / excess)
 
-    def _planes(self) -> Iterator[Planes]:
-        region = split(pad_to_even(self.tiers.tiers)).max(-1) == Tier.TOP
-        for picture in self.loop.pictures:
-            planes = to_planes(self.despeckler(picture) if self.despeckler else picture)
-            yield (
-                planes._replace(y=adjusted(planes.y, region)) if self.options.adjust_coefficients else planes
-            )
+    def _planes(self, picture: Picture) -> Planes:
+        planes = to_planes(self.despeckler(picture) if self.despeckler else picture)
+        if not self.options.adjust_coefficients:
+            return planes
+        return planes._replace(y=adjusted(planes.y, split(self.tiers.tiers).max(-1) == Tier.TOP))
 
     @cached_property
     def _scene(self) -> Scene:

@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.ultrasound_phantom import echo
+from benchmarks.ultrasound_loss import Stream
+from benchmarks.ultrasound_measures import Clip
+from benchmarks.ultrasound_phantom import carotid, echo
 from tests import peers
 from tests.ultrasound_loops import probe, psnr
 from workers.codecs.video import decode
@@ -15,7 +17,9 @@ from workers.codecs.video.encoder import encode
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.levels import level_for
 from workers.codecs.video.planes import full_range, to_planes
-from workers.codecs.video.settings import Geometry, Settings
+from workers.codecs.video.settings import Geometry, Settings, first_qp
+from workers.codecs.video.tuning import SLICE_BYTES
+from workers.pipeline.ultrasound.loop import Loop
 from workers.ultrasound.samples import speckle
 
 LOOP = np.ascontiguousarray(echo(7).frames[:, 64:160, 192:320])
@@ -131,3 +135,32 @@ def test_the_syntax_follows_the_level_that_the_loop_needs():
     assert level_for("h264", Geometry(1080, 1920, (20.0,))).syntax.endswith(".104")
     with pytest.raises(VideoError, match="beyond the h264 levels"):
         level_for("h264", Geometry(2160, 3840, (40.0,)))
+
+
+@pytest.mark.parametrize(("kbps", "qp"), [(64, 40), (128, 30), (256, 30), (400, 20), (512, 20), (600, 10)])
+def test_the_first_qp_is_that_of_the_papers_table_for_qcif(kbps, qp):
+    assert first_qp(kbps, Geometry(144, 176, (40.0,))) == qp
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_at_a_target_rate_the_first_frame_follows_the_first_qp(codec, tmp_path):
+    # 46 and 47 kbit/s lie either side of 0.15 bits a pixel.
+    low, high = (
+        decoded(coded(tmp_path / "v.mp4", LOOP, codec=codec, bitrate_kbps=rate)) for rate in (46, 47)
+    )
+    assert psnr(LOOP[:1], high[:1]) > psnr(LOOP[:1], low[:1]) + 4
+
+
+def test_a_resilient_stream_has_small_slices_no_delay_and_heals_without_a_key_frame(tmp_path):
+    frames = carotid(50, 96, 128).frames
+    clip = Clip("", Loop(list(frames), (96, 128), (40.0,) * 50))
+    stream = Stream.of(clip, qp=14, roi="none", preset="fast")
+    assert [time for time, _ in stream.frames] == sorted(time for time, _ in stream.frames)
+    units = [unit for _, slices in stream.frames for unit in slices]
+    assert max(map(len, units)) <= SLICE_BYTES
+    assert not any(unit[0] & 0x1F == 5 for _, slices in stream.frames[1:] for unit in slices)  # IDR
+    whole = stream.received(0, 0)
+    stream.frames[3][1].pop()
+    damaged = stream.received(0, 0)
+    assert not np.array_equal(whole[4], damaged[4])
+    assert np.array_equal(whole[-1], damaged[-1])

@@ -139,3 +139,11 @@ def test_the_floor_outranks_a_target_rate(tmp_path):
     assert report.quality.video.psnr_db >= 38
     assert report.quality.video.bitrate_kbps > 300
     assert "coded again" in report.reason
+
+
+def test_a_long_loop_that_needs_a_finer_qp_is_coded_whole_only_once(tmp_path):
+    source = write_loop(tmp_path / "in.dcm", carotid(44, 64, 96).frames)
+    report, _ = compress(source, tmp_path, qp=28)
+    video = report.quality.video
+    assert (video.qp < 28, video.attempts, video.psnr_db >= 38) == (True, 1, True)
+    assert "opening frames" in report.reason
