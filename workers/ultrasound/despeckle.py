@@ -1,4 +1,4 @@
-"""The three speckle filters of Panayides et al. (2013), and where on the screen they may act."""
+"""The three speckle filters that Panayides et al. compare, and where on the screen they may act."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
