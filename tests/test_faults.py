@@ -164,6 +164,20 @@ def test_a_frozen_workers_job_goes_to_another_and_its_late_result_changes_nothin
     scanner.require_all_at(pacs)
 
 
+def test_an_original_that_is_damaged_while_it_waits_is_never_forwarded_and_a_resend_mends_it(
+    serve, scanner, pacs
+):
+    service = serve(site(pacs))
+    _, _, codec = running_job(service, scanner)
+    job = scanner.send(service)
+    (stored,) = service.data.glob(f"originals/*/*/{job['id']}.dcm")
+    stored.write_bytes(stored.read_bytes()[:-1] + b"\xff")
+    codec.resume()
+    assert "original is changed" in service.finished(job)["reason"]
+    service.storescu(scanner.folder / "1.dcm")
+    scanner.require_all_at(pacs)
+
+
 def test_cancelling_a_running_job_frees_its_worker(serve, scanner):
     service = serve()
     job, _, _ = running_job(service, scanner)

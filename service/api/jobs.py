@@ -38,7 +38,8 @@ class Filters:
     @property
     def wanted(self) -> JobFilter:
         values: dict[str, Any] = {"since": _seconds(self.since), "until": _seconds(self.until)}
-        return JobFilter(**vars(self) | values | {"search": self.search and self.search.strip()})
+        values["search"] = self.search and self.search.strip()
+        return JobFilter(**vars(self) | values)
 
 
 def _seconds(when: datetime | None) -> float | None:

@@ -6,45 +6,44 @@ import time
 from functools import partial
 from typing import Any
 
-from pydicom.dataset import Dataset
-from pynetdicom import evt
+from pynetdicom import _config, evt
 from pynetdicom.events import Event
 
-from service import network, routing, statuses
+from service import network, routing
 from service.config import Config, Dicom
-from service.dimse import reception, server
-from service.intake import REFUSALS, Intake
+from service.dimse import server
+from service.dimse.commands import StoreRequest
+from service.dimse.reception import Reception
+from service.dimse.transfer import Transfer
+from service.intake import Intake
 from workers import logs
 from workers.codecs import syntaxes
 from workers.delivery import commitment
 from workers.delivery.cstore import VERIFICATION, application_entity
-from workers.dicom.errors import CutShortError
 from workers.jobs import commitments
-from workers.jobs.records import Door
 from workers.jobs.store import Store
 from workers.tasks import broker, presence
 from workers.tasks.bell import Bell
 
+_MAX_PDU_BYTES = 1 << 20
 _STOP_SECONDS = 3
 _CALLING_AE_NOT_RECOGNISED = (0x01, 0x01, 0x03)
 
 
 def run(config: Config, store: Store, listening: socket.socket, name: str, stop: threading.Event) -> None:
     door, intake = config.dicom, Intake(config, store, Bell(config))
-    reception.receive_into(intake)
+    _config.UNRESTRICTED_STORAGE_SERVICE = True
     entity = application_entity(door.ae_title, door.idle_seconds)
-    entity.maximum_pdu_size = server.MAX_PDU_BYTES
+    entity.maximum_pdu_size = _MAX_PDU_BYTES
     entity.maximum_associations = door.max_associations
     entity.require_called_aet = door.require_called_ae
     entity.add_supported_context(VERIFICATION)
     if any(destination.commitment for destination in config.destinations.values()):
         entity.add_supported_context(commitment.PUSH_MODEL, scu_role=False, scp_role=True)
     handlers: list[Any] = [
-        (evt.EVT_CONN_OPEN, server.read_in_bulk),
+        (evt.EVT_CONN_OPEN, _on_connection, [intake]),
         (evt.EVT_REQUESTED, _on_request, [door]),
         (evt.EVT_REJECTED, _on_rejection),
-        (evt.EVT_C_STORE, _on_store, [intake]),
-        (evt.EVT_CONN_CLOSE, _on_close),
         (evt.EVT_N_EVENT_REPORT, commitment.on_report, [partial(commitments.record_answer, store)]),
     ]
     ours: dict[str, Any] = {"listening": listening, "door": door, "tls": network.tls_context(door)}
@@ -59,6 +58,15 @@ def run(config: Config, store: Store, listening: socket.socket, name: str, stop:
     while entity.active_associations and time.monotonic() < deadline:
         time.sleep(0.05)
     beats.join(1)
+
+
+def _on_connection(event: Event, intake: Intake) -> None:
+    def begin(request: StoreRequest, syntax: str) -> Reception:
+        return Reception(intake, _sender(event), request, syntax)
+
+    connection = event.assoc.dul.socket and event.assoc.dul.socket.socket
+    if isinstance(connection, socket.socket):
+        Transfer(event.assoc, connection, begin).install()
 
 
 def _on_request(event: Event, door: Dicom) -> None:
@@ -82,37 +90,6 @@ def _on_rejection(event: Event) -> None:
     sender, answer = _sender(event), event.assoc.acceptor.primitive
     cause = answer.reason_str if answer else None
     logs.warning("association rejected", calling_ae=sender.calling_ae, address=sender.address, cause=cause)
-
-
-def _on_store(event: Event, intake: Intake) -> int | Dataset:
-    sender, received = _sender(event), getattr(event.request, "_dataset_file", None)
-    try:
-        if not isinstance(received, reception.Reception):
-            raise CutShortError("the request has no data set")
-        intake.take(received.whole(), Door.DICOM, sender)
-    except Exception as error:  # noqa: BLE001 - the door's edge: the sender must hear of any failure
-        status = statuses.status_of(error)
-        log = logs.warning if isinstance(error, REFUSALS) else logs.unforeseen
-        log(
-            "instance refused",
-            calling_ae=sender.calling_ae,
-            status=f"{status.dimse:04X}",
-            cause=status.detail,
-        )
-        answer = Dataset()
-        answer.Status = status.dimse
-        answer.ErrorComment = status.detail.encode("ascii", "replace").decode().replace("\\", "/")[:64]
-        return answer
-    finally:
-        # pynetdicom would count our time on the disk as the sender's silence.
-        event.assoc.dul._idle_timer.restart()
-    return 0
-
-
-def _on_close(event: Event) -> None:
-    """Delete a data set that was still coming in."""
-    if unfinished := getattr(event.assoc.dimse.message, "_data_set_file", None):
-        unfinished.close()
 
 
 def _sender(event: Event) -> routing.Sender:

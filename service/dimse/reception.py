@@ -1,60 +1,55 @@
-"""Receiving a C-STORE's data set straight into the store's scratch folder."""
+"""One C-STORE: its data set into the store, and the status that answers it."""
 
-import weakref
-from typing import Self
-
-from pynetdicom import _config, dimse_messages
-
+from service import statuses
+from service.dimse.commands import StoreRequest
 from service.intake import REFUSALS, Intake
+from service.routing import Sender
+from workers import logs
+from workers.dicom import writing
 from workers.jobs.files import Spool
+from workers.jobs.records import Door
 
 
 class Reception:
-    """Stands in for pynetdicom's temporary file.
+    """After an error the rest of the data set is passed over, so that the sender can still be told."""
 
-    An error while writing would abort the association and tell the sender nothing. So it is kept, the
-    rest of the data set is passed over, and the sender gets a status that says what went wrong.
-    """
-
-    def __init__(self, intake: Intake) -> None:
-        self.name = ""
-        self._error: Exception | None = None
+    def __init__(self, intake: Intake, sender: Sender, request: StoreRequest, syntax: str) -> None:
+        self._intake, self._sender, self._request = intake, sender, request
+        self._spool: Spool | Exception
         try:
             self._spool = intake.spool()
         except REFUSALS as error:
-            self._error = error
-        else:
-            self.name = str(self._spool.path)
-            weakref.finalize(self, self._spool.close)
-
-    @property
-    def file(self) -> Self:
-        return self
+            self._spool = error
+        self.write(writing.file_header(request.sop_class_uid, request.sop_instance_uid, syntax))
 
     def write(self, data: bytes | memoryview) -> None:
-        if self._error is None:
+        if isinstance(self._spool, Spool):
             try:
                 self._spool.write(data)
             except REFUSALS as error:
-                self._error = error
-                self._spool.close()
+                self.close()
+                self._spool = error
 
-    def flush(self) -> None:
-        """Nothing is buffered."""
+    def finish(self) -> bytes:
+        """The response's command set. It says success only if the instance is safe."""
+        try:
+            if not isinstance(self._spool, Spool):
+                raise self._spool
+            self._intake.take(self._spool, Door.DICOM, self._sender)
+        except Exception as error:  # noqa: BLE001 - the door's edge: the sender must hear of any failure
+            status = statuses.status_of(error)
+            log = logs.warning if isinstance(error, REFUSALS) else logs.unforeseen
+            log(
+                "instance refused",
+                sender=self._sender.sender,
+                status=f"{status.dimse:04X}",
+                cause=status.detail,
+            )
+            return self._request.response(status.dimse, status.detail)
+        finally:
+            self.close()
+        return self._request.response(0, "")
 
     def close(self) -> None:
-        if self.name:
+        if isinstance(self._spool, Spool):
             self._spool.close()
-
-    def whole(self) -> Spool:
-        """Raises whatever kept the data set from being written."""
-        if self._error is not None:
-            raise self._error
-        return self._spool
-
-
-def receive_into(intake: Intake) -> None:
-    """For the whole process: accept every storage class, and receive to disk."""
-    _config.UNRESTRICTED_STORAGE_SERVICE = True
-    _config.STORE_RECV_CHUNKED_DATASET = True
-    vars(dimse_messages)["NamedTemporaryFile"] = lambda **_: Reception(intake)

@@ -5,14 +5,11 @@ import ssl
 import threading
 from typing import Any
 
-from pynetdicom.events import Event
 from pynetdicom.transport import ThreadedAssociationServer
 
 from service.config import Dicom
 from workers import logs
 
-MAX_PDU_BYTES = 1 << 20
-_TOLERATED_PDU_BYTES = 16 * MAX_PDU_BYTES
 _HANDSHAKE_SECONDS = 10
 
 
@@ -56,22 +53,3 @@ class Server(ThreadedAssociationServer):
             request.close()
             return
         super().process_request_thread(request, client_address)
-
-
-def read_in_bulk(event: Event) -> None:
-    """pynetdicom reads 4 kB at a time, and as much as a PDU claims to hold."""
-    transport = event.assoc.dul.socket
-    connection = transport and transport.socket
-    if transport is None or not isinstance(connection, socket.socket):
-        return
-
-    def recv(nr_bytes: int) -> bytearray:
-        if nr_bytes > _TOLERATED_PDU_BYTES:
-            raise OSError("the PDU is far larger than was agreed")
-        data, filled = bytearray(nr_bytes), 0
-        with memoryview(data) as view:
-            while filled < nr_bytes and (count := connection.recv_into(view[filled:])):
-                filled += count
-        return data if filled == nr_bytes else data[:filled]
-
-    transport.recv = recv  # type: ignore[method-assign]

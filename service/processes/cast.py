@@ -47,7 +47,7 @@ def workers(config: Config, prefix: str, queues: Sequence[Queue]) -> list[Child]
     def main(name: str, queues: Sequence[Queue], stop: threading.Event) -> None:
         Worker(Store.open(config), name, queues, stop).run()
 
-    compressing = [queue for queue in queues if queue is not Queue.DELIVERY]
+    compressing: list[Queue] = [queue for queue in queues if queue is not Queue.DELIVERY]
     cast = {f"{prefix}worker-{n + 1}": compressing for n in range(config.workers.count if compressing else 0)}
     if Queue.DELIVERY in queues:
         cast[f"{prefix}delivery"] = [Queue.DELIVERY]
@@ -64,7 +64,7 @@ def own_broker(config: Config) -> Child:
     settings = {"port": "0", "unixsocket": str(path), "unixsocketperm": "600", "dir": str(path.parent)}
     settings |= {"save": "", "logfile": os.devnull}
     flags = [word for key, value in settings.items() for word in (f"--{key}", value)]
-    return Child("broker", lambda _: os.execv(program, [program, *flags]), stops_last=True)
+    return Child("broker", lambda _: os.execv(program, [str(program), *flags]), stops_last=True)
 
 
 def _valkey_server() -> Path:

@@ -60,6 +60,7 @@ class Holding:
     def syntaxes(self, destination: Destination) -> list[str]:
         """Every transfer syntax that `choices` may come to."""
         stored = [file.transfer_syntax for file in (self.result, self.original) if file]
+        stored += [syntaxes.JPEG_BASELINE] if syntaxes.JPEGXL_REPACKED in stored else []
         wanted = [*stored, *RENDITIONS, *UNCOMPRESSED]
         return [syntax for syntax in dict.fromkeys(wanted) if permits(destination, syntax)]
 
@@ -91,6 +92,8 @@ def choices(holding: Holding, most_loss: Fidelity, accepted: Sequence[str]) -> I
     source = holding.unchanged or result
     if source is None:
         return
+    if source.transfer_syntax == syntaxes.JPEGXL_REPACKED and syntaxes.JPEG_BASELINE in accepted:
+        yield Choice(Form.RENDITION, source, (syntaxes.JPEG_BASELINE,))  # the very JPEG that was repacked
     if renditions := tuple(syntax for syntax in RENDITIONS if syntax in accepted):
         yield Choice(Form.RENDITION, source, renditions)
     if source is holding.original and source.transfer_syntax in accepted:

@@ -32,9 +32,9 @@ def packed(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[Parcel]:
         raise DamagedFileError("a stored file is missing, or no longer matches its checksum")
     with TemporaryDirectory(dir=scratch) as folder:
         made = Path(folder) / "made.dcm"
-        if choice.form is Form.RENDITION:
+        if choice.form is Form.RENDITION and choice.syntaxes[0] in RENDITIONS:
             _recode(sandbox, choice, made)
-        elif choice.form is Form.UNCOMPRESSED:
+        elif choice.form in (Form.RENDITION, Form.UNCOMPRESSED):
             _decompress(sandbox, source.path, made, choice.syntaxes[0])
         yield _parcel(made if made.exists() else source.path, Path(folder) / "labelled.dcm")
 

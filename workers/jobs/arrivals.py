@@ -3,7 +3,9 @@
 import hashlib
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, insert, select, text
@@ -18,6 +20,7 @@ from workers.jobs.plans import Plan
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
+from workers.pipeline.report import Fidelity
 
 _TEXT_COLUMNS = {
     "series_instance_uid": "SeriesInstanceUID",
@@ -77,13 +80,19 @@ def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
 
 
 def _same(store: Store, job: Job, instance: Instance, sha256: str) -> bool:
-    if job.original_sha256 == sha256 or job.original_file is None:
-        return job.original_sha256 == sha256
-    try:
-        with Instance(store.files.path(job.original_file)) as stored:
-            return same_content(stored, instance)
-    except (DicomError, FileNotFoundError):
-        return False
+    """A lossless result counts too: a PACS may route back to us what we sent it."""
+    if sha256 == job.original_sha256:
+        return True
+    for name in {job.original_file, job.result_file if job.fidelity == Fidelity.LOSSLESS else None}:
+        with suppress(DicomError, FileNotFoundError):
+            if name and _holds(store.files.path(name), instance):
+                return True
+    return False
+
+
+def _holds(path: Path, instance: Instance) -> bool:
+    with Instance(path) as stored:
+        return same_content(stored, instance)
 
 
 def _again(store: Store, twin: Job, name: str, sha256: str, plan: Plan) -> Job:

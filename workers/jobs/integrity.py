@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -10,11 +11,13 @@ from sqlalchemy import ColumnElement, select
 from workers import durable
 from workers.jobs import queries
 from workers.jobs.files import KINDS
+from workers.jobs.records import Job
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
 
 _BATCH = 1000
 _SETTLE_SECONDS = 60
+_FRESH_SECONDS = 30
 
 
 class Condition(StrEnum):
@@ -40,6 +43,19 @@ def condition(store: Store, name: str, sha256: str | None) -> Condition:
         return Condition.MISSING
     except OSError:
         return Condition.UNREADABLE
+
+
+def original_condition(store: Store, job: Job) -> Condition:
+    """One that came moments ago, and was not written since, is still in memory and is not hashed again."""
+    name = job.original_file or ""
+    with suppress(OSError):
+        found = store.files.path(name).stat()
+        if (
+            time.time() - _FRESH_SECONDS < found.st_mtime <= job.created_at
+            and found.st_size == job.input_bytes
+        ):
+            return Condition.INTACT
+    return condition(store, name, job.original_sha256)
 
 
 def check_all(store: Store) -> Iterator[Finding]:

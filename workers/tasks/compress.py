@@ -91,7 +91,7 @@ class Compressor:
 
     def _compress(self, job: Job) -> tuple[Report, ResultFiles]:
         files, original = self._store.files, job.original_file or ""
-        found = integrity.condition(self._store, original, job.original_sha256)
+        found = integrity.original_condition(self._store, job)
         if found is not Condition.INTACT:
             return _failed(job, f"its stored original is {found}; send the instance again")
         if job.attempts > self._store.settings.workers.max_attempts:

@@ -9,28 +9,37 @@ from tests.peers import ROOT
 from tools import generate
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+HOOKS = """
+import schemathesis
+
+@schemathesis.serializer("multipart/related", "application/dicom", "application/zip")
+def as_bytes(context, value):
+    return str(value).encode(errors="replace")
+"""
 
 
 def test_schemathesis_finds_no_fault_against_the_published_document(serve, tmp_path):
     service = serve(f'destinations.folder.url = "file://{tmp_path}/out"')
     job = service.settled(service.upload(write_instance(tmp_path / "in.dcm")))
     known = {"id": job["id"], "name": "folder", "study": job["study_instance_uid"]}
-    (tmp_path / "known.toml").write_text(
-        "[parameters]\n" + "".join(f'"path.{k}" = "{v}"\n' for k, v in known.items())
-    )
-    for configuration in ([], ["--config-file", "known.toml"]):
-        command = [
-            Path(sys.executable).with_name("schemathesis"),
-            *configuration,
-            "run",
-            ROOT / "openapi/openapi.json",
-        ]
-        command += ["--url", service.url, "--checks", CHECKS, "--phases", "fuzzing", "--max-examples", "12"]
-        command += ["--seed", "1", "--suppress-health-check", "all"]
-        done = subprocess.run(
-            command, cwd=tmp_path, capture_output=True, text=True, env=service.env | {"NO_PROXY": "*"}
-        )
-        assert done.returncode == 0, done.stdout[-6000:] + done.stderr
+    # Mostly the names of things that exist, so that requests get past the look-up.
+    lists = "".join(f'dictionaries.{key}.values = ["{value}"]\n' for key, value in known.items())
+    uses = "".join(f'"path.{key}" = {{ dictionary = "{key}", probability = 0.8 }}\n' for key in known)
+    (tmp_path / "schemathesis.toml").write_text(f"{lists}[parameters]\n{uses}")
+    (tmp_path / "hooks.py").write_text(HOOKS)
+    command = [Path(sys.executable).with_name("schemathesis"), "run", ROOT / "openapi/openapi.json"]
+    command += ["--url", service.url, "--checks", CHECKS, "--phases", "fuzzing", "--max-examples", "15"]
+    command += [
+        "--seed",
+        "1",
+        "--suppress-health-check",
+        "all",
+        "--generation-with-security-parameters",
+        "false",
+    ]
+    env = service.env | {"NO_PROXY": "*", "SCHEMATHESIS_HOOKS": "hooks"}
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr
     assert '"level": "error"' not in service.log
 
 

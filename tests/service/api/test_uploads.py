@@ -113,6 +113,9 @@ def test_the_same_instance_is_one_job_through_either_door_in_any_encoding(servic
     first = service.upload(source)
     service.storescu(source, flags=["--propose-implicit"])
     assert service.upload(source)["id"] == first["id"]
+    assert (
+        service.upload(service.download(service.done(first), "result", tmp_path / "out"))["id"] == first["id"]
+    )
     assert [job["id"] for job in service.jobs(search=first["sop_instance_uid"])] == [first["id"]]
 
 

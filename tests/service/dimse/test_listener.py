@@ -1,11 +1,16 @@
+import io
 import socket
 import ssl
 import struct
+from contextlib import contextmanager
 
 import pydicom
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pydicom import uid
 from pynetdicom import AE, _config
+from pynetdicom.dsutils import decode, encode
 from pynetdicom.sop_class import Verification
 
 from tests.archives import certificate
@@ -77,6 +82,79 @@ def test_a_pdu_that_claims_gigabytes_ends_its_connection_and_no_other(service):
         peer.sendall(struct.pack(">BBL", 1, 0, 0xFFFF_FFF0))
         assert peer.recv(100)[:1] in (b"", b"\7")
     assert "Success" in run("echoscu", "-v", "127.0.0.1", service.dicom_port).stderr
+
+
+def pdu(*fragments):
+    body = b"".join(struct.pack(">LBB", len(data) + 2, 1, control) + data for control, data in fragments)
+    return struct.pack(">BxL", 4, len(body)) + body
+
+
+def store_message(made):
+    """A request's command set and data set."""
+    command = pydicom.Dataset()
+    command.AffectedSOPClassUID, command.AffectedSOPInstanceUID = made.SOPClassUID, made.SOPInstanceUID
+    command.CommandField, command.MessageID, command.Priority, command.CommandDataSetType = 1, 7, 0, 0
+    return encode(command, True, True), encode(made, False, True)
+
+
+@contextmanager
+def raw_association(service):
+    """A socket on which pynetdicom has negotiated, and which it then leaves alone."""
+    association = associate(service)
+    association.dul.kill_dul()
+    association.dul.join()
+    with association.dul.socket.socket as peer:
+        peer.settimeout(60)
+        yield peer
+
+
+@settings(max_examples=15)
+@given(st.integers(1, 90), st.integers(1, 9000), st.integers(1, 40))
+def test_a_message_may_be_cut_into_fragments_and_pdus_anywhere(service, command_bytes, data_bytes, in_a_pdu):
+    made, fragments = dataset(), []
+    for kind, whole, size in zip((1, 0), store_message(made), (command_bytes, data_bytes), strict=True):
+        fragments += [(kind, whole[at : at + size]) for at in range(0, len(whole), size)] + [(kind | 2, b"")]
+    with raw_association(service) as peer:
+        peer.sendall(
+            b"".join(pdu(*fragments[at : at + in_a_pdu]) for at in range(0, len(fragments), in_a_pdu))
+        )
+        answer = decode(io.BytesIO(peer.recv(1000)[12:]), True, True)
+    assert (answer.Status, answer.MessageIDBeingRespondedTo) == (0, 7)
+    (job,) = service.jobs(search=made.SOPInstanceUID)
+    assert service.get(f"/api/v1/jobs/{job['id']}/original").content.endswith(store_message(made)[1])
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        b"",
+        struct.pack(">BxL4x", 7, 4),
+        struct.pack(">BxL4x", 5, 4),
+        pdu((3, b"")),
+        struct.pack(">BxLLBB", 4, 6, 99, 1, 2),
+    ],
+    ids=["closed", "aborted", "released", "another command", "overlong fragment"],
+)
+def test_a_data_set_whose_last_fragment_never_comes_makes_no_job_and_leaves_no_file(service, ending):
+    made = dataset()
+    command, data = store_message(made)
+    with raw_association(service) as peer:
+        peer.sendall(pdu((3, command), (0, data)))
+        (partial,) = until(
+            lambda: [p for p in (service.data / "scratch").glob("*.dcm") if p.stat().st_size > 8000]
+        )
+        peer.sendall(ending)
+    until(lambda: not partial.exists())
+    assert service.jobs(search=made.SOPInstanceUID) == []
+
+
+def test_echoes_and_stores_mix_on_one_association(service, tmp_path):
+    association = associate(service, [(Verification,), (CAPTURE, uid.ExplicitVRLittleEndian)])
+    for _ in range(3):
+        assert association.send_c_store(write_instance(tmp_path / "in.dcm")).Status == 0
+        assert association.send_c_echo().Status == 0
+    association.release()
+    assert association.is_released
 
 
 def test_limits_and_allow_lists_hold(serve, tmp_path):

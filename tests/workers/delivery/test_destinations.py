@@ -80,6 +80,13 @@ def test_rare_syntaxes_go_only_where_they_are_listed(serve, tmp_path):
         assert modern.read_bytes() == service.get(f"/api/v1/jobs/{job['id']}/result").content
         assert by_name(job)["plain"]["sent"][0]["transfer_syntax"] != job["transfer_syntax"]
         assert np.array_equal(pydicom.dcmread(plain).pixel_array, pydicom.dcmread(source).pixel_array)
+    repacked = pydicom.dcmread(modern)
+    repacked.SOPInstanceUID = repacked.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid()
+    pydicom.dcmwrite(tmp_path / "c.dcm", repacked, implicit_vr=False, little_endian=True, force_encoding=True)
+    (sent,) = by_name(service.settled(service.upload(tmp_path / "c.dcm", profile="lossless")))["plain"][
+        "sent"
+    ]
+    assert sent["transfer_syntax"] == uid.JPEGBaseline8Bit
 
 
 @pytest.mark.filterwarnings("ignore:Invalid value for VR UI")
