@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import dashboard_history, ultrasound_phantom
+from benchmarks.markdown import print_table
 from tests.services import Running
 from tests.ultrasound_loops import write_loop
 from workers.jobs.settings import StoreSettings
@@ -34,6 +35,7 @@ def pages(jobs):
         "all days up to one": f"to={day}",
         "all days from one": f"from={day}",
         "by delivery, common": "delivery=delivered",
+        "by delivery, a backlog": "delivery=pending",
         "by delivery, rare": "delivery=failed",
         "search": f"search={middle['accession_number']}",
     }
@@ -55,18 +57,15 @@ def milliseconds(service, path):
 
 
 def time_pages(service, jobs):
-    print(
-        f"| Page, with {len(jobs):,} simulated jobs | Median, ms | Slowest, ms | CPU, ms |\n|---|--:|--:|--:|"
-    )
-    medians, api = [], service.child("api")
+    rows, api = [], service.child("api")
     for name, path in pages(jobs).items():
         service.get(path)
         before = sum(api.cpu_times()[:2])
         times = [milliseconds(service, path) for _ in range(REPEATS)]
         cpu = 1000 * (sum(api.cpu_times()[:2]) - before) / REPEATS
-        medians.append(statistics.median(times))
-        print(f"| {name} | {medians[-1]:.0f} | {max(times):.0f} | {cpu:.0f} |", flush=True)
-    print(f"\nThe slowest median is {max(medians):.0f} ms; the target is {TARGET_MS} ms.")
+        rows.append([name, *map(round, (statistics.median(times), max(times), cpu))])
+    print_table([f"Page, with {len(jobs):,} simulated jobs", "Median, ms", "Slowest, ms", "CPU, ms"], rows)
+    print(f"The slowest median is {max(row[1] for row in rows)} ms; the target is {TARGET_MS} ms.")
     print(f"Exporting them all as CSV takes {milliseconds(service, '/api/v1/jobs.csv') / 1000:.1f} s.\n")
 
 
@@ -74,8 +73,7 @@ def time_frames(service):
     loop = write_loop(service.folder / "loop.dcm", ultrasound_phantom.echo(LOOP_FRAMES, 480, 640).frames)
     frames = f"/api/v1/jobs/{service.done(service.upload(loop, preset='fast'))['id']}/frames"
     service.get(frames)
-    print("| A frame of a simulated 640 × 480 colour loop | Median, ms |\n|---|--:|")
-    forwards = range(1, LOOP_FRAMES + 1)
+    rows, forwards = [], range(1, LOOP_FRAMES + 1)
     for name, view, numbers in (
         ("Original", "original", forwards),
         ("HEVC result, first playing", "result", forwards),
@@ -83,7 +81,8 @@ def time_frames(service):
         ("Difference", "difference", forwards),
     ):
         times = [milliseconds(service, f"{frames}/{number}/{view}") for number in numbers]
-        print(f"| {name} | {statistics.median(times):.0f} |")
+        rows.append([name, round(statistics.median(times))])
+    print_table(["A frame of a simulated 640 × 480 colour loop", "Median, ms"], rows)
 
 
 def main():

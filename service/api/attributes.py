@@ -1,5 +1,8 @@
 """The main attributes of a job's instance."""
 
+from functools import lru_cache
+from pathlib import Path
+
 from fastapi import APIRouter
 from pydantic import Field
 from pydicom.datadict import dictionary_description
@@ -42,12 +45,20 @@ def get_attributes(context: Here, caller: Reader, job_id: JobId) -> Attributes:
     name = job.original_file or job.result_file
     if name is None:
         raise ProblemError(410, "the job's files have been deleted by the retention rule")
+    path = context.store.files.path(name)
     try:
-        with Instance(context.store.files.path(name)) as instance:
-            found = [_attribute(instance, keyword) for keyword in _KEYWORDS.split() if keyword in instance]
+        found = _read(path, path.stat().st_mtime_ns)
     except (FileNotFoundError, DicomError) as error:
         raise ProblemError(410, "the stored file is missing or damaged; run pacspress audit") from error
     context.trail.note_once(caller, "read-attributes", job.id)
+    return found
+
+
+@lru_cache(maxsize=32)
+def _read(path: Path, _changed: int) -> Attributes:
+    """Remembered, since an open job page asks every few seconds, and a deflated file is slow to open."""
+    with Instance(path) as instance:
+        found = [_attribute(instance, keyword) for keyword in _KEYWORDS.split() if keyword in instance]
     return Attributes(attributes=[each for each in found if each.value])
 
 

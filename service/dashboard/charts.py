@@ -11,6 +11,8 @@ _LABELS = {Period.DAY: "%H:%M", Period.WEEK: "%a %d", Period.MONTH: "%d %b", Per
 _TITLES = {Period.DAY: "%a %H:%M", Period.WEEK: "%a %d %b", Period.MONTH: "%a %d %b", Period.YEAR: "%B %Y"}
 _LABEL_EVERY = {Period.DAY: 4, Period.WEEK: 1, Period.MONTH: 5, Period.YEAR: 2}
 _MAX_POINTS = 1000
+WORST_FRAME_DB = 3
+"""How far one frame may lie below the loop's floor. The pipeline's own figure would bring in OpenCV."""
 
 Ticks = list[tuple[float, str]]
 
@@ -63,7 +65,8 @@ def bytes_over_time(savings: Savings) -> Bars:
     return Bars(bars, x_ticks, [(round(100 - mark * scale, 2), formats.size(mark)) for mark in marks])
 
 
-def psnr_by_frame(values: Sequence[float], floor_db: float) -> Line:
+def psnr_by_frame(values: Sequence[float], loop_floor_db: float) -> Line:
+    floor_db = max(0, loop_floor_db - WORST_FRAME_DB)
     bounds = [*values, *([floor_db] if floor_db else [])]
     marks = _round_marks(min(bounds) - 0.5, max(bounds) + 0.5)
     last = max(1, len(values) - 1)

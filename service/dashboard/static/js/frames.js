@@ -38,7 +38,7 @@ async function makeRoom() {
 
 const TIERS = { top: [46, 211, 160], middle: [255, 192, 67], background: [143, 123, 255] };
 
-/** A mask as a tint with bright borders. The top tier stays nearly clear, as it is what is judged. */
+/** A mask as a tint with bright borders. The top tier stays clear, as it is what is judged. */
 export async function maskOverlay(url) {
   const picture = await createImageBitmap((await fetchFrame(url)).blob);
   const { width, height } = picture;
@@ -50,9 +50,10 @@ export async function maskOverlay(url) {
   const around = [-reach, reach, -reach * width, reach * width];
   for (let at = 0; at < greys.length; at += 4) {
     const grey = greys[at];
-    const border = around.some((step) => greys[at + step] < grey);
+    const x = (at / 4) % width;
+    const border = x < reach / 4 || x >= width - reach / 4 || around.some((step) => (greys[at + step] ?? -1) < grey);
     overlay.data.set(grey === 255 ? TIERS.top : grey ? TIERS.middle : TIERS.background, at);
-    overlay.data[at + 3] = border ? 235 : grey === 255 ? 16 : 60;
+    overlay.data[at + 3] = border && grey ? 235 : grey === 255 ? 0 : 60;
   }
   return overlay;
 }

@@ -10,7 +10,9 @@ import { Viewer } from "./viewer.js";
 const form = document.getElementById("recipe");
 const mistake = document.getElementById("mistake");
 const profile = form.elements.profile;
-const regions = JSON.parse(form.dataset.regions);
+const given = JSON.parse(form.dataset.regions);
+const listed = typeof given === "string" ? JSON.parse(given || "[]") : given;
+const regions = listed.filter((region) => region.tier !== "background"); // which is all that is not marked
 
 /** Shows the options that the profile reads, each with the value that it has when left empty. */
 function suitProfile() {
@@ -30,8 +32,7 @@ const chosen = () => Object.fromEntries([...new FormData(form)].filter(([, value
 
 async function runTrial() {
   const { profile: name, ...options } = chosen();
-  if (document.getElementById("regions")) options.regions = regions;
-  if (!regions.length) delete options.regions;
+  if (regions.length || listed.length) options.regions = regions;
   try {
     await post(`/api/v1/jobs/${form.dataset.job}/trials`, { profile: name, options });
   } catch (error) {

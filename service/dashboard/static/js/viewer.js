@@ -32,12 +32,11 @@ export class Viewer extends EventTarget {
   async open(facts) {
     this.#facts = facts;
     if (!this.camera) this.#say("Decoding…");
-    try {
-      this.outline = await get(`${this.api}/frames`);
-    } catch (error) {
-      this.root.classList.add("blank");
-      return this.#say(sentence(error.message));
-    }
+    const answer = await get(`${this.api}/frames`).catch((error) => error);
+    if (facts !== this.#facts) return undefined; // a later call has taken over
+    this.root.classList.toggle("blank", answer instanceof Error);
+    if (answer instanceof Error) return this.#say(sentence(answer.message));
+    this.outline = answer;
     const { count, columns, rows, views } = this.outline;
     if (!this.camera) {
       this.control("frame").max = count;
@@ -118,7 +117,10 @@ export class Viewer extends EventTarget {
       picture.close();
       figure.querySelector("figcaption span").textContent = this.#caption(figure.dataset.view, answers[index].headers);
     });
-    this.control("gain").hidden = !this.control("difference").checked;
+    for (const part of this.root.querySelectorAll("[data-legend]")) {
+      part.hidden = !this.control(part.dataset.legend).checked;
+    }
+    this.control("hottest").value = `${Math.ceil(255 / this.control("gain").value)} levels or more`;
     this.control("position").value = `${frame} / ${this.outline.count}`;
     this.#say("");
     this.dispatchEvent(new CustomEvent("shown", { detail: frame }));
@@ -134,8 +136,8 @@ export class Viewer extends EventTarget {
       }
     }
     // The result stays bare beside its original, so that the two can still be compared.
-    this.figures.forEach((figure) => (figure.querySelector(".mask").hidden = !wanted || figure !== this.#shownFigures()[0]));
-    this.root.querySelector("[data-legend]").hidden = !wanted;
+    const [first] = this.#shownFigures();
+    for (const figure of this.figures) figure.querySelector(".mask").hidden = !wanted || figure !== first;
   }
 
   #shownFigures() {

@@ -1,0 +1,1 @@
+"""A package, so that the service and the browser end with its last test."""
