@@ -40,5 +40,6 @@ def encode(tag: int, value: Any, character_sets: list[str], *, implicit: bool) -
 
 def item(attributes: Mapping[str, Any]) -> Dataset:
     made = Dataset()
-    made.update(dict(attributes))
+    for keyword, value in attributes.items():
+        setattr(made, keyword, value)
     return made
