@@ -23,10 +23,10 @@ _KINDS = (
 _STATES = {"done": 990, "failed": 8, "cancelled": 2}
 
 
-def fill(store, count, *, queued=0, seconds=_YEAR_SECONDS, seed=0):
+def fill(store, count, *, queued=0, seconds=_YEAR_SECONDS, now=None):
     """The newest `queued` jobs wait, but are not due, so that no worker takes them."""
-    now = time.time()
-    jobs = list(islice(_jobs(random.Random(seed)), count))
+    now = now or time.time()
+    jobs = list(islice(_jobs(random.Random(0)), count))
     for index, job in enumerate(jobs):
         at = now - seconds * (1 - index / count)
         job.update(created_at=at, started_at=at, finished_at=at + 1, due_at=now + _YEAR_SECONDS)

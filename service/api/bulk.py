@@ -12,6 +12,7 @@ from service.api.models import Shown
 from service.api.trail import Caller
 from workers.jobs import actions
 from workers.jobs.actions import NoSuchJobError, WrongStateError
+from workers.jobs.records import Flag, JobState
 
 router = APIRouter(prefix="/api/v1/bulk", tags=["jobs"])
 
@@ -33,14 +34,15 @@ class Changed(Shown):
 
 @router.post("/retry")
 def retry_jobs(context: Here, caller: Admin, ids: Ids) -> Changed:
-    """As a job's own `retry`, for each."""
-    return _each(
-        context,
-        caller,
-        "retry",
-        ids,
-        lambda job_id: context.bell.announce(actions.retry(context.store, job_id)),
-    )
+    """As a job's own `retry`, for each; except that a UID conflict is released only by that."""
+
+    def retry(job_id: str) -> None:
+        job = context.job(job_id)
+        if job.flag is Flag.UID_CONFLICT and job.state is JobState.DONE:
+            raise WrongStateError("it might overwrite another instance with its UID, so retry it by itself")
+        context.bell.announce(actions.retry(context.store, job_id))
+
+    return _each(context, caller, "retry", ids, retry)
 
 
 @router.post("/cancel")

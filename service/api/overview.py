@@ -87,6 +87,7 @@ def get_overview(
     period: Period = Period.DAY,
     timezone: Annotated[str, Query(max_length=64, description="Where days begin: `Europe/Oslo`.")] = "UTC",
 ) -> Overview:
+    """What needs attention, what was saved, and how queues, workers, disk and destinations stand."""
     zone = zone_named(timezone)
     if zone is None:
         raise ProblemError(422, "timezone: it is not a name from the IANA time zone database")

@@ -60,7 +60,7 @@ def _gives(*media_types: str, header: str | None = None, meaning: str = "") -> d
 
 @router.get("")
 def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
-    """422, with the reason, if the instance holds no picture that can be shown."""
+    """The frames' number, size, window and timing; 422, with the reason, if none can be shown."""
     pair = _pair(context, caller, job_id)
     there = {View.ORIGINAL: pair.original, View.RESULT: pair.result}
     views = [view for view, path in there.items() if path] + [View.DIFFERENCE] * all(there.values())
@@ -69,13 +69,14 @@ def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
 
 @router.get("/{n}/original", **_gives(_PNG))
 def get_original_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
+    """A frame of the instance as it came, with its palette or window applied."""
     pair = _pair(context, caller, job_id, View.ORIGINAL)
     return Response(_render(context, "picture", pair, View.ORIGINAL, n - 1, window).data, media_type=_PNG)
 
 
 @router.get("/{n}/result", **_gives(_PNG))
 def get_result_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
-    """Decoded from the stored result, and shown at the original's size and through the same window."""
+    """A frame decoded from the result, at the original's size and through the same window."""
     pair = _pair(context, caller, job_id, View.RESULT)
     return Response(_render(context, "picture", pair, View.RESULT, n - 1, window).data, media_type=_PNG)
 

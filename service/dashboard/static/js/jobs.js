@@ -63,7 +63,11 @@ document.getElementById("filters").addEventListener("formdata", ({ formData }) =
 if (bar) {
   listing.addEventListener("change", pick);
   document.addEventListener("refreshed", show);
-  for (const button of bar.querySelectorAll("button")) {
+  document.getElementById("pick-none").addEventListener("click", () => {
+    chosen.clear();
+    show();
+  });
+  for (const button of bar.querySelectorAll("[data-bulk], #pick-matching")) {
     const { bulk } = button.dataset;
     button.addEventListener("click", () => whileBusy(button, bulk ? () => act(bulk) : pickMatching));
   }
