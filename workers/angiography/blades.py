@@ -120,7 +120,8 @@ def _tangents(circle: Circle) -> NDArray[np.float64]:
     offsets = normals @ circle.centre + circle.radius * (1 + GAP_FLARE * gaps)
     spans = (turned(normals) @ circle.centre)[:, None] + np.array([-1, 1]) * circle.radius * np.pi / TANGENTS
     rows = np.column_stack([normals, offsets, spans, np.full(TANGENTS, 2 * GAP_FLARE)])
-    return np.asarray(rows[gaps <= WIDEST_GAP])
+    covered = 2 * np.pi * np.mean(gaps <= 2 * np.pi / TANGENTS)  # a short arc says little of its circle
+    return np.asarray(rows[gaps <= min(WIDEST_GAP, covered / 3)])
 
 
 def _without_slivers(curves: list[NDArray[np.float64]], shape: tuple[int, ...]) -> list[NDArray[np.float64]]:

@@ -77,7 +77,8 @@ def fit_curves(edge: Edge, *, fewest: int, size: int) -> list[Line | Circle]:
         distances = curve.beyond(edge.feet) / edge.tolerance
         near = free & (np.abs(distances) < OUTSIDE)
         free &= ~(near | chosen)
-        if len(curve.feet) - AGAINST * (distances > OUTSIDE).sum() >= fewest:
+        likely = isinstance(curve, Line) or RADII[0] < curve.radius / size < RADII[1]
+        if likely and near.any() and len(curve.feet) - AGAINST * (distances > OUTSIDE).sum() >= fewest:
             curves.append(curve.pushed(_outermost(distances[near]) * edge.tolerance))
     return curves
 

@@ -38,12 +38,15 @@ class Findings:
 def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Findings | None:
     """Search `shadow`, and for marks alone the `fringe` of penumbra that lies between it and the field.
 
-    `contrast` is how much brighter the field is than the shadow. None if the shadow is too small to judge.
+    `contrast` is how much brighter the field is than the shadow. None if the shadow is too small or flat to judge.
     """
     examined = _fits(shadow, 2, 0) | _fits(shadow, 2, 1)
     if examined.sum() < FEWEST_SAMPLES:
         return None
-    noise = max(float(np.median(run.grain[shadow])), 0.3)  # rounding alone gives 0.3
+    grain = float(np.median(run.grain[shadow]))
+    if grain == 0:  # a drawn shape, since a shadow has noise; and flat, it costs nothing to keep
+        return None
+    noise = max(grain, 0.3)  # rounding alone gives 0.3
     gain = _noise_gain(run.grain, shadow, noise)
     peaks = block_extremes(run.brightest, run.block, np.maximum)
     troughs = block_extremes(run.darkest, run.block, np.minimum)
@@ -51,7 +54,7 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     # Single pixels far from their block's mean, more than the block's slope explains: fine print, or defects.
     sloping = 0.4 * np.maximum(*(_morphology(image, cv2.MORPH_GRADIENT, 3) for image in (run.high, run.low)))
     spikes = excursion > max(_beyond_noise(excursion[shadow]), 7 * noise, 2) + sloping * fringe
-    spikes &= shadow | fringe
+    spikes = spikes & (shadow | fringe) | _ledges(run, gain * noise) & fringe
     marks, heights = _marks(run, shadow | fringe, gain * noise)
     clear = shadow & ~grown(marks | spikes, 2)
     doubts = (
@@ -96,6 +99,13 @@ def _marks(run: Summary, outside: Mask, noise: Image) -> tuple[Mask, Image]:
     # The penumbra's tail is uneven in proportion to the field beside it.
     clear = heights > floor + 0.12 * _morphology(run.high, cv2.MORPH_GRADIENT, 9)
     return parts_with(clear & outside, steps > floor), heights
+
+
+def _ledges(run: Summary, noise: Image) -> Mask:
+    """Where more of the field's brightness is left than a penumbra's tail would have."""
+    window = np.ones((9, 9), np.uint8)
+    darkest, brightest = cv2.erode(run.high, window), cv2.dilate(run.high, window)
+    return np.asarray(run.high - darkest > 0.25 * (brightest - darkest) + 3 * noise + 1)
 
 
 def _morphology(image: Image, operation: int, side: int) -> Image:

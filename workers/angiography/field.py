@@ -207,6 +207,6 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
 def _doubtful_points(run: Summary, blades: Blades, doubts: Mask, marks: Mask) -> Points:
     """The doubtful blocks, and pieces of edge beyond the blades that lettering does not explain."""
     strays = blades.strays
-    columns, rows = (strays // run.block).astype(np.intp).T
+    columns, rows = (strays // run.block).astype(np.intp).clip(0, np.array(marks.shape[::-1]) - 1).T
     centres = (np.argwhere(doubts)[:, ::-1] + 0.5) * run.block
     return np.vstack([centres, strays[~grown(marks, 3)[rows, columns]]])

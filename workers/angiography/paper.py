@@ -74,7 +74,7 @@ def boundary_points(mean: NDArray[np.float32], parameters: RayCasting) -> NDArra
 def alpha_shape(points: NDArray[np.int32], shape: tuple[int, ...], *, radius: float) -> NDArray[np.bool_]:
     """The inside of the outermost contour that a disc of this radius traces around the points.
 
-    Where the disc slips through a gap, so that no contour encloses the centre, it is the convex hull.
+    Where the disc slips through a gap and eats most of the inside, it is the convex hull.
     """
     mask = np.zeros(shape, np.uint8)
     try:
@@ -83,8 +83,9 @@ def alpha_shape(points: NDArray[np.int32], shape: tuple[int, ...], *, radius: fl
         return np.ones(shape, np.bool_)
     for triangle in points[mesh.simplices[_beyond_reach(mesh, radius)]]:
         cv2.fillConvexPoly(mask, triangle, (1,))
-    if not mask[shape[0] // 2, shape[1] // 2]:
-        cv2.fillConvexPoly(mask, cv2.convexHull(points), (1,))
+    hull = cv2.convexHull(points)
+    if np.count_nonzero(mask) < cv2.contourArea(hull) / 2:
+        cv2.fillConvexPoly(mask, hull, (1,))
     return mask.astype(np.bool_)
 
 

@@ -223,6 +223,20 @@ def test_a_lone_straight_edge_that_clips_a_round_field_is_not_a_blade():
     assert_close_fit(find_field(run.frames), run.field)
 
 
+def test_a_flat_grey_label_on_a_blanked_border_is_not_a_shadow():
+    run = expose(shape=Shape.CIRCLE, background=0.5)
+    frames = run.frames * run.field
+    frames[:, 10:90, 10:90] = 400
+    assert find_field(frames).keep[10:90, 10:90].all()
+
+
+def test_a_sliver_of_field_just_beyond_a_blade_is_kept():
+    run = expose(shape=Shape.SLOT)
+    sliver = np.roll(run.field, 8, axis=1) & ~run.field & (abs(ROWS - 200) < 12)
+    run.frames[:, sliver] += 900
+    assert_close_fit(find_field(run.frames), run.field | sliver)
+
+
 def test_a_dark_line_along_the_images_border_is_not_a_blade():
     run = expose(body() * (ROWS > 2), shape=Shape.SLOT)
     assert_close_fit(find_field(run.frames), run.field)
