@@ -19,6 +19,7 @@ from workers.dicom.structure import SEQUENCE_END, Element, MalformedError, Span,
 from workers.dicom.transcode import Transcoder, vr_of
 
 CHUNK_BYTES = 1 << 20
+_MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
 _PADDING_BYTES = 1 << 16
 _RT_DOSE = "1.2.840.10008.5.1.4.1.1.481.2"  # may hold histograms and no grid
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
@@ -246,6 +247,8 @@ class Instance:
             if self.has_preamble and not self.defect:
                 raise CutShortError("the file is cut short: it ends before its data set")
             raise NotDicomError("the file is not DICOM: it holds no data set")
+        if self.sop_class_uid == _MEDIA_DIRECTORY:
+            raise NotDicomError("the file is a DICOMDIR, which lists instances and is none itself")
         if not (self.sop_class_uid and self.sop_instance_uid):
             raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
         if self.defect or max(self.elements) >= 0x7FE00008 or self.sop_class_uid == _RT_DOSE:

@@ -15,8 +15,6 @@ from workers.dicom.transcode import word_bytes
 from workers.pipeline import verify
 from workers.pipeline.sandbox import beat
 
-_DIRECTORY = "1.2.840.10008.1.3.10"
-
 
 def try_restore(path: Path, output: Path, syntax: str) -> str | None:
     """Why `restore_file` could not be done, or None if it was."""
@@ -34,8 +32,7 @@ def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTL
     Raises `DicomError`, `UnreadablePixelsError`, `CodecError` or `VerificationError`.
     """
     with Instance(path) as source:
-        # A DICOMDIR holds offsets into itself, so it can no more be written again than an irregular file.
-        if source.syntax == syntax and (source.defect or source.sop_class_uid == _DIRECTORY):
+        if source.syntax == syntax and source.defect:
             shutil.copyfile(path, output)
             return
         if source.defect:
