@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -76,12 +77,16 @@ def _matches(rule: Rule, instance: Instance, sender: Sender) -> bool:
 
 def fits(value: str, pattern: str) -> bool:
     """`*` and `?` are wildcards, as in DICOM queries; case is ignored; `10.1.0.0/16` matches addresses."""
-    if fnmatchcase(value.strip().casefold(), pattern.strip().casefold().replace("[", "[[]")):
+    if fnmatchcase(_plain(value), _plain(pattern).replace("[", "[[]")):
         return True
     try:
         return "/" in pattern and ipaddress.ip_address(value) in ipaddress.ip_network(pattern, strict=False)
     except ValueError:
         return False
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip().casefold())
 
 
 def _values(key: str, instance: Instance, sender: Sender) -> list[str]:

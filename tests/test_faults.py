@@ -60,12 +60,13 @@ def scanner(tmp_path):
     return Scanner(tmp_path)
 
 
-def running_job(service, scanner):
+def running_job(service, scanner, size=64):
     """A job that is in its worker's hands, and stays there, because the codec's process is frozen."""
     worker = service.child("worker-1")
     (codec,) = until(worker.children)
     codec.suspend()
-    return service.job_when(scanner.send(service), lambda job: job["state"] == "running"), worker, codec
+    job = service.job_when(scanner.send(service, size=size), lambda job: job["state"] == "running")
+    return job, worker, codec
 
 
 def end(process):
@@ -257,22 +258,22 @@ def test_a_pacs_that_is_busy_slow_or_aborts_gets_it_in_the_end_and_a_refusal_is_
 def test_a_full_disk_refuses_new_instances_and_loses_none(serve, scanner, pacs, tmp_path, min_free_mb):
     data = tmp_path / "site/data"
     data.mkdir(parents=True)
-    mount = f"mount -t tmpfs -o size=24m tmpfs {shlex.quote(str(data))}"
+    mount = f"mount -t tmpfs -o size=40m tmpfs {shlex.quote(str(data))}"
     private = [program("unshare"), "--user", "--map-root-user", "--mount", "sh", "-c"]
     if run("unshare", *private[1:], mount, check=False).returncode:
         pytest.skip("a small private disk cannot be mounted here")
     command = [*private, f'{mount} && exec "$@"', "sh", *PACSPRESS]
     service = serve(site(pacs, f"limits.min_free_mb = {min_free_mb}"), program=command)
     inside = Path(f"/proc/{service.process.pid}/root{data}")
-    _, _, codec = running_job(service, scanner)
-    job = scanner.send(service, size=1024)
+    _, _, codec = running_job(service, scanner, size=2048)
+    scanner.send(service, size=1024)
     with (inside / "ballast").open("wb") as ballast:
-        os.posix_fallocate(ballast.fileno(), 0, psutil.disk_usage(str(inside)).free - 500_000)
+        os.posix_fallocate(ballast.fileno(), 0, psutil.disk_usage(str(inside)).free - 1_000_000)
     path, _, _ = scanner.make(1024)
     assert service.post_file(path).status_code == 507
     assert "Refused: OutOfResources" in service.storescu(path, check=False).stderr
     codec.resume()
-    service.job_when(job, lambda now: now["reason"] == "waiting for room on the disk")
+    until(lambda: [job["reason"] for job in service.jobs()] == ["waiting for room on the disk"] * 2)
     (inside / "ballast").unlink()
     scanner.send(service)
     scanner.require_all_at(pacs)

@@ -29,6 +29,8 @@ def check(
     """Check the settings, and say what they do."""
     from service import network, routing
 
+    if files and files[0].suffix == ".toml":
+        config_file, *files = files
     config = load_config(config_file, {"data": data})
     try:
         for door in (config.http, config.dicom):

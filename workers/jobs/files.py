@@ -17,6 +17,7 @@ MB = 1 << 20
 KINDS = ("originals", "results", "masks")
 _ABANDONED_SECONDS = 24 * 3600
 _CHECK_ROOM_BYTES = 32 * MB
+_DATABASE_ROOM_BYTES = 64 * MB
 
 
 class DiskFullError(Exception):
@@ -62,6 +63,10 @@ class FileStore:
 
     def has_room(self) -> bool:
         return self.free_bytes() > self._min_free
+
+    def has_room_to_work(self, size: int) -> bool:
+        """Results may use the room that intake leaves, but not its last part, which the database needs."""
+        return self.free_bytes() > size + min(self._min_free / 4, _DATABASE_ROOM_BYTES)
 
     def require_room(self) -> None:
         if not self.has_room():

@@ -96,6 +96,8 @@ class Compressor:
             return _failed(job, f"its stored original is {found}; send the instance again")
         if job.attempts > self._store.settings.workers.max_attempts:
             return _as_it_came(job, f"its worker died each of the {job.attempts - 1} times that it was tried")
+        if not files.has_room_to_work(job.input_bytes):
+            raise OSError(errno.ENOSPC, "too little room")
         recipe = profiles.recipe(job.base_profile, job.options, job.profile)
         with TemporaryDirectory(dir=files.scratch) as folder:
             output, mask = Path(folder, "result.dcm"), Path(folder, "mask.png")

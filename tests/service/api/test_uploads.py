@@ -3,6 +3,7 @@ import zipfile
 
 import pydicom
 import pytest
+from pydicom.fileset import FileSet
 
 from tests.instances import picture, write_instance
 
@@ -55,6 +56,15 @@ def test_names_in_a_zip_never_become_paths(service, instance, tmp_path):
     answer = post(service, zipped(entries))
     assert (answer.status_code, len(answer.json()["jobs"]), answer.json()["refused"]) == (202, 2, [])
     assert not outside.exists()
+
+
+def test_a_zipped_disc_gives_its_instances_and_not_its_dicomdir(service, instance, tmp_path):
+    disc = FileSet()
+    disc.add(pydicom.dcmread(io.BytesIO(instance())))
+    disc.write(tmp_path / "disc")
+    files = {path.name: path.read_bytes() for path in (tmp_path / "disc").rglob("*") if path.is_file()}
+    answer = post(service, zipped(files)).json()
+    assert (len(answer["jobs"]), [each["file"] for each in answer["refused"]]) == (1, ["DICOMDIR"])
 
 
 def test_a_damaged_zip_entry_costs_only_itself(service, instance):
