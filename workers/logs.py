@@ -22,6 +22,8 @@ class _Format(logging.Formatter):
             # An unforeseen error's message may quote an attribute, so only its kind and place are told.
             frames = traceback.extract_tb(error.__traceback__)[-8:]
             fields |= {"error": type(error).__name__, "at": [f"{f.filename}:{f.lineno}" for f in frames]}
+            if isinstance(error, ImportError):
+                fields["module"] = error.name
         level, event = record.levelname.lower(), record.getMessage().strip()
         if self._as_json:
             when = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created)) + f".{record.msecs:03.0f}Z"
