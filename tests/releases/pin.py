@@ -1,0 +1,62 @@
+"""Pins what this version stores, for every later one to open: `python -m tests.releases.pin`."""
+
+import json
+import tarfile
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.ultrasound_phantom import echo
+from tests.angiograms import write_run
+from tests.instances import picture, write_instance
+from tests.services import Running, pacspress
+from tests.ultrasound_loops import write_loop
+from workers import VERSION
+from workers.angiography.simulate import Scene, simulate
+
+CONFIG = """
+[profiles.echo]
+base = "ultrasound"
+options = { qp = 20, preset = "fast" }
+
+[[rules]]
+name = "echo lab"
+match = { modality = "US" }
+profile = "echo"
+destinations = ["pacs"]
+
+[destinations.pacs]
+url = "PACS_URL"
+fidelity = "lossy"
+"""
+
+
+def fill(service, folder):
+    """Simulated instances under each kind of profile, whose deliveries still wait."""
+    service.http.post("/api/v1/destinations/pacs/pause").raise_for_status()
+    run = simulate(Scene(size=192, frames=1, penumbra=1, background=0.6)).frames
+    uploads = [
+        service.upload(write_instance(folder / "still.dcm", picture(1, 32, 32), AccessionNumber="Å-1")),
+        service.upload(write_instance(folder / "cold.dcm", picture(4, 32, 32)), profile="archive"),
+        service.upload(write_run(folder / "run.dcm", run)),
+        service.upload(write_loop(folder / "loop.dcm", echo(3, 96, 128).frames[..., 0])),
+    ]
+    return [service.done(job) for job in uploads]
+
+
+def main():
+    pinned = Path(__file__).with_name(VERSION)
+    pinned.mkdir()  # what is pinned is never replaced
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        with Running(folder / "site", CONFIG.replace("PACS_URL", (folder / "pacs").as_uri())) as service:
+            jobs = fill(service, folder)
+            token = pacspress("token", "create", "pinned", "--role", "admin", "--data", service.data).stdout
+        with tarfile.open(pinned / "data.tar.xz", "w:xz") as packed:
+            for pattern in ("jobs.db", "jobs.db-wal", "originals", "results", "masks"):
+                packed.add(service.data / pattern, pattern)
+    (pinned / "pacspress.toml").write_text(CONFIG.lstrip())
+    (pinned / "seen.json").write_text(json.dumps({"token": token.strip(), "jobs": jobs}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
