@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.archive import SCENES, whole_and_suppressed
-from benchmarks.lossless import print_table
+from benchmarks.markdown import print_table
 from workers.codecs import jpeg2000, progressive
 from workers.codecs.base import PixelFormat
 

@@ -13,8 +13,9 @@ import numpy as np
 from scipy import ndimage
 from skimage import filters, segmentation
 
-from benchmarks.lossless import CORPUS, print_table
+from benchmarks.markdown import print_table
 from tests.angiograms import ANATOMY, anatomy, dice, read_frames, write_run
+from tests.peers import CORPUS
 from workers.angiography.field import find_field
 from workers.angiography.paper import RayCasting, paper_field
 from workers.angiography.simulate import Run, Scene, Shape, simulate

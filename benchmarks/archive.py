@@ -8,8 +8,9 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from benchmarks.lossless import CORPUS, print_table
+from benchmarks.markdown import print_table
 from tests.angiograms import read_frames
+from tests.peers import CORPUS
 from workers.angiography.field import find_field
 from workers.angiography.simulate import Scene, Shape, simulate
 from workers.codecs.archive import group, search

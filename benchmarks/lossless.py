@@ -1,21 +1,20 @@
 """Lossless sizes on the corpus, beside `dcmcjpls`: `python -m benchmarks.lossless [--quick]`."""
 
 import argparse
-import os
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import geometric_mean
 
+from benchmarks.markdown import print_table
+from tests.peers import CORPUS
 from workers.codecs import registry, syntaxes
 from workers.dicom.instance import Instance
 from workers.pipeline import profiles
 from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
 
-CORPUS = Path(os.environ.get("PACSPRESS_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
 GROUPS = {"xray": "X-ray", "ultrasound": "Ultrasound", "other": "Other"}
 RECIPES = {
     "Default": profiles.recipe("lossless", {}),
@@ -23,13 +22,6 @@ RECIPES = {
     "`lossless-fast`": profiles.recipe("lossless-fast", {}),
 }
 QUICK_BYTES = 2 << 20
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-    print()
 
 
 def reference_bytes(plain: Path) -> int | None:

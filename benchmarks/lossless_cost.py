@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.lossless import print_table
+from benchmarks.markdown import print_table
 from tests.instances import picture, write_instance
 from workers.codecs import registry, syntaxes
 from workers.dicom import writing

@@ -1,7 +1,10 @@
 """How the benchmarks print."""
 
+from itertools import chain
+
 
 def print_table(header, rows):
-    for line in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, line)) + " |")
+    """Each row as soon as it is known."""
+    for line in chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, line)) + " |", flush=True)
     print(flush=True)

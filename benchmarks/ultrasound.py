@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.markdown import print_table
 from benchmarks.ultrasound_measures import (
     HELD_OUT,
     LOOPS,
@@ -15,7 +16,6 @@ from benchmarks.ultrasound_measures import (
     mean_change,
     path_of,
     plot,
-    table,
 )
 from workers.ultrasound.despeckle import FILTERS
 
@@ -44,7 +44,7 @@ def means(clips, anchor, options, where="moving_db"):
 
 def compare(clips, anchor, rivals, where="moving_db"):
     rows = [(name, *means(clips, anchor, options, where)) for name, options in rivals.items()]
-    table(("Coding", "BD-rate", "Held-out loops", "CPU time"), rows)
+    print_table(("Coding", "BD-rate", "Held-out loops", "CPU time"), rows)
 
 
 def draw(path, clips, codings, where="moving_db"):
@@ -71,7 +71,7 @@ def presets(clips, picture):
         )
         for clip in clips
     ]
-    table(("Loop", "Default", "CPU time", "Fast", "CPU time", "Outside at qp 22, dB"), rows)
+    print_table(("Loop", "Default", "CPU time", "Fast", "CPU time", "Outside at qp 22, dB"), rows)
     compare(clips, ANCHOR, rivals)
     draw(picture, clips, {"x265's defaults": ANCHOR} | rivals)
 
@@ -102,7 +102,7 @@ def intra(clips, picture):
         "`auto` map": INTRA,
         "`auto` map, coefficients adjusted": INTRA | {"adjust_coefficients": True},
     }
-    table(("Loop", "`auto` map"), [(c.name, f"{gain(c, INTRA | NO_MAP, INTRA):+.1f}%") for c in clips])
+    print_table(("Loop", "`auto` map"), [(c.name, f"{gain(c, INTRA | NO_MAP, INTRA):+.1f}%") for c in clips])
     compare(clips, INTRA | NO_MAP, rivals)
     draw(picture, clips, {"No map": INTRA | NO_MAP} | rivals)
 
@@ -127,7 +127,9 @@ def despeckle(clips, picture):
         ]
         decibels = np.mean([(ours[0].filtered_db, ours[0].moving_db) for _, ours in pairs], 0)
         rows.append((f"`{name}`", *(f"{b:+.1f}%" for b in (*bits, mean_change(bits))), *decibels.round(1)))
-    table(("Filter", *(f"qp {qp}" for qp in QPS), "Mean", "dB against filtered", "against unfiltered"), rows)
+    print_table(
+        ("Filter", *(f"qp {qp}" for qp in QPS), "Mean", "dB against filtered", "against unfiltered"), rows
+    )
     draw(picture, clips, {"No filter": DEFAULT} | {name: {"despeckle": name} for name in FILTERS})
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import av
 import numpy as np
 
-from benchmarks.ultrasound_measures import Clip, path_of, plot, table
+from benchmarks.markdown import print_table
+from benchmarks.ultrasound_measures import Clip, path_of, plot
 from benchmarks.ultrasound_phantom import carotid
 from workers.codecs.video.decoder import planes_of
 from workers.codecs.video.nal import Configuration
@@ -102,7 +103,7 @@ def experiment(clip, top, wall, runs):
         )
         for name, points in curves.items()
     ]
-    table(("Coding", "kbit/s", *(f"{loss}% lost" for loss in LOSSES)), rows)
+    print_table(("Coding", "kbit/s", *(f"{loss}% lost" for loss in LOSSES)), rows)
     return curves
 
 

@@ -1,6 +1,5 @@
 """The corpus loops, and the rate and distortion of one coding of one of them."""
 
-import os
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 
+from tests.peers import CORPUS
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.planes import pad_to_even, to_planes
 from workers.dicom.instance import Instance
@@ -25,7 +25,6 @@ from workers.quality.similarity import psnr_db, squared_error
 from workers.ultrasound.blocks import split, spread
 from workers.ultrasound.shapes import filled
 
-CORPUS = Path(os.environ.get("PACSPRESS_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
 QPS = (22, 27, 32, 37)
 TUNED_ON = ("acuson_65f_jpeg", "acuson_8f_rgb_native", "artery_30f_native", "sonosite_120f_jpeg")
 HELD_OUT = (
@@ -166,12 +165,6 @@ def bd_rate(anchor, curve):
     ]
     low, high = max(fit.x[0] for fit in fits), min(fit.x[-1] for fit in fits)
     return 100 * np.expm1((fits[1].integrate(low, high) - fits[0].integrate(low, high)) / (high - low))
-
-
-def table(heads, rows):
-    for row in (heads, ["---"] * len(heads), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
 
 
 def mean_change(percents):

@@ -4,7 +4,8 @@ import argparse
 
 import numpy as np
 
-from benchmarks.ultrasound_measures import Clip, path_of, table
+from benchmarks.markdown import print_table
+from benchmarks.ultrasound_measures import Clip, path_of
 from benchmarks.ultrasound_phantom import carotid
 from workers.ultrasound import plaque, texture
 from workers.ultrasound.blocks import split
@@ -72,7 +73,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="track through 25 frames, not 100")
     print("### Tracking a simulated plaque: Dice against its true outline\n")
-    table(
+    print_table(
         ("Start", "Untracked", "Tracked", "Worst frame"), tracking(25 if parser.parse_args().quick else 100)
     )
     if path_of("artery_30f_native").exists():
@@ -80,7 +81,9 @@ def main():
         shares = {name: agreement(name) for name in SCAN_AREAS}
         shares["Mean"] = np.mean(list(shares.values()), 0)
         rows = [(name, *(f"{share:.1%}" for share in row)) for name, row in shares.items()]
-        table(("Loop", "Classifier: right", "scan area found", "`auto`: right", "scan area found"), rows)
+        print_table(
+            ("Loop", "Classifier: right", "scan area found", "`auto`: right", "scan area found"), rows
+        )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from benchmarks.ultrasound_measures import LOOPS, Clip, path_of, table, x265_defaults
+from benchmarks.markdown import print_table
+from benchmarks.ultrasound_measures import LOOPS, Clip, path_of, x265_defaults
 from workers.pipeline.profiles import recipe
 from workers.pipeline.run import compress_file
 from workers.ultrasound.despeckle import FILTERS
@@ -64,7 +65,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "result.dcm"
         print("### Frames a second at 640 × 480\n")
-        table(("Work", "By the clock", "By CPU time"), speeds(output, 1 if quick else 3))
+        print_table(("Work", "By the clock", "By CPU time"), speeds(output, 1 if quick else 3))
         if not quick:
             print("### The default profile, floors on\n")
             heads = (
@@ -76,7 +77,7 @@ def main():
                 "Worst frame",
                 "Flow",
             )
-            table(heads, (outcome(name, output) for name in LOOPS))
+            print_table(heads, (outcome(name, output) for name in LOOPS))
 
 
 if __name__ == "__main__":
