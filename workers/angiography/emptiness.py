@@ -38,7 +38,8 @@ class Findings:
 def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Findings | None:
     """Search `shadow`, and for marks alone the `fringe` of penumbra that lies between it and the field.
 
-    `contrast` is how much brighter the field is than the shadow. None if the shadow is too small or flat to judge.
+    `contrast` is how much brighter the field is than the shadow. None if the shadow is too small or flat
+    to judge.
     """
     examined = _fits(shadow, 2, 0) | _fits(shadow, 2, 1)
     if examined.sum() < FEWEST_SAMPLES:
