@@ -118,6 +118,8 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
     codes = [labels.LOSSY_COMPRESSION]
     if options.roi_method != "none" and options.delta_qp:
         description += f", {options.roi_method} regions with QP up to +{options.delta_qp}"
+    if job.plan.smoothing(settings):
+        description += ", the background beside them smoothed"
     if options.adjust_coefficients:
         description += ", residuals adjusted"
     if job.plan.despeckler:

@@ -17,6 +17,7 @@ from workers.ultrasound import plaque, texture
 from workers.ultrasound.adjustment import adjusted
 from workers.ultrasound.blocks import Mask, split
 from workers.ultrasound.despeckle import Despeckler
+from workers.ultrasound.overhang import largest_change, overhang, softened
 from workers.ultrasound.scene import Scene
 from workers.ultrasound.shapes import filled, union
 from workers.ultrasound.snake import Contour
@@ -72,15 +73,27 @@ class Plan:
         loop = part or self.loop
         offsets = self.tiers.qp_offsets(self.options.delta_qp, settings.unit, settings.text_limit)
         for _ in range(_RATE_PASSES):
-            encode(path, map(self._planes, loop.pictures), loop.geometry, settings, offsets)
+            pictures = (self._planes(picture, settings) for picture in loop.pictures)
+            encode(path, pictures, loop.geometry, settings, offsets)
             reached = loop.geometry.kbps(path.stat().st_size)
             excess = reached / (settings.bitrate_kbps or reached)
             if abs(excess - 1) <= _RATE_TOLERANCE:
                 return
             settings = replace(settings, rate_correction=settings.rate_correction / excess)
 
-    def _planes(self, picture: Picture) -> Planes:
+    def smoothing(self, settings: Settings) -> int:
+        """The levels by which background may change where it shares a coding unit with a marked region."""
+        wanted = self.options.roi_method in ("marked", "plaque") and not settings.bitrate_kbps
+        return largest_change(settings.qp, self.options.delta_qp) if wanted and self._overhang.any() else 0
+
+    @cached_property
+    def _overhang(self) -> Mask:
+        return overhang(self.tiers, self.settings.unit)
+
+    def _planes(self, picture: Picture, settings: Settings) -> Planes:
         planes = to_planes(self.despeckler(picture) if self.despeckler else picture)
+        if limit := self.smoothing(settings):
+            planes = planes._replace(y=softened(planes.y, self._overhang, limit))
         if not self.options.adjust_coefficients:
             return planes
         return planes._replace(y=adjusted(planes.y, split(self.tiers.tiers).max(-1) == Tier.TOP))
