@@ -18,6 +18,13 @@ from tests.peers import program
 from tests.services import Running
 
 PACSPRESS = Path(sys.executable).with_name("pacspress")
+PARTS = {
+    "sandbox": "Pipeline: read, encode, write, read back, decode, compare",
+    "listener": "Listener: receive, hash, write, sync, record",
+    "worker": "Worker: message, lease, hash, sync, record",
+    "senders": "`storescu`",
+    "other": "Broker, API and couriers",
+}
 
 
 def _code(frames, count):
@@ -42,7 +49,7 @@ def until_ready(folder):
 
 
 def one_round(folder, runs, collimated, stills):
-    """Megabytes a second, or for the last two, seconds."""
+    """Megabytes a second; then milliseconds of a core for each run; then seconds to start."""
     source, output = runs.paths[0].parent, folder / "out"
     loop = 'for file in "$0"/*; do "$@" "$file" "$OUT/${file##*/}"; done'.replace("$OUT", str(output))
     ours = [PACSPRESS, "compress", source, "-o", output, "--profile", "lossless", "--set", "codec=jpegls"]
@@ -64,6 +71,9 @@ def one_round(folder, runs, collimated, stills):
         "collimated lossless": collimated.megabytes / through_pacspress(collimated).finished,
         "small Orthanc": stills.megabytes / through_orthanc(stills).finished,
         "small": stills.megabytes / through_pacspress(stills).finished,
+        **{part: 1000 * lossless.cpu_seconds[part] / len(runs.paths) for part in PARTS},
+        "bare ms": 2000 * seconds["bare"] / len(runs.paths),
+        "all ms": 2000 * lossless.finished / len(runs.paths),
         "help": min(timed([PACSPRESS, "--help"]) for _ in range(3)),
         "ready": until_ready(folder),
     }
@@ -100,6 +110,9 @@ def main():
         ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
         rows.append((measure, f"{median[ours]:.0f}", peer, f"{median[theirs]:.0f}", ratio, target or ""))
     print_table(("Measure", "MB/s", "Against", "MB/s", "Ratio (range)", "Target"), rows)
+    totals = {"all ms": "All, with waiting for the disk", "bare ms": "The bare codec"}
+    spent = [(what, f"{median[key]:.0f}") for key, what in (PARTS | totals).items()]
+    print_table(("One run in JPEG-LS", "Milliseconds of a core"), spent)
     starts = [("`pacspress --help`", "help", 0.3), ("`serve` until ready, on an empty folder", "ready", 5)]
     print_table(
         ("Start", "Seconds", "Target"), [(what, f"{median[key]:.2f}", most) for what, key, most in starts]

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 
@@ -29,22 +30,25 @@ def gain(clip, anchor, options, where="moving_db"):
     return bd_rate(*curves)
 
 
-def time_ratio(clip, anchor, options):
-    theirs, ours = (sum(point.seconds for point in curve(clip, **asked)) for asked in (anchor, options))
+def time_ratio(clip, anchor, options, kind="cpu_seconds"):
+    theirs, ours = (sum(getattr(p, kind) for p in curve(clip, **asked)) for asked in (anchor, options))
     return ours / theirs
 
 
 def means(clips, anchor, options, where="moving_db"):
-    """The BD-rate over all loops and over the held-out ones, and the CPU time."""
+    """The BD-rate over all loops and over the held-out ones, and the CPU and clock time."""
     gains = {clip.name: gain(clip, anchor, options, where) for clip in clips}
     held_out = [value for name, value in gains.items() if name in HELD_OUT]
-    times = np.exp(np.mean([np.log(time_ratio(clip, anchor, options)) for clip in clips]))
-    return f"{mean_change(gains.values()):+.1f}%", f"{mean_change(held_out):+.1f}%", f"{times:.2f}"
+    times = (
+        f"{geometric_mean(time_ratio(clip, anchor, options, kind) for clip in clips):.2f}"
+        for kind in ("cpu_seconds", "clock_seconds")
+    )
+    return f"{mean_change(gains.values()):+.1f}%", f"{mean_change(held_out):+.1f}%", *times
 
 
 def compare(clips, anchor, rivals, where="moving_db"):
     rows = [(name, *means(clips, anchor, options, where)) for name, options in rivals.items()]
-    print_table(("Coding", "BD-rate", "Held-out loops", "CPU time"), rows)
+    print_table(("Coding", "BD-rate", "Held-out loops", "CPU time", "Clock time"), rows)
 
 
 def draw(path, clips, codings, where="moving_db"):
@@ -139,7 +143,7 @@ PARTS = {part.__name__: part for part in (presets, parts, intra, marked, despeck
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default presets")
-    parser.add_argument("--frames", type=int, default=8, help="of each loop, from its start; 0 for all")
+    parser.add_argument("--frames", type=int, help="of each loop, from its start; default all")
     parser.add_argument("--quick", action="store_true", help="three loops of four frames")
     parser.add_argument("--plots", type=Path, metavar="DIR", help="draw the curves here")
     asked = parser.parse_args()
@@ -148,7 +152,7 @@ def main():
     if not path_of(LOOPS[0]).exists():
         print("Skipped: no corpus. Set PACSPRESS_CORPUS.")
         return
-    frames = 4 if asked.quick else asked.frames or None
+    frames = 4 if asked.quick else asked.frames
     clips = [Clip.read(name, frames) for name in (PLOTTED if asked.quick else LOOPS)]
     for name in asked.parts or ["presets"]:
         print(f"### {PARTS[name].__doc__} {len(clips)} loops, frames: {frames or 'all'}.\n")

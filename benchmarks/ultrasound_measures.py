@@ -78,7 +78,8 @@ class Point:
     """One coding of a clip. The decibels are against the unfiltered source, but for the last."""
 
     size: int
-    seconds: float
+    cpu_seconds: float
+    clock_seconds: float
     moving_db: float
     outside_db: float
     box_db: float
@@ -97,7 +98,7 @@ def curve(clip, **options):
         filtered = plan.despeckler and [to_planes(plan.despeckler(picture)) for picture in clip.loop.pictures]
         filtered_db = filtered and weighted_psnr_db(filtered, decoded, clip.moving)
         points.append(
-            Point(size, seconds, *(weighted_psnr_db(clip.planes, decoded, m) for m in masks), filtered_db)
+            Point(size, *seconds, *(weighted_psnr_db(clip.planes, decoded, m) for m in masks), filtered_db)
         )
     return points
 
@@ -118,12 +119,12 @@ def weighted_psnr_db(source, decoded, mask):
 
 
 def run(code):
-    """Calls `code(path)`. Gives the bytes of video without its container, the CPU time, and the frames."""
+    """Calls `code(path)`. Gives the bytes of video without its container, CPU and clock time, and frames."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "video.mp4"
-        start = time.process_time()
+        cpu, clock = time.process_time(), time.perf_counter()
         code(path)
-        seconds = time.process_time() - start
+        seconds = time.process_time() - cpu, time.perf_counter() - clock
         with av.open(path) as container:
             size = len(container.streams.video[0].codec_context.extradata)
             size += sum(packet.size for packet in container.demux())

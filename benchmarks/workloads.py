@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import threading
 import time
+from collections import Counter
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -45,6 +46,7 @@ class Timing:
     acknowledged: float
     finished: float
     peak_megabytes: float = 0
+    cpu_seconds: dict[str, float] | None = None
 
 
 def real_run():
@@ -117,15 +119,27 @@ def through_pacspress(workload, profile="lossless", options='codec = "jpegls"', 
         send(service.dicom_port, workload.warm_up)
         _await_idle(service)
         with _peak_memory(service, watch) as peak:
-            started = time.time()
+            before, started = _cpu_seconds(service), time.time()
             send(service.dicom_port, workload.paths)
             acknowledged = time.time()
             _await_idle(service)
+            cpu = _cpu_seconds(service) - before
         jobs = service.jobs()
         if [job["outcome"] for job in jobs] != ["compressed"] * len(workload.paths + workload.warm_up):
             raise RuntimeError("pacspress did not compress everything")
         finished = max(datetime.fromisoformat(job["finished_at"]).timestamp() for job in jobs)
-    return Timing(acknowledged - started, finished - started, max(peak) / 1e6)
+    return Timing(acknowledged - started, finished - started, max(peak) / 1e6, cpu)
+
+
+def _cpu_seconds(service):
+    """So far, by the part that spent them."""
+    ended = psutil.Process().cpu_times()
+    spent = Counter(senders=ended.children_user + ended.children_system)
+    for process in service.descendants():
+        title = " ".join(process.cmdline())
+        part = next((part for part in ("sandbox", "listener", "worker") if part in title), "other")
+        spent[part] += sum(process.cpu_times()[:2])
+    return spent
 
 
 def _await_idle(service):
