@@ -16,12 +16,15 @@ def bind(door: Http | Dicom) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in door.host else socket.AF_INET
         address, both = (door.host, door.port), door.host == "::"
-        return socket.create_server(address, family=family, backlog=256, dualstack_ipv6=both)
+        listening = socket.create_server(address, family=family, backlog=256, dualstack_ipv6=both)
     except OSError as error:
         cause = (error.strerror or "").partition(" (while")[0].lower()
         raise DoorError(
             f"cannot listen on {door.host} port {door.port}: {cause}; see --{section}-port and {section}.host"
         ) from error
+    # Connections inherit it. Without it, an answer in two parts waits 40 ms for the peer's delayed ACK.
+    listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listening
 
 
 def tls_context(door: Door) -> ssl.SSLContext | None:

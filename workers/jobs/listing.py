@@ -20,7 +20,8 @@ def batches(store: Store, wanted: JobFilter, names: Sequence[str]) -> Iterator[l
     """
     psnr = jobs.c.quality["video", "psnr_db"].as_float().label("psnr_db")
     columns = [jobs.c[name] for name in dict.fromkeys(["number", "id", *names])]
-    query = select(*columns, psnr).where(*wanted.conditions()).order_by(jobs.c.number.desc()).limit(_BATCH)
+    conditions = wanted.conditions(store)
+    query = select(*columns, psnr).where(*conditions).order_by(jobs.c.number.desc()).limit(_BATCH)
     found = _read(store, query)
     while found:
         yield found

@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, bindparam, or_, select
+from sqlalchemy import ColumnElement, bindparam, literal, or_, select
 
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
 from workers.jobs.store import Store
 from workers.jobs.tables import deliveries, jobs
 
 _BY_ID = select(jobs).where(jobs.c.id == bindparam("id"))
+_FEW_DELIVERIES = 4000
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,11 @@ class JobFilter:
     search: str | None = None
     """A whole accession number, job id, or study, series or instance UID."""
 
-    def conditions(self) -> list[ColumnElement[bool]]:
+    def conditions(self, store: Store) -> list[ColumnElement[bool]]:
         equal = {name: getattr(self, name) for name in ("state", "modality", "profile", "sender", "flag")}
         found = [jobs.c[name] == value for name, value in equal.items() if value]
         if self.delivery:
-            found.append(
-                jobs.c.id.in_(select(deliveries.c.job_id).where(deliveries.c.state == self.delivery))
-            )
+            found.append(_has_delivery(store, self.delivery))
         if self.since is not None:
             found.append(jobs.c.created_at >= self.since)
         if self.until is not None:
@@ -43,6 +42,15 @@ class JobFilter:
             uids = (f"{level}_instance_uid" for level in ("study", "series", "sop", "result_sop"))
             found.append(or_(*(jobs.c[name] == self.search for name in ("id", "accession_number", *uids))))
         return found
+
+
+def _has_delivery(store: Store, state: DeliveryState) -> ColumnElement[bool]:
+    """A few are quickest found from the deliveries, and many from the jobs. SQLite cannot tell which."""
+    in_state = select(deliveries.c.job_id).where(deliveries.c.state == state)
+    with store.database.reading() as connection:
+        if connection.scalar(in_state.offset(_FEW_DELIVERIES).limit(1)) is None:
+            return jobs.c.id.in_(in_state)
+    return literal(state.value).in_(select(deliveries.c.state).where(deliveries.c.job_id == jobs.c.id))
 
 
 def job(store: Store, job_id: str) -> Job | None:
@@ -63,7 +71,7 @@ def page(
 ) -> tuple[list[Job], int | None]:
     """Newest first, and the `before` that gives the next page, if there is one."""
     older = [] if before is None else [jobs.c.number < before]
-    found = jobs_where(store, *wanted.conditions(), *older, limit=limit + 1)
+    found = jobs_where(store, *wanted.conditions(store), *older, limit=limit + 1)
     return found[:limit], found[limit - 1].number if len(found) > limit else None
 
 

@@ -42,8 +42,9 @@ def page(
     store: Store, wanted: JobFilter, limit: int, before: int | None = None
 ) -> tuple[list[Study], int | None]:
     """By their newest job, newest first, and the `before` that gives the next page, if there is one."""
+    conditions = wanted.conditions(store)
     with store.database.reading() as connection:
-        found = list(islice(_studies(connection, wanted.conditions(), before), limit + 1))
+        found = list(islice(_studies(connection, conditions, before), limit + 1))
     return found[:limit], found[limit - 1].number if len(found) > limit else None
 
 

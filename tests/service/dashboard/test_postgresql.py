@@ -2,6 +2,7 @@ import time
 
 from tests.archives import postgres
 from tests.history import History
+from workers.jobs import queries
 
 
 def answers(site):
@@ -13,7 +14,8 @@ def answers(site):
     )
 
 
-def test_postgresql_gives_what_sqlite_does(tmp_path):
+def test_postgresql_gives_what_sqlite_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(queries, "_FEW_DELIVERIES", 100)
     now = time.time()
     with postgres("site", "secret") as port:
         settings = {"database_url": f"postgresql://site:secret@127.0.0.1:{port}/site"}

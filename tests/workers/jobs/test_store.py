@@ -15,7 +15,7 @@ from workers.jobs import arrivals, audit_log, deliveries, integrity, leases, que
 from workers.jobs.arrivals import Origin
 from workers.jobs.database import DatabaseError
 from workers.jobs.plans import Plan
-from workers.jobs.records import Door
+from workers.jobs.records import DeliveryState, Door
 from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
 from workers.pipeline.report import Report
@@ -157,3 +157,16 @@ def test_retention_keeps_an_original_whose_result_is_damaged_and_both_sides_of_a
     deliver(store, "a")
     store.files.path(queries.job(store, first.id).result_file).write_bytes(b"rot")
     assert files_left(store) == ["originals"] * 2 + ["results"] * 2
+
+
+@pytest.mark.parametrize("few", [0, 100])
+def test_jobs_are_found_by_any_of_their_deliveries_whether_those_are_few_or_many(tmp_path, monkeypatch, few):
+    monkeypatch.setattr(queries, "_FEW_DELIVERIES", few)
+    store, ways = open_store(tmp_path), [("a",), ("a", "b"), ("b",), ()]
+    jobs = [receive(store, write_instance(tmp_path / f"{n}.dcm"), each) for n, each in enumerate(ways)]
+    for job in jobs:
+        finish(store, job)
+    deliver(store, "a")
+    for state, expected in (("delivered", [1, 0]), ("pending", [2, 1]), ("failed", [])):
+        found, _ = queries.page(store, queries.JobFilter(delivery=DeliveryState(state)), 10)
+        assert [job.id for job in found] == [jobs[n].id for n in expected]
