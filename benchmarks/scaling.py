@@ -46,6 +46,8 @@ def growth(folder, stills):
             (name, f"{load.megabytes:,.0f}", f"{timing.finished:.2f}", f"{timing.peak_megabytes:.0f}")
         )
     print_table(("Sent", "MB", "Seconds until verified", "Peak memory of all processes, MB"), rows)
+    backlog = [(workers, f"{workloads.backlog_seconds(runs, workers):.2f}") for workers in (1, 2)]
+    print_table(("Workers", "Seconds for 40 runs that already wait"), backlog)
 
 
 def each(items, step):

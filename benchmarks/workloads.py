@@ -124,11 +124,32 @@ def through_pacspress(workload, profile="lossless", options='codec = "jpegls"', 
             acknowledged = time.time()
             _await_idle(service)
             cpu = _cpu_seconds(service) - before
-        jobs = service.jobs()
-        if [job["outcome"] for job in jobs] != ["compressed"] * len(workload.paths + workload.warm_up):
-            raise RuntimeError("pacspress did not compress everything")
-        finished = max(datetime.fromisoformat(job["finished_at"]).timestamp() for job in jobs)
+        finished = _last_finish(service, workload)
     return Timing(acknowledged - started, finished - started, max(peak) / 1e6, cpu)
+
+
+def backlog_seconds(workload, workers):
+    """To work off what was received while the workers stood still, so that they alone use the cores."""
+    config = 'rules = [{ profile = "lossless", options = { codec = "jpegls" } }]'
+    with TemporaryDirectory() as folder, Running(Path(folder), config, workers=workers) as service:
+        send(service.dicom_port, workload.warm_up)
+        _await_idle(service)
+        held = [service.child(f"worker-{number + 1}") for number in range(workers)]
+        for process in held:
+            process.suspend()
+        send(service.dicom_port, workload.paths)
+        started = time.time()
+        for process in held:
+            process.resume()
+        _await_idle(service)
+        return _last_finish(service, workload) - started
+
+
+def _last_finish(service, workload):
+    jobs = service.jobs()
+    if [job["outcome"] for job in jobs] != ["compressed"] * len(workload.paths + workload.warm_up):
+        raise RuntimeError("pacspress did not compress everything")
+    return max(datetime.fromisoformat(job["finished_at"]).timestamp() for job in jobs)
 
 
 def _cpu_seconds(service):
