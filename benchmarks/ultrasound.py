@@ -22,6 +22,7 @@ from workers.ultrasound.despeckle import FILTERS
 
 ANCHOR, DEFAULT, NO_MAP = {}, {"roi": "auto"}, {"roi": "none"}
 INTRA = {"structure": "intra"}
+TIMES = ("cpu_seconds", "clock_seconds")
 PLOTTED = ("acuson_65f_jpeg", "deid_multiframe_native", "bone_21f_native")
 
 
@@ -40,8 +41,7 @@ def means(clips, anchor, options, where="moving_db"):
     gains = {clip.name: gain(clip, anchor, options, where) for clip in clips}
     held_out = [value for name, value in gains.items() if name in HELD_OUT]
     times = (
-        f"{geometric_mean(time_ratio(clip, anchor, options, kind) for clip in clips):.2f}"
-        for kind in ("cpu_seconds", "clock_seconds")
+        f"{geometric_mean(time_ratio(clip, anchor, options, kind) for clip in clips):.2f}" for kind in TIMES
     )
     return f"{mean_change(gains.values()):+.1f}%", f"{mean_change(held_out):+.1f}%", *times
 
@@ -65,7 +65,8 @@ def presets(clips, picture):
     rivals = {"Default": DEFAULT, "Fast": {"preset": "fast"}}
 
     def cells(clip, options):
-        return f"{gain(clip, ANCHOR, options):+.1f}%", f"{time_ratio(clip, ANCHOR, options):.2f}"
+        times = (f"{time_ratio(clip, ANCHOR, options, kind):.2f}" for kind in TIMES)
+        return f"{gain(clip, ANCHOR, options):+.1f}%", *times
 
     rows = [
         (
@@ -75,7 +76,8 @@ def presets(clips, picture):
         )
         for clip in clips
     ]
-    print_table(("Loop", "Default", "CPU time", "Fast", "CPU time", "Outside at qp 22, dB"), rows)
+    times = ("CPU time", "Clock time")
+    print_table(("Loop", "Default", *times, "Fast", *times, "Outside at qp 22, dB"), rows)
     compare(clips, ANCHOR, rivals)
     draw(picture, clips, {"x265's defaults": ANCHOR} | rivals)
 
