@@ -24,7 +24,7 @@ def ids_on(answer):
 
 def test_an_empty_site_shows_how_to_send_the_first_study(tmp_path):
     empty = History(tmp_path, settings={"dicom": {"ae_title": "GATE", "port": 4006}})
-    assert re.search(r"storescu -aec GATE [^<]*127\.0\.0\.1 4006", empty.get("/").text)
+    assert re.search(r"dcmsend -aec GATE [^<]*127\.0\.0\.1 4006", empty.get("/").text)
     assert "No jobs yet" in empty.get("/jobs").text
 
 
@@ -32,7 +32,7 @@ def test_the_main_content_needs_no_script(history):
     loop = next(job for job in history.jobs if job["modality"] == "US" and job["state"] == "done")
     saved = history.get("/api/v1/overview", period="year").json()["savings"]["total"]["saved_bytes"]
     assert formats.size(saved) in history.get("/", period="year").text
-    assert "storescu" not in history.get("/").text
+    assert "dcmsend" not in history.get("/").text
     assert ids_on(history.get("/jobs")) == [job["id"] for job in history.jobs[:-51:-1]]
     page = history.get(f"/jobs/{loop['id']}").text
     for text in (loop["study_description"], "41.0\u00a0dB", "The floor is 38 dB", "has deleted the files"):
