@@ -31,7 +31,7 @@ def gain(clip, anchor, options, where="moving_db"):
     return bd_rate(*curves)
 
 
-def time_ratio(clip, anchor, options, kind="cpu_seconds"):
+def time_ratio(clip, anchor, options, kind):
     theirs, ours = (sum(getattr(p, kind) for p in curve(clip, **asked)) for asked in (anchor, options))
     return ours / theirs
 
