@@ -10,7 +10,7 @@ from workers.delivery.forms import Sent
 from workers.jobs import queries, records
 from workers.jobs.records import DeliveryState, Door, Flag, JobState
 from workers.jobs.store import Store
-from workers.pipeline.report import Fidelity, Outcome, Quality
+from workers.pipeline.report import REPAIRS, Fidelity, Outcome, Quality
 
 
 class Shown(BaseModel):
@@ -68,6 +68,7 @@ class Job(Shown):
     ratio: float | None
     seconds: float | None
     reason: str | None = Field(description="Why it fell back, was kept, waits or failed.")
+    repairs: list[str] = Field(description=REPAIRS)
     quality: Quality | None
     has_original: bool
     has_result: bool

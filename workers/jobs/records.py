@@ -91,6 +91,7 @@ class Job:
     output_bytes: int | None
     seconds: float | None
     reason: str | None
+    repairs: list[str]
     quality: dict[str, Any] | None
     result_file: str | None
     """For an instance that was kept, the original's file."""

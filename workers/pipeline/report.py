@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from workers.pipeline.angio.models import Suppression
 from workers.pipeline.ultrasound.models import VideoQuality
 
+REPAIRS = "What is irregular in the file that came, and is repaired in any file that we write from it."
+
 
 class Outcome(StrEnum):
     COMPRESSED = "compressed"
@@ -50,6 +52,7 @@ class Report(BaseModel):
     ratio: float | None = Field(default=None, description="Input bytes over output bytes.")
     seconds: float = 0
     reason: str | None = Field(default=None, description="Why it fell back, was kept or failed.")
+    repairs: tuple[str, ...] = Field(default=(), description=REPAIRS)
     quality: Quality = Quality()
     fell_back: bool = Field(default=False, exclude=True)
     """The profile's own method did not give the result."""
