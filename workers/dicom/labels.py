@@ -10,7 +10,6 @@ from workers import VERSION
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PALETTE, PixelFormat
 from workers.dicom.dictionary import tag_of
-from workers.dicom.display import PALETTE_KEYWORDS
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Span
@@ -30,25 +29,11 @@ _PROCESSING_EQUIPMENT: Code = ("109102", "Processing Equipment")
 
 _UID_NAMESPACE = uuid.UUID("5d0c1f0e-6b57-4c0b-9d55-70616373707a")
 _VALUE_RANGE = ("SmallestImagePixelValue", "LargestImagePixelValue")
-_OFFSET_TABLES = (
+OFFSET_TABLES = (
     "ExtendedOffsetTable",
     "ExtendedOffsetTableLengths",
     "EncapsulatedPixelDataValueTotalLength",
 )
-_GREY_ONLY = (
-    *("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence", "VOILUTFunction"),
-    *("RescaleSlope", "RescaleIntercept", "RescaleType", "ModalityLUTSequence", "PresentationLUTShape"),
-    *("PixelPaddingValue", "PixelPaddingRangeLimit"),
-)
-_VIDEO_PIXELS = {
-    "SamplesPerPixel": 3,
-    "PhotometricInterpretation": "YBR_PARTIAL_420",
-    "PlanarConfiguration": 0,
-    "BitsAllocated": 8,
-    "BitsStored": 8,
-    "HighBit": 7,
-    "PixelRepresentation": 0,
-}
 
 
 @dataclass
@@ -70,19 +55,11 @@ class Changes:
 
 def describe_coding(changes: Changes, source: Instance, photometric: str, *, planar: bool = False) -> None:
     """Label pixel data that holds the source's pixels in another coding."""
-    changes.remove(*_OFFSET_TABLES)
+    changes.remove(*OFFSET_TABLES)
     if photometric != source.text("PhotometricInterpretation"):
         changes.set("PhotometricInterpretation", photometric)
     if source.number("SamplesPerPixel") == 3 and source.number("PlanarConfiguration") != planar:
         changes.set("PlanarConfiguration", int(planar))
-
-
-def describe_video(changes: Changes, rows: int, columns: int) -> None:
-    """Label pixel data that is now H.264 or HEVC (PS3.5 8.2.7 and 8.2.10)."""
-    changes.remove(*_OFFSET_TABLES, *_VALUE_RANGE, *_GREY_ONLY, *PALETTE_KEYWORDS)
-    changes.remove("PaletteColorLookupTableUID", "PixelAspectRatio")
-    for keyword, value in {"Rows": rows, "Columns": columns, **_VIDEO_PIXELS}.items():
-        changes.set(keyword, value)
 
 
 def is_lossy(source: Instance) -> bool:
