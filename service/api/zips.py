@@ -53,7 +53,7 @@ def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool) -> No
     # Python inflates the other methods with no bound on memory.
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise DicomError("it is packed by a method other than deflate")
-    if entry.header_offset < 0:
+    if not 0 <= entry.header_offset < archive.start_dir:
         raise DicomError("it is damaged in the zip")
     try:
         with archive.open(entry) as stream:
