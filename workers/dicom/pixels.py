@@ -81,7 +81,16 @@ class Pixels:
         self._stream: Iterator[tuple[int, Frame]] = iter(())
         self._next_in_stream = self._count
         self._extended = False
+        self.omitted: tuple[str, ...] = ()
+        """What the Pixel Data holds that may have meaning, and that the frames do not hold."""
+        self.notes: tuple[str, ...] = ()
+        """What is irregular in the Pixel Data or its labels, and is repaired in reading the frames."""
         self._require_readable()
+
+    @property
+    def reason_to_keep(self) -> str | None:
+        """Why the frames may be shown and decompressed, but must not replace the Pixel Data."""
+        return "; ".join(self.omitted) or None
 
     def __len__(self) -> int:
         return self._count
@@ -148,8 +157,14 @@ class Pixels:
         if native != (self._element.fragments is None):
             raise UnreadablePixelsError("its pixel data is not stored as its transfer syntax says")
         expected, held = -(-raw.stored_bits(self.stored) * self._count // 8), self._element.value.length
-        if native and held not in (expected, expected + expected % 2):
+        if native and held < expected:
             raise UnreadablePixelsError(f"its pixel data is {held:,} bytes; the header makes it {expected:,}")
+        if native and held > expected + expected % 2:
+            surplus = Span(self._element.value.offset + expected, held - expected)
+            if surplus.length < expected // self._count and not any(self.instance.read(surplus)):
+                self.notes = (f"{surplus.length:,} zero bytes after the last frame are padding",)
+            else:
+                self.omitted = (f"its pixel data holds {surplus.length:,} bytes after the last frame",)
 
     def _decode(self, index: int) -> Frame:
         if self._element.fragments is None:

@@ -50,10 +50,9 @@ def _obstacle(work: Work) -> str | None:
     if "DigitalSignaturesSequence" in source and PIXEL_DATA in source:
         return "it is digitally signed, and recoding would break the signature"
     try:
-        len(work.pixels)
+        return work.pixels.reason_to_keep
     except UnreadablePixelsError as error:
         return str(error)
-    return None
 
 
 def _first_that_works(work: Work, profile: str) -> Result | None:
