@@ -7,6 +7,7 @@ import av
 import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 
+from workers.codecs.video.container import open_container
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.planes import Picture, Planes
 
@@ -40,7 +41,7 @@ def planes_of(frame: av.VideoFrame) -> Planes:
 
 def _frames(stream: BinaryIO) -> Iterator[av.VideoFrame]:
     try:
-        with av.open(stream, "r", container_options=_ONLY_DICOM_VIDEO, metadata_errors="ignore") as container:
+        with open_container(stream, _ONLY_DICOM_VIDEO) as container:
             video = next(iter(container.streams.video), None)
             if (
                 video is None

@@ -12,9 +12,9 @@ from typing import BinaryIO
 from urllib.parse import urlsplit
 
 import av
-from av.container import InputContainer
 from av.stream import Stream
 
+from workers.codecs.video.container import open_container
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.nal import Configuration
 
@@ -56,9 +56,7 @@ class Broadcast:
 
     def __init__(self, mp4: BinaryIO) -> None:
         try:
-            self._source: InputContainer = av.open(
-                mp4, "r", container_options=_MP4_ONLY, metadata_errors="ignore"
-            )
+            self._source = open_container(mp4, _MP4_ONLY)
         except av.FFmpegError as error:
             raise VideoError(f"the video cannot be read: {error.strerror}") from error
         videos = self._source.streams.video
