@@ -48,7 +48,7 @@ class Clip:
     @classmethod
     def read(cls, name, frames=None):
         with Instance(path_of(name)) as instance:
-            return cls(name, loop_of(Pixels(instance), []).first(frames))
+            return cls(name, loop_of(Pixels(instance)).first(frames))
 
     @cached_property
     def planes(self):

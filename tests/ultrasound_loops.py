@@ -1,10 +1,11 @@
-"""Ultrasound instances made from arrays, and results read back by FFmpeg rather than by pacspress."""
+"""Ultrasound instances made from arrays, and read back by DCMTK and FFmpeg rather than by pacspress."""
 
 import json
 import subprocess
 
 import numpy as np
 import pydicom
+from PIL import Image
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import generate_fragments
 from pydicom.uid import ExplicitVRLittleEndian, UltrasoundMultiFrameImageStorage
@@ -52,6 +53,36 @@ def write_loop(path, frames, **attributes):
     loop.add_new("PixelData", "OB" if frames.itemsize == 1 else "OW", frames.tobytes())
     loop.save_as(path, enforce_file_format=True)
     return path
+
+
+def item(**attributes):
+    made = Dataset()
+    made.update(attributes)
+    return made
+
+
+def palette(tables, descriptor=(256, 0, 16), kind=""):
+    """The attributes of a palette loop, from the bytes of its red, green and blue tables."""
+    attributes = {"PhotometricInterpretation": "PALETTE COLOR"}
+    for colour, table in zip(("Red", "Green", "Blue"), tables, strict=True):
+        attributes[f"{colour}PaletteColorLookupTableDescriptor"] = list(descriptor)
+        attributes[f"{kind}{colour}PaletteColorLookupTableData"] = table
+    return attributes
+
+
+def voi_lut(entries, first=0, bits=8):
+    table = Dataset()
+    table.add_new("LUTDescriptor", "US", [len(entries), first, bits])
+    table.add_new("LUTData", "OW", np.asarray(entries).astype("<u2").tobytes())
+    return table
+
+
+def rendered_by_dcmtk(source, *options):
+    """RGB frames, as dcmj2pnm shows the instance."""
+    stem = source.with_suffix("")
+    peers.run("dcmj2pnm", "--all-frames", "--write-raw-pnm", *options, source, stem)
+    files = sorted(source.parent.glob(f"{stem.name}.*.p?m"), key=lambda path: int(path.suffixes[-2][1:]))
+    return np.stack([np.asarray(Image.open(path).convert("RGB")) for path in files])
 
 
 def compress(source, folder, profile="ultrasound", **options):

@@ -17,6 +17,7 @@ from workers.dicom import limits, writing
 from workers.jobs import settings
 from workers.pipeline.options import Options
 from workers.pipeline.profiles import PROFILES
+from workers.pipeline.ultrasound.attributes.table import RULES
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "top": config.Config,
@@ -125,10 +126,16 @@ def _implementation() -> str:
     return _table(("Item", "Value"), rows)
 
 
+def _video_attributes() -> str:
+    rows = [(rule.attributes, rule.done, rule.declined, rule.section) for rule in RULES]
+    return _table(("Attribute", "In the video", "The loop goes to `lossless` if", "Section"), rows)
+
+
 _OTHERS: dict[str, Callable[[], str]] = {
     "routes": _routes,
     "syntaxes": _syntaxes,
     "storage-classes": _storage_classes,
     "implementation": _implementation,
+    "video-attributes": _video_attributes,
     "profiles": lambda: _table(("Profile", "Result"), [(f"`{n}`", p.summary) for n, p in PROFILES.items()]),
 }

@@ -5,20 +5,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.codecs.base import PALETTE, Frame, sign_extended
+from workers.codecs.base import GREY, PALETTE, Frame, sign_extended
+from workers.dicom import lookup_tables
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.pixels import Pixels
+from workers.dicom.reading import items, numbers
 
-PALETTE_KEYWORDS = tuple(
-    name.format(colour)
-    for colour in ("Red", "Green", "Blue", "Alpha")
-    for name in (
-        "{}PaletteColorLookupTableDescriptor",
-        "{}PaletteColorLookupTableData",
-        "Segmented{}PaletteColorLookupTableData",
-    )
-)
 _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)
+_PARTIAL_BLACK = np.array([16, 128, 128], np.float32)
+_PARTIAL_GAIN = np.array([255 / 219, 255 / 224, 255 / 224], np.float32)
 
 
 class Display:
@@ -38,7 +33,29 @@ class Display:
         if fmt.samples != 1:
             raise UnreadablePixelsError(f"pictures with {fmt.samples} samples a pixel cannot be shown")
         grey = self._windowed(values, *window) if window else self._to_8_bits(values)
-        return 255 - grey if fmt.photometric == "MONOCHROME1" else grey
+        return self._with_polarity(grey)
+
+    def presented(self, frame: Frame) -> NDArray[np.uint8]:
+        """As `picture`, but through the first of `grey_views`, as a viewer opens it."""
+        if not self.grey_views:
+            return self.picture(frame)
+        return self.grey_views[0].take(self.stored_values(frame))
+
+    @cached_property
+    def grey_views(self) -> list[NDArray[np.uint8]]:
+        """The level shown for each stored value, under each of the instance's windows and VOI lookup tables.
+
+        Where it has neither, the one view is the full range. Only unsigned grey of up to 16 bits has views.
+        """
+        fmt, instance = self._format, self._pixels.instance
+        if fmt.photometric not in GREY or fmt.samples != 1 or fmt.signed or fmt.bits_stored > 16:
+            return []
+        stored = np.arange(1 << fmt.bits_stored)
+        levels, function = self._rescaled(stored), instance.text("VOILUTFunction")
+        windows = zip(numbers(instance, "WindowCenter"), numbers(instance, "WindowWidth"), strict=False)
+        shares = [_window(levels, centre, width, function) for centre, width in windows if width > 0]
+        shares += [lookup_tables.voi_lut(item, levels) for item in items(instance, "VOILUTSequence")]
+        return [self._with_polarity(_bytes(255 * share)) for share in shares or [stored / stored[-1]]]
 
     def stored_values(self, frame: Frame) -> Frame:
         """The frame without whatever its unused bits hold."""
@@ -64,8 +81,12 @@ class Display:
         return values.astype(np.float32) * np.float32(slope or 1) + np.float32(intercept or 0)
 
     def _windowed(self, values: Frame, centre: float, width: float) -> NDArray[np.uint8]:
-        share = (self._rescaled(values) - (centre - 0.5)) / max(width - 1, 1e-6) + 0.5
-        return _bytes(share * 255)
+        return _bytes(255 * _window(self._rescaled(values), centre, width))
+
+    def _with_polarity(self, grey: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        """MONOCHROME1 and INVERSE say the same thing, so both together invert once (PS3.3 C.7.6.1)."""
+        shape = self._pixels.instance.text("PresentationLUTShape")
+        return 255 - grey if self._format.photometric == "MONOCHROME1" or shape == "INVERSE" else grey
 
     def _to_8_bits(self, values: Frame) -> NDArray[np.uint8]:
         bits, signed = self._format.bits_stored, self._format.signed
@@ -77,28 +98,24 @@ class Display:
         colour = self._to_8_bits(values)
         if not self._format.photometric.startswith("YBR"):
             return colour
+        if self._format.photometric.startswith("YBR_PARTIAL"):
+            return _bytes((colour - _PARTIAL_BLACK) * _PARTIAL_GAIN @ _YBR_TO_RGB)
         return _bytes((colour - np.array([0, 128, 128], np.float32)) @ _YBR_TO_RGB)
 
     @cached_property
     def _palette(self) -> NDArray[np.uint8]:
-        from pydicom.dataset import Dataset, FileMetaDataset
-        from pydicom.pixels.processing import apply_color_lut
-        from pydicom.uid import ExplicitVRLittleEndian
+        return lookup_tables.palette(self._pixels.instance, self._format.bits_stored)
 
-        instance, tables = self._pixels.instance, Dataset()
-        tables.file_meta = FileMetaDataset()
-        tables.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        tables.set_original_encoding(False, True)
-        for keyword in PALETTE_KEYWORDS:
-            if keyword in instance and "Alpha" not in keyword:
-                setattr(tables, keyword, instance.value(keyword))
-        try:
-            indices = np.arange(1 << min(16, self._format.bits_stored), dtype=np.uint16)
-            table = apply_color_lut(indices, tables)
-        except (ValueError, TypeError, AttributeError, LookupError) as error:
-            raise UnreadablePixelsError("its palette is missing or damaged") from error
-        # Some 16-bit palettes hold 8-bit values, in the low byte.
-        return np.asarray(table >> 8 if table.max() > 255 else table, np.uint8)
+
+def _window(
+    levels: NDArray[np.float32], centre: float, width: float, function: str = ""
+) -> NDArray[np.floating]:
+    """The share of white that each level gets, not yet clipped (PS3.3 C.11.2.1.2 and C.11.2.1.3)."""
+    if function == "SIGMOID":
+        return np.asarray(0.5 + 0.5 * np.tanh(2 * (levels - centre) / width))
+    if function == "LINEAR_EXACT":
+        return (levels - centre) / width + 0.5
+    return (levels - (centre - 0.5)) / max(width - 1, 1e-6) + 0.5
 
 
 def _bytes(values: NDArray[np.floating]) -> NDArray[np.uint8]:

@@ -12,7 +12,7 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filereader import read_dataset
 from pydicom.filewriter import write_data_element
 
-_BAD_VALUE = (
+BAD_VALUE = (
     *(ValueError, TypeError, LookupError, OSError, EOFError, OverflowError),
     *(NotImplementedError, struct.error, BytesLengthException),
 )
@@ -24,7 +24,7 @@ def decode(encoded: bytes, tag: int) -> Any:
     """One value from elements in explicit little endian, or None if it is empty or unreadable."""
     try:
         element = read_dataset(io.BytesIO(encoded), False, True)[tag]
-    except _BAD_VALUE:
+    except BAD_VALUE:
         return None
     return None if element.is_empty else element.value
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from workers.codecs import progressive, syntaxes
 from workers.codecs.base import CodecError, Frame
+from workers.dicom.cine import timing_of
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.pipeline.open_images import NEUTRAL_WINDOW, OpenImage, opened
@@ -103,16 +104,16 @@ def _cropped(frame: Frame, reference: OpenImage) -> Frame:
 
 def _as_stored_grey(colours: Picture, original: OpenImage) -> Frame:
     """A grey loop's video holds RGB as displayed. As stored values again, it takes the same window."""
-    fmt, grey = original.format, colours[..., 1]
-    grey = 255 - grey if fmt.photometric == "MONOCHROME1" else grey
-    return np.asarray(np.rint(grey * np.float32(((1 << fmt.bits_stored) - 1) / 255)), fmt.dtype)
+    shown = original.display.grey_views[0].astype(int)
+    nearest = np.abs(np.arange(256)[:, None] - shown).argmin(axis=1)
+    return np.asarray(nearest.take(colours[..., 1]), original.format.dtype)
 
 
 def _differences(original: OpenImage, result: OpenImage, index: int) -> Frame:
     """Of stored values where both files have the same kind, and else of the 8-bit colours shown."""
     first, second = original.frame(index), _cropped(result.frame(index), original)
     if original.format.photometric != result.format.photometric:
-        first, second = original.display.picture(first), result.display.picture(second)
+        first, second = original.display.presented(first), result.display.presented(second)
     wide = np.dtype(f"i{min(8, 2 * first.itemsize)}")
     apart = np.abs(np.atleast_3d(first).astype(wide) - np.atleast_3d(second).astype(wide))
     return np.asarray(np.maximum.reduce([apart[..., sample] for sample in range(apart.shape[2])]))
@@ -130,11 +131,9 @@ def _heat_scale(gain: float) -> Picture:
 
 
 def _frame_ms(instance: Instance) -> float | None:
-    rates = map(instance.number, ("CineRate", "RecommendedDisplayFrameRate"))
-    steps = [float(step) for step in instance.values("FrameTimeVector")[1:] if isinstance(step, float)]
-    times = [instance.number("FrameTime"), sum(steps) / len(steps) if steps else None]
-    times += [1000 / rate for rate in rates if rate]
-    return next((time for time in times if time and 1 <= time <= 60_000), None)
+    timing = timing_of(instance, instance.frame_count)
+    mean = sum(timing.steps_ms) / len(timing.steps_ms) if timing else 0
+    return round(mean, 6) if 1 <= mean <= 60_000 else None
 
 
 def _png(shown: Picture) -> bytes:

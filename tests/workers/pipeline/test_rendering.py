@@ -29,7 +29,7 @@ def _fresh_caches(monkeypatch):
 def inverted_loop(tmp_path_factory):
     """Grey, of odd size, and with all that a video leaves out of how it is displayed."""
     folder = tmp_path_factory.mktemp("loop")
-    looks = {"PhotometricInterpretation": "MONOCHROME1", "WindowCenter": 90, "WindowWidth": 120}
+    looks = {"PhotometricInterpretation": "MONOCHROME1", "WindowCenter": 150, "WindowWidth": 320}
     source = write_loop(folder / "a.dcm", echo(6, 191, 255).grey, **looks)
     report, result = compress(source, folder, roi="none", qp=8)
     assert report.quality.video

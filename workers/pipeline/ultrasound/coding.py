@@ -13,7 +13,7 @@ from workers.codecs.video.settings import Settings
 from workers.dicom import labels, writing
 from workers.dicom.labels import Changes
 from workers.pipeline import verify
-from workers.pipeline.ultrasound.attributes import describe_video
+from workers.pipeline.ultrasound.attributes.table import describe_video
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.measure import Measurement, measure
 from workers.pipeline.ultrasound.models import UltrasoundOptions, VideoQuality
@@ -113,7 +113,7 @@ def _write(job: _Job, settings: Settings) -> tuple[Changes, int]:
 def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
     work, geometry, options = job.work, job.plan.loop.geometry, job.work.options
     changes = work.changes()
-    describe_video(changes, geometry.rows, geometry.columns)
+    clauses = describe_video(changes, work.pixels, geometry.rows, geometry.columns)
     rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {settings.qp}"
     description = f"Lossy {'HEVC' if settings.codec == 'hevc' else 'H.264'} at {rate}, ratio {ratio:.1f}"
     codes = [labels.LOSSY_COMPRESSION]
@@ -126,6 +126,7 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
     if job.plan.despeckler:
         description += f", after despeckling by {options.despeckle}"
         codes.insert(0, labels.SMOOTHING)
+    description = ", ".join([description, *clauses])
     asked = options.model_dump_json(include=set(UltrasoundOptions.model_fields))
     labels.mark_derived(changes, work.source, description, codes, f"{settings}{asked}")
     labels.mark_lossy(changes, work.pixels, ratio, _METHODS[settings.codec])

@@ -6,6 +6,7 @@ from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Codec
 from workers.dicom import labels
 from workers.pipeline.report import Fidelity
+from workers.pipeline.ultrasound.attributes import table
 from workers.pipeline.ultrasound.coding import code_to_floors
 from workers.pipeline.ultrasound.loop import read_loop
 from workers.pipeline.ultrasound.plan import Plan, settings_for
@@ -21,13 +22,14 @@ def compress_h264(work: Work) -> Result:
     return _compress(work, "h264")
 
 
-def compress_stream(work: Work) -> Result:
+def compress_stream(work: Work, *, only_watched: bool = False) -> Result:
+    """With `only_watched`, the result is sent to a player and then deleted, so fewer attributes bar it."""
     if work.options.codec == "hevc":
         raise DeclinedError("ultrasound-stream writes H.264, not the codec that was named")
-    return _compress(work, "h264", resilient=True)
+    return _compress(work, "h264", resilient=True, only_watched=only_watched)
 
 
-def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
+def _compress(work: Work, codec: Codec, *, resilient: bool = False, only_watched: bool = False) -> Result:
     options = work.options
     if options.codec in registry.ENCODERS:
         raise DeclinedError(f"{options.codec} was named, which is not a video codec")
@@ -35,12 +37,14 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False) -> Result:
         raise DeclinedError("it has been through lossy coding before, and recode_lossy is off")
     if options.codec in ("hevc", "h264"):
         codec = options.codec
-    plan = Plan(read_loop(work), options, settings_for(options, codec, resilient=resilient))
+    loop = read_loop(work.pixels, only_watched=only_watched)
+    plan = Plan(loop, options, settings_for(options, codec, resilient=resilient))
     try:
         level_for(codec, plan.loop.geometry)
         quality = code_to_floors(work, plan)
     except VideoError as error:
         raise DeclinedError(str(error)) from error
+    work.notes += table.notes(work.pixels)
     if options.despeckle != "none" and not plan.despeckler:
         work.notes.append("it was not despeckled, as no grey tissue was found")
     if options.bitrate_kbps and quality.bitrate_kbps > 1.1 * options.bitrate_kbps:

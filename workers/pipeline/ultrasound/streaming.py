@@ -36,7 +36,7 @@ def broadcast(path: Path, options: Mapping[str, object]) -> Iterator[Broadcast]:
             instance = stack.enter_context(Instance(path))
             if options or not _holds_mp4(instance):
                 coded = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "loop.dcm"
-                compress_stream(Work(instance, asked, coded))
+                compress_stream(Work(instance, asked, coded), only_watched=True)
                 instance = stack.enter_context(Instance(coded))
             yield stack.enter_context(closing(Broadcast(Pixels(instance).stream())))
     except _CAUSES as error:

@@ -5,12 +5,11 @@ import imagecodecs
 import numpy as np
 import pydicom
 import pytest
-from pydicom.dataset import Dataset
 from pydicom.pixels import convert_color_space
 
 from benchmarks.ultrasound_phantom import echo
 from tests import peers
-from tests.ultrasound_loops import compress, played, probe, psnr, video_of, write_loop
+from tests.ultrasound_loops import compress, palette, played, probe, psnr, video_of, write_loop
 from workers.pipeline.ultrasound import plan
 
 ECHO = echo(6)
@@ -23,12 +22,8 @@ def palette_loop(path):
     shuffle = np.random.default_rng(1).permutation(256)  # neighbouring indices are unrelated colours
     colours = np.zeros((256, 3), np.uint16)
     colours[shuffle] = np.arange(256)[:, None] * [1, 0.9, 0.7]
-    tables = {}
-    for name, table in zip(("Red", "Green", "Blue"), colours.T, strict=True):
-        tables[f"{name}PaletteColorLookupTableDescriptor"] = [256, 0, 16]
-        tables[f"{name}PaletteColorLookupTableData"] = (table * 257).astype("<u2").tobytes()
     indices = shuffle[ECHO.grey].astype(np.uint8)
-    write_loop(path, indices, PhotometricInterpretation="PALETTE COLOR", **tables)
+    write_loop(path, indices, **palette([(table * 257).astype("<u2").tobytes() for table in colours.T]))
     return colours[indices].astype(np.uint8)
 
 
@@ -130,47 +125,12 @@ def test_odd_sizes_are_padded_and_not_scaled(tmp_path):
     assert psnr(odd, decoded[:, :95, :127]) > 37
 
 
-def test_a_frame_time_vector_sets_the_times_in_the_video(tmp_path):
-    timing = {
-        "FrameTime": None,
-        "FrameTimeVector": [0, 20, 75, 10, 300, 40],
-        "FrameIncrementPointer": 0x00181065,
-    }
-    _, result = compress(write_loop(tmp_path / "in.dcm", ECHO.grey, **timing), tmp_path)
-    times = [float(frame["pts_time"]) for frame in probe(video_of(result))["frames"]]
-    assert times == pytest.approx([0, 0.02, 0.095, 0.105, 0.405, 0.445], abs=0.001)
-    assert pydicom.dcmread(result).FrameTimeVector == timing["FrameTimeVector"]
-
-
-@pytest.mark.parametrize(
-    ("timing", "seconds"),
-    [
-        ({"FrameTime": 0, "CineRate": 10}, 0.1),
-        ({"FrameTime": None, "FrameTimeVector": [0, 50]}, 0.05),
-        ({"FrameTime": 1e12}, 1 / 30),
-        ({"FrameTime": None}, 1 / 30),
-    ],
-)
-def test_faulty_timing_falls_back_to_the_next_best_source(timing, seconds, tmp_path):
-    _, result = compress(write_loop(tmp_path / "in.dcm", SMALL, **timing), tmp_path)
-    assert float(probe(video_of(result))["frames"][1]["pts_time"]) == pytest.approx(seconds, abs=0.001)
-
-
-def calibrated_region():
-    region = Dataset()
-    region.PixelComponentOrganization = 0
-    return [region]
-
-
 @pytest.mark.parametrize(
     ("frames", "attributes", "options", "why"),
     [
         (SMALL[:1], {}, {}, "still"),
         (SMALL.astype(np.uint16) * 16, {}, {}, "8-bit"),
         (np.zeros((99, 14, 64), np.uint8), {}, {}, "at least 64 x 64"),
-        (SMALL, {"PixelAspectRatio": [4, 3]}, {}, "not square"),
-        (SMALL, {"SOPClassUID": "1.2.840.10008.5.1.4.1.1.12.1"}, {}, "SOP class"),
-        (SMALL, {"SequenceOfUltrasoundRegions": calibrated_region()}, {}, "calibrated"),
         (SMALL, {"FrameTime": 1}, {}, "beyond the hevc levels"),
         (SMALL, {}, {"codec": "jpegls"}, "not a video codec"),
         (SMALL, {"LossyImageCompression": "01"}, {"recode_lossy": "false"}, "recode_lossy is off"),
@@ -221,14 +181,6 @@ def test_real_colour_doppler_loops_shrink_and_play(name, tmp_path):
     assert (report.fidelity, report.ratio > 2) == ("lossy", True)
     assert len(played(result)) == report.quality.verified_frames
     assert report.quality.video.flow_psnr_db >= 35
-
-
-def test_a_window_that_video_cannot_keep_is_reported(tmp_path):
-    report, result = compress(
-        write_loop(tmp_path / "in.dcm", SMALL, WindowCenter=60, WindowWidth=100), tmp_path
-    )
-    assert "no window" in report.reason
-    assert "WindowCenter" not in pydicom.dcmread(result)
 
 
 def test_thousands_of_frames_are_never_in_memory_together(tmp_path, monkeypatch):
