@@ -117,6 +117,11 @@ class Dicom(Door):
         default=(), description="AE titles that may send; `*` and `?` are wildcards. Empty: all."
     )
     max_associations: int = Field(default=32, ge=1, le=300, description="Further ones are told to try later.")
+    prefer: Literal["sender", "lossless"] = Field(
+        default="sender",
+        description="Of one context's transfer syntaxes: the sender's first, or its first lossless one. "
+        "With `lossless`, a sender that holds lossy JPEG and also offers a lossless syntax must decode it.",
+    )
 
 
 class Profile(Section):

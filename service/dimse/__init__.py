@@ -1,1 +1,1 @@
-"""The DICOM network door."""
+"""The listener: the SCP for Verification and Storage, which also takes Storage Commitment reports."""

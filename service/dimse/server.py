@@ -1,55 +1,72 @@
-"""pynetdicom's server, on a socket that is already bound, with limits that hold before any PDU is read."""
+"""Accepts connections on a socket that is already bound, with limits that hold before any PDU is read."""
 
 import socket
-import ssl
 import threading
-from typing import Any
+import time
 
-from pynetdicom.transport import ThreadedAssociationServer
-
-from service.config import Dicom
+from service import network
+from service.config import Config
+from service.dimse.association import Association
+from service.dimse.connection import Connection
+from service.dimse.services import Services
 from workers import logs
 
 _HANDSHAKE_SECONDS = 10
+_RETRY_SECONDS = 0.5
+_SPARE_CONNECTIONS = 128
+"""Beyond `max_associations`, for those that have yet to ask, or are being told to try later."""
 
 
-class Server(ThreadedAssociationServer):
-    daemon_threads = True
+class Server:
+    def __init__(self, config: Config, services: Services, listening: socket.socket) -> None:
+        self._config, self._services, self._listening = config, services, listening
+        self._tls = network.tls_context(config.dicom)
+        self._vacancies = threading.Semaphore(config.dicom.max_associations)
+        self._threads: list[threading.Thread] = []
 
-    def __init__(
-        self, *arguments: Any, listening: socket.socket, door: Dicom, tls: ssl.SSLContext | None, **named: Any
-    ) -> None:
-        self._listening, self._door, self._tls = listening, door, tls
-        super().__init__(*arguments, **named)
+    def start(self) -> None:
+        threading.Thread(target=self._accept_for_ever, name="accept", daemon=True).start()
 
-    def server_bind(self) -> None:
-        if self.socket is not None:
-            self.socket.close()
-        self.socket = self._listening
+    def wait_for_associations(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))
 
-    def server_activate(self) -> None:
-        """The socket is listening already."""
+    def _accept_for_ever(self) -> None:
+        while True:
+            try:
+                connected, (host, *_) = self._listening.accept()
+                self._admit(connected, host.removeprefix("::ffff:"))
+            except (OSError, RuntimeError) as error:  # the process is out of descriptors or of threads
+                logs.warning("a connection could not be taken", cause=str(error))
+                time.sleep(_RETRY_SECONDS)
 
-    def service_actions(self) -> None:
-        """pynetdicom would collect all garbage after every sixty connections, stalling each transfer."""
+    def _admit(self, connected: socket.socket, address: str) -> None:
+        self._threads = [thread for thread in self._threads if thread.is_alive()]
+        if not self._config.dicom.admits(address):
+            _refuse(connected, address, "address not allowed", "it is not in dicom.allowed_addresses")
+        elif len(self._threads) >= self._config.dicom.max_associations + _SPARE_CONNECTIONS:
+            _refuse(connected, address, "too many connections", f"{len(self._threads)} are open")
+        else:
+            thread = threading.Thread(target=self._serve, args=(connected, address), daemon=True)
+            thread.start()
+            self._threads.append(thread)
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        if not self._door.admits(client_address[0]):
-            logs.warning("connection refused: address not allowed", address=client_address[0])
-            return False
-        # Past the limit, associations are still rejected politely. Far past it, there is no thread to spare.
-        return threading.active_count() < 4 * self._door.max_associations + 32
-
-    def process_request_thread(self, request: Any, client_address: Any) -> None:
+    def _serve(self, connected: socket.socket, address: str) -> None:
         """The handshake is made here, where a silent peer holds up no other."""
+        idle_seconds = self._config.dicom.idle_seconds
         try:
-            request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            request.settimeout(min(self._door.idle_seconds, _HANDSHAKE_SECONDS))
+            connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if self._tls:
-                request = self._tls.wrap_socket(request, server_side=True)
-            request.settimeout(self._door.idle_seconds)
+                connected.settimeout(min(idle_seconds, _HANDSHAKE_SECONDS))
+                connected = self._tls.wrap_socket(connected, server_side=True)
         except OSError as error:
-            logs.warning("connection refused: no TLS handshake", address=client_address[0], cause=str(error))
-            request.close()
+            _refuse(connected, address, "no TLS handshake", str(error))
             return
-        super().process_request_thread(request, client_address)
+        connection = Connection(connected, address, idle_seconds)
+        Association(connection, self._config, self._services, self._vacancies).serve()
+
+
+def _refuse(connected: socket.socket, address: str, kind: str, cause: str) -> None:
+    logs.warning(f"connection refused: {kind}", address=address, cause=cause)
+    connected.close()

@@ -1,164 +1,121 @@
-"""An association's data transfer (PS3.8 9.3.5), with C-STORE streamed from the socket to the disk.
+"""An association's data transfer (PS3.8 9.3.5 and annex E): fragments in, one response for each request out.
 
-pynetdicom negotiates, releases and aborts, and serves every other message. Its own C-STORE copies each PDU
-several times, polls from two threads and cannot answer a failed write with a status, so this module takes the
-place of its PDU reader.
+A data set is never held here. Its fragments go from the socket to whatever serves the request.
 """
 
-import select
-import socket
-import ssl
-import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
-from pynetdicom.association import Association
-from pynetdicom.pdu_primitives import P_DATA
+from service.dimse import pdus
+from service.dimse.commands import Operation, Request
+from service.dimse.connection import Connection
+from service.dimse.pdus import ContextResult, ProtocolError
 
-from service.dimse.commands import StoreRequest
-from service.dimse.reception import Reception
-
-_DATA_PDU = 4
-_COMMAND, _LAST = 1, 2
-_PDU, _FRAGMENT = struct.Struct(">BxL"), struct.Struct(">LBB")
-_TRANSFERRING, _CONNECTION_LOST, _INVALID_PDU = "Sta6", "Evt17", "Evt19"
-_BUFFER_BYTES = 1 << 18
-_MAX_HELD_BYTES = 16 << 20
-"""For whatever is kept in memory: a command, or any other PDU or message."""
-_LINGER_SECONDS = 0.05
+_MAX_COMMAND_BYTES = 1 << 16
+"""A command set has a few hundred."""
+_CONTROL_PDU_BYTES = 4
 
 
-class _MalformedError(Exception):
-    """The peer has broken the protocol."""
+class PeerAbortError(Exception):
+    """The peer has sent A-ABORT."""
+
+
+class Service(Protocol):
+    """What serves one request."""
+
+    def write(self, data: memoryview) -> None:
+        """The next bytes of its data set."""
+
+    def finish(self) -> bytes:
+        """The response's command set."""
+
+    def close(self) -> None:
+        """Called last, also where the data set never became whole."""
 
 
 class Transfer:
-    """`begin` is given each request, with its transfer syntax."""
+    """`begin` is given each request, with its presentation context."""
 
     def __init__(
         self,
-        association: Association,
-        connection: socket.socket,
-        begin: Callable[[StoreRequest, str], Reception],
+        connection: Connection,
+        contexts: Mapping[int, ContextResult],
+        max_length: int,
+        begin: Callable[[Request, ContextResult], Service],
     ) -> None:
-        self._association, self._connection, self._begin = association, connection, begin
-        self._buffer = memoryview(bytearray(_BUFFER_BYTES))
-        self._unread, self._command = b"", bytearray()
-        self._reception: Reception | None = None
-        self._context = self._held = 0
-        self._passed_on = False
-        self._their_reader = association.dul._read_pdu_data
+        self._connection, self._contexts, self._max_length = connection, contexts, max_length
+        self._begin = begin
+        self._command, self._context_id = b"", 0
+        self._service: Service | None = None
 
-    def install(self) -> None:
-        provider = self._association.dul
-        vars(provider)["_read_pdu_data"] = self._read
-        vars(provider.socket)["recv"] = self._recv
+    @property
+    def is_within_message(self) -> bool:
+        return bool(self._command) or self._service is not None
 
-    def _read(self) -> None:
-        provider = self._association.dul
-        if not provider.event_queue.empty():  # the state is about to change
-            return
-        if provider.state_machine.current_state != _TRANSFERRING:
-            self._their_reader()
-            return
-        self._association._reactor_checkpoint.clear()  # its thread has nothing to poll for meanwhile
+    def run(self) -> None:
+        """Until the peer asks for release. Raises `ProtocolError`, `PeerAbortError` and what reading does."""
         try:
-            while self._read_pdu() and (self._reception or self._more_comes()):
+            while self._read_pdu():
                 pass
-        except _MalformedError:
-            provider.event_queue.put(_INVALID_PDU)
-        except OSError:
-            provider.event_queue.put(_CONNECTION_LOST)
         finally:
-            if self._reception:
-                self._reception.close()
-                self._reception = None
-            provider._idle_timer.restart()
-            self._association._reactor_checkpoint.set()
-
-    def _more_comes(self) -> bool:
-        if isinstance(self._connection, ssl.SSLSocket) and self._connection.pending():
-            return True
-        return bool(select.select([self._connection], [], [], _LINGER_SECONDS)[0])
+            if self._service:
+                self._service.close()
 
     def _read_pdu(self) -> bool:
-        """False if pynetdicom has been given something to do."""
-        header = bytes(self._fill(_PDU.size))
-        kind, left = _PDU.unpack(header)
-        if kind != _DATA_PDU:
-            self._unread = header
-            self._their_reader()
+        kind, left = pdus.HEADER.unpack(self._connection.read(pdus.HEADER.size))
+        if kind == pdus.ABORT:
+            raise PeerAbortError
+        if kind == pdus.RELEASE_RQ:
+            if self.is_within_message:
+                raise ProtocolError("it asked for release before a message's last fragment")
+            self._connection.read(min(left, _CONTROL_PDU_BYTES))
             return False
-        self._passed_on = False
+        if kind != pdus.DATA:
+            raise ProtocolError(f"a PDU of type {kind:02X}H has no place in an open association")
         while left:
-            length, context, control = _FRAGMENT.unpack(self._fill(_FRAGMENT.size))
-            left -= length + 4
-            if (
-                left < 0
-                or length < 2
-                or (self._reception and (control & _COMMAND or context != self._context))
-            ):
-                raise _MalformedError
-            self._context = context
-            self._read_fragment(length - 2, control)
-        return not self._passed_on or self._reception is not None
+            left -= self._read_pdv(left)
+        return True
 
-    def _read_fragment(self, length: int, control: int) -> None:
-        if self._reception:
-            for start in range(0, length, _BUFFER_BYTES):
-                self._reception.write(self._fill(min(_BUFFER_BYTES, length - start)))
-            if control & _LAST:
-                self._answer(self._reception)
-            return
-        self._held += length
-        if self._held > _MAX_HELD_BYTES:
-            raise _MalformedError
-        data = self._recv(length)
-        if not control & _COMMAND:
-            self._pass_on(control, data)
-            return
-        self._command += data
-        if control & _LAST:
-            self._on_command(bytes(self._command))
-            self._command.clear()
+    def _read_pdv(self, room: int) -> int:
+        """Gives its size."""
+        if room < pdus.PDV_HEADER.size:
+            raise ProtocolError("a P-DATA-TF PDU ends within a PDV's header")
+        length, context_id, control = pdus.PDV_HEADER.unpack(self._connection.read(pdus.PDV_HEADER.size))
+        if not 2 <= length <= room - 4:
+            raise ProtocolError("a PDV's length does not fit its PDU")
+        if context_id not in self._contexts:
+            raise ProtocolError(f"presentation context {context_id} was not accepted")
+        if self.is_within_message and context_id != self._context_id:
+            raise ProtocolError("a message changes its presentation context")
+        self._context_id = context_id
+        read = self._read_command if control & pdus.COMMAND else self._read_data
+        read(length - 2, bool(control & pdus.LAST))
+        return int(length) + 4
 
-    def _on_command(self, command: bytes) -> None:
-        request, context = StoreRequest.parse(command), self._association._accepted_cx.get(self._context)
-        if context is None or self._association.dimse.message is not None:
-            raise _MalformedError
-        self._held = 0
-        if request is None:
-            self._pass_on(_COMMAND | _LAST, command)
+    def _read_command(self, length: int, is_last: bool) -> None:
+        if self._service:
+            raise ProtocolError("a command came before the last fragment of a data set")
+        if len(self._command) + length > _MAX_COMMAND_BYTES:
+            raise ProtocolError(f"a command set is larger than {_MAX_COMMAND_BYTES >> 10} kB, the limit")
+        self._command += self._connection.read(length)
+        if not is_last:
             return
-        self._reception = self._begin(request, context.transfer_syntax[0])
+        request, self._command = Request.parse(self._command), b""
+        if request.operation is Operation.C_CANCEL:  # it has no response, and nothing here is left running
+            return
+        self._service = self._begin(request, self._contexts[self._context_id])
         if not request.has_data_set:
-            self._answer(self._reception)
+            self._respond(self._service)
 
-    def _answer(self, reception: Reception) -> None:
-        response, self._reception = reception.finish(), None
-        fragment = _FRAGMENT.pack(len(response) + 2, self._context, _COMMAND | _LAST) + response
-        self._connection.sendall(_PDU.pack(_DATA_PDU, len(fragment)) + fragment)
+    def _read_data(self, length: int, is_last: bool) -> None:
+        if self._service is None:
+            raise ProtocolError("a data set came that no command had announced")
+        for chunk in self._connection.chunks(length):
+            self._service.write(chunk)
+        if is_last:
+            self._respond(self._service)
 
-    def _pass_on(self, control: int, data: bytes) -> None:
-        primitive = P_DATA()
-        primitive.presentation_data_value_list.append((self._context, bytes([control]) + data))
-        self._association.dimse.receive_primitive(primitive)
-        self._passed_on = True
-
-    def _recv(self, length: int) -> bytes:
-        """Also for pynetdicom, which would read as much as a PDU claims to hold."""
-        if length > _MAX_HELD_BYTES:
-            raise OSError("the PDU is far larger than was agreed")
-        data, self._unread = bytearray(self._unread), b""
-        while len(data) < length:
-            data += self._fill(min(_BUFFER_BYTES, length - len(data)))
-        return bytes(data)
-
-    def _fill(self, length: int) -> memoryview:
-        """The next bytes, valid until the next call."""
-        filled = 0
-        while filled < length:
-            count = self._connection.recv_into(self._buffer[filled:length])
-            if not count:
-                raise ConnectionResetError
-            filled += count
-        return self._buffer[:length]
+    def _respond(self, service: Service) -> None:
+        response, self._service = service.finish(), None
+        service.close()
+        self._connection.send(pdus.command_pdus(response, self._context_id, self._max_length))

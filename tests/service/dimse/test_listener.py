@@ -1,4 +1,3 @@
-import io
 import socket
 import ssl
 import struct
@@ -10,15 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom import uid
 from pynetdicom import AE, _config
-from pynetdicom.dsutils import decode, encode
 from pynetdicom.sop_class import Verification
 
 from tests.archives import certificate
 from tests.instances import dataset, picture, save, write_instance
 from tests.peers import run
 from tests.services import until
-
-CAPTURE = uid.SecondaryCaptureImageStorage
+from tests.upper_layer import ABORT_RQ, CAPTURE, RELEASE_RQ, connected, data_pdu, request, store_message
 
 
 @pytest.fixture(autouse=True)
@@ -60,14 +57,6 @@ def test_a_private_class_in_a_private_syntax_is_kept(service, tmp_path):
     assert (job["outcome"], job["transfer_syntax"]) == ("kept", "2.25.5678")
 
 
-def test_explicit_vr_is_preferred_to_implicit_and_otherwise_the_senders_first_choice(service):
-    offers = [[uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian], [uid.JPEGLSLossless, uid.RLELossless]]
-    association = associate(service, [(CAPTURE, offer) for offer in offers])
-    taken = [context.transfer_syntax[0] for context in association.accepted_contexts]
-    association.release()
-    assert taken == [uid.ExplicitVRLittleEndian, uid.JPEGLSLossless]
-
-
 def test_a_data_set_that_is_cut_short_is_refused_with_the_reason(service, tmp_path):
     path = write_instance(tmp_path / "in.dcm")
     identity = pydicom.dcmread(path).SOPInstanceUID
@@ -84,27 +73,10 @@ def test_a_pdu_that_claims_gigabytes_ends_its_connection_and_no_other(service):
     assert "Success" in run("echoscu", "-v", "127.0.0.1", service.dicom_port).stderr
 
 
-def pdu(*fragments):
-    body = b"".join(struct.pack(">LBB", len(data) + 2, 1, control) + data for control, data in fragments)
-    return struct.pack(">BxL", 4, len(body)) + body
-
-
-def store_message(made):
-    """A request's command set and data set."""
-    command = pydicom.Dataset()
-    command.AffectedSOPClassUID, command.AffectedSOPInstanceUID = made.SOPClassUID, made.SOPInstanceUID
-    command.CommandField, command.MessageID, command.Priority, command.CommandDataSetType = 1, 7, 0, 0
-    return encode(command, True, True), encode(made, False, True)
-
-
 @contextmanager
 def raw_association(service):
-    """A socket on which pynetdicom has negotiated, and which it then leaves alone."""
-    association = associate(service)
-    association.dul.kill_dul()
-    association.dul.join()
-    with association.dul.socket.socket as peer:
-        peer.settimeout(60)
+    with connected(service.dicom_port) as peer:
+        peer.associate(request())
         yield peer
 
 
@@ -115,10 +87,10 @@ def test_a_message_may_be_cut_into_fragments_and_pdus_anywhere(service, command_
     for kind, whole, size in zip((1, 0), store_message(made), (command_bytes, data_bytes), strict=True):
         fragments += [(kind, whole[at : at + size]) for at in range(0, len(whole), size)] + [(kind | 2, b"")]
     with raw_association(service) as peer:
-        peer.sendall(
-            b"".join(pdu(*fragments[at : at + in_a_pdu]) for at in range(0, len(fragments), in_a_pdu))
+        peer.send(
+            b"".join(data_pdu(*fragments[at : at + in_a_pdu]) for at in range(0, len(fragments), in_a_pdu))
         )
-        answer = decode(io.BytesIO(peer.recv(1000)[12:]), True, True)
+        answer = peer.response()
     assert (answer.Status, answer.MessageIDBeingRespondedTo) == (0, 7)
     (job,) = service.jobs(search=made.SOPInstanceUID)
     assert service.get(f"/api/v1/jobs/{job['id']}/original").content.endswith(store_message(made)[1])
@@ -128,9 +100,9 @@ def test_a_message_may_be_cut_into_fragments_and_pdus_anywhere(service, command_
     "ending",
     [
         b"",
-        struct.pack(">BxL4x", 7, 4),
-        struct.pack(">BxL4x", 5, 4),
-        pdu((3, b"")),
+        ABORT_RQ,
+        RELEASE_RQ,
+        data_pdu((3, b"")),
         struct.pack(">BxLLBB", 4, 6, 99, 1, 2),
     ],
     ids=["closed", "aborted", "released", "another command", "overlong fragment"],
@@ -139,11 +111,11 @@ def test_a_data_set_whose_last_fragment_never_comes_makes_no_job_and_leaves_no_f
     made = dataset()
     command, data = store_message(made)
     with raw_association(service) as peer:
-        peer.sendall(pdu((3, command), (0, data)))
+        peer.send(data_pdu((3, command), (0, data)))
         (partial,) = until(
             lambda: [p for p in (service.data / "scratch").glob("*.dcm") if p.stat().st_size > 8000]
         )
-        peer.sendall(ending)
+        peer.send(ending)
     until(lambda: not partial.exists())
     assert service.jobs(search=made.SOPInstanceUID) == []
 
@@ -179,6 +151,13 @@ def test_limits_and_allow_lists_hold(serve, tmp_path):
     idle = [until(lambda: (each := associate(service, **ours)).is_established and each) for _ in range(2)]
     assert associate(service, **ours).is_rejected
     until(lambda: not any(association.is_established for association in idle))
+
+    refusals = service.events("association rejected") + service.events("association aborted")
+    refusals += service.events("connection refused: address not allowed") + service.events("instance refused")
+    assert all(each["address"].startswith("127.0.0.") for each in refusals)
+    causes = " ".join(each["cause"] for each in refusals)
+    for words in ("calling_aes", "ae_title", "addresses", "max_associations", "5 seconds", "0.1 MB"):
+        assert words in causes
 
 
 def test_mutual_tls_admits_only_a_peer_with_the_certificate(serve, tmp_path):

@@ -1,0 +1,120 @@
+"""Which associations and presentation contexts the listener accepts, and in which transfer syntax."""
+
+import re
+from collections.abc import Sequence
+from enum import Enum, IntEnum, auto
+
+from pydicom.config import IGNORE
+from pydicom.uid import UID
+
+from service import routing
+from service.config import Config, Dicom
+from service.dimse.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
+from workers.codecs import registry, syntaxes
+from workers.delivery.commitment import PUSH_MODEL
+
+VERIFICATION = "1.2.840.10008.1.1"
+_UID = re.compile(r"[!-~]{1,64}")
+"""Wider than PS3.5 9.1 allows, since private UIDs break its rules and still name one thing."""
+_NAMED_STORAGE_BUT_NOT_STORED = (
+    "1.2.840.10008.1.3.10",  # the DICOMDIR, which only media hold (PS3.4 I.4)
+    PUSH_MODEL,
+    "1.2.840.10008.1.20.2",  # Storage Commitment's retired pull model
+)
+_REPORT_SYNTAXES = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
+_REPORTER = Roles(scu=False, scp=True)
+"""An archive that opens an association to report is Storage Commitment's SCP (PS3.4 J.3.3.1.2)."""
+
+
+class Rejection(Enum):
+    """An A-ASSOCIATE-RJ's result, source and reason (PS3.8 table 9-21), and the cause for the log."""
+
+    PROTOCOL_VERSION = (1, 2, 2), "protocol version not supported"
+    CALLING_AE = (1, 1, 3), "the calling AE title is not in dicom.allowed_calling_aes"
+    CALLED_AE = (1, 1, 7), "the called AE title is not dicom.ae_title"
+    NO_CONTEXT = (1, 1, 1), "it proposes no presentation context"
+    MAX_LENGTH = (1, 1, 1), f"its maximum PDU length is under {SMALLEST_MAX_LENGTH} bytes"
+    LOCAL_LIMIT = (2, 3, 2), "as many associations are open as dicom.max_associations allows"
+
+    def __init__(self, codes: tuple[int, int, int], cause: str) -> None:
+        self.codes, self.cause = codes, cause
+
+
+class Result(IntEnum):
+    """Of a presentation context (PS3.8 table 9-18)."""
+
+    ACCEPTANCE = 0
+    USER_REJECTION = 1
+    ABSTRACT_SYNTAX_NOT_SUPPORTED = 3
+    TRANSFER_SYNTAXES_NOT_SUPPORTED = 4
+
+
+class _Kind(Enum):
+    LOSSLESS = auto()
+    LOSSY = auto()
+    UNREADABLE = auto()
+
+
+_RANKS = {
+    "sender": {_Kind.LOSSLESS: 0, _Kind.LOSSY: 0, _Kind.UNREADABLE: 1},
+    "lossless": {_Kind.LOSSLESS: 0, _Kind.LOSSY: 1, _Kind.UNREADABLE: 2},
+}
+"""For each `dicom.prefer`. The lowest is taken, and among equals the sender's first."""
+
+
+def rejection(request: AssociateRequest, settings: Dicom) -> Rejection | None:
+    allowed = settings.allowed_calling_aes or ("*",)
+    faults = {
+        Rejection.PROTOCOL_VERSION: not request.protocol_version & 1,  # only bit 0 is tested (PS3.8 9.3.2)
+        Rejection.CALLING_AE: not any(routing.fits(request.calling_ae, pattern) for pattern in allowed),
+        Rejection.CALLED_AE: settings.require_called_ae and request.called_ae != settings.ae_title.strip(),
+        Rejection.NO_CONTEXT: not request.contexts,
+        Rejection.MAX_LENGTH: request.max_length < SMALLEST_MAX_LENGTH,
+    }
+    return next((fault for fault, holds in faults.items() if holds), None)
+
+
+def results(request: AssociateRequest, config: Config) -> list[ContextResult]:
+    return [_result(each, request.roles.get(each.abstract_syntax), config) for each in request.contexts]
+
+
+def is_storage_class(uid: str) -> bool:
+    """A UID that PS3.6 does not list counts: it is private, or newer than pydicom's copy of the list."""
+    listed = UID(uid, IGNORE)
+    if not listed.type:
+        return bool(_UID.fullmatch(uid))
+    is_named_so = "Storage" in listed.name or not listed.name  # two retired storage classes have no name
+    return listed.type == "SOP Class" and is_named_so and uid not in _NAMED_STORAGE_BUT_NOT_STORED
+
+
+def preferred_syntax(offered: Sequence[str], prefer: str) -> str:
+    best = min(offered, key=lambda syntax: _RANKS[prefer][_kind(syntax)])
+    if best == syntaxes.IMPLICIT_LITTLE and syntaxes.EXPLICIT_LITTLE in offered:
+        return syntaxes.EXPLICIT_LITTLE  # implicit VR would lose the types of private attributes
+    return best
+
+
+def _kind(syntax: str) -> _Kind:
+    if syntax not in syntaxes.NATIVE and syntax not in registry.DECODERS:
+        return _Kind.UNREADABLE
+    return _Kind.LOSSY if registry.lossy_method(syntax) else _Kind.LOSSLESS
+
+
+def _result(context: ProposedContext, proposed_roles: Roles | None, config: Config) -> ContextResult:
+    sop_class, roles = context.abstract_syntax, None
+
+    def rejected(result: Result) -> ContextResult:  # its transfer syntax is not significant (PS3.8 9.3.3.2)
+        return ContextResult(context.id, sop_class, result, syntaxes.IMPLICIT_LITTLE)
+
+    offered = [syntax for syntax in context.transfer_syntaxes if _UID.fullmatch(syntax)]
+    if sop_class == PUSH_MODEL and any(each.commitment for each in config.destinations.values()):
+        if proposed_roles and not proposed_roles.scp:
+            return rejected(Result.USER_REJECTION)
+        roles = proposed_roles and _REPORTER
+        offered = [syntax for syntax in offered if syntax in _REPORT_SYNTAXES]
+    elif sop_class != VERIFICATION and not is_storage_class(sop_class):
+        return rejected(Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
+    if not offered:
+        return rejected(Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
+    syntax = preferred_syntax(offered, config.dicom.prefer)
+    return ContextResult(context.id, sop_class, Result.ACCEPTANCE, syntax, roles)

@@ -1,0 +1,142 @@
+"""What serves each DIMSE request. Adding a service is a class and a line in `Services.begin`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from io import BytesIO
+from typing import cast
+
+from pynetdicom import evt
+from pynetdicom.association import Association
+from pynetdicom.dimse_primitives import N_EVENT_REPORT
+from pynetdicom.events import Event
+from pynetdicom.presentation import build_context
+from sqlalchemy.exc import DBAPIError
+
+from service import statuses
+from service.dimse.commands import Operation, Request
+from service.dimse.pdus import ContextResult, ProtocolError
+from service.dimse.transfer import Service
+from service.intake import REFUSALS, Intake
+from service.routing import Sender
+from workers import logs
+from workers.delivery.commitment import PUSH_MODEL
+from workers.dicom import writing
+from workers.jobs.files import Spool
+from workers.jobs.records import Door
+
+SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211
+"""PS3.7 annex C."""
+_MAX_REPORT_BYTES = 16 << 20
+"""A report is held in memory. This is room for over 100,000 instances."""
+
+OnReport = Callable[[Event], tuple[int, None]]
+"""A pynetdicom handler of N-EVENT-REPORT: the one that serves reports on our own associations."""
+
+
+@dataclass(frozen=True)
+class Services:
+    intake: Intake
+    on_report: OnReport
+
+    def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
+        syntax = context.transfer_syntax
+        if request.operation is Operation.C_STORE:
+            return Storage(self.intake, sender, request, syntax)
+        if request.operation is Operation.C_ECHO:
+            return FixedResponse(request.response(SUCCESS))
+        if request.operation is Operation.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
+            return CommitmentReport(self.on_report, sender, request, syntax)
+        cause = f"{request.operation.label} is not served here"
+        _log_refusal("request refused", sender, UNRECOGNIZED_OPERATION, cause)
+        return FixedResponse(request.response(UNRECOGNIZED_OPERATION, cause))
+
+
+@dataclass(frozen=True)
+class FixedResponse:
+    response: bytes
+
+    def write(self, data: memoryview) -> None:
+        """The data set is passed over."""
+
+    def finish(self) -> bytes:
+        return self.response
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+
+class Storage:
+    """One C-STORE. After an error the rest of the data set is passed over, so that the sender can be told."""
+
+    def __init__(self, intake: Intake, sender: Sender, request: Request, syntax: str) -> None:
+        self._intake, self._sender, self._request = intake, sender, request
+        self._spool: Spool | Exception
+        try:
+            self._spool = intake.spool()
+        except REFUSALS as error:
+            self._spool = error
+        self.write(writing.file_header(request.sop_class_uid, request.sop_instance_uid, syntax))
+
+    def write(self, data: bytes | memoryview) -> None:
+        if isinstance(self._spool, Spool):
+            try:
+                self._spool.write(data)
+            except REFUSALS as error:
+                self.close()
+                self._spool = error
+
+    def finish(self) -> bytes:
+        """It says success only if the instance is safe."""
+        try:
+            if not isinstance(self._spool, Spool):
+                raise self._spool
+            self._intake.take(self._spool, Door.DICOM, self._sender)
+        except Exception as error:  # noqa: BLE001 - the process's edge: the sender must hear of any failure
+            status, log = statuses.status_of(error), logs.warning
+            if not isinstance(error, REFUSALS):
+                log = logs.unforeseen
+            _log_refusal("instance refused", self._sender, status.dimse, status.detail, log)
+            return self._request.response(status.dimse, status.detail)
+        return self._request.response(SUCCESS)
+
+    def close(self) -> None:
+        if isinstance(self._spool, Spool):
+            self._spool.close()
+
+
+class CommitmentReport:
+    """The result of a Storage Commitment request, on an association that the archive opened (PS3.4 J.3.3)."""
+
+    def __init__(self, on_report: OnReport, sender: Sender, request: Request, syntax: str) -> None:
+        self._on_report, self._sender, self._request, self._syntax = on_report, sender, request, syntax
+        self._data_set = BytesIO()
+
+    def write(self, data: memoryview) -> None:
+        if self._data_set.tell() + len(data) > _MAX_REPORT_BYTES:
+            raise ProtocolError(f"a commitment report is larger than {_MAX_REPORT_BYTES >> 20} MB, the limit")
+        self._data_set.write(data)
+
+    def finish(self) -> bytes:
+        try:
+            return self._request.response(self._on_report(self._event())[0])
+        except Exception as error:  # noqa: BLE001 - pydicom raises errors of many kinds on a malformed data set
+            cause = f"the report cannot be read ({type(error).__name__})"
+            if isinstance(error, DBAPIError):
+                cause = statuses.status_of(error).detail
+            _log_refusal("commitment report refused", self._sender, PROCESSING_FAILURE, cause)
+            return self._request.response(PROCESSING_FAILURE, cause)
+
+    def close(self) -> None:
+        self._data_set.close()
+
+    def _event(self) -> Event:
+        message = N_EVENT_REPORT()
+        message.EventInformation = self._data_set
+        attributes = {"request": message, "context": build_context(PUSH_MODEL, self._syntax).as_tuple}
+        return Event(cast(Association, None), evt.EVT_N_EVENT_REPORT, attributes)
+
+
+def _log_refusal(
+    event: str, sender: Sender, status: int, cause: str, log: Callable[..., None] = logs.warning
+) -> None:
+    log(event, sender=sender.sender, address=sender.address, status=f"{status:04X}", cause=cause)
