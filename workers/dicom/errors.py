@@ -19,3 +19,7 @@ class LimitError(DicomError):
 
 class UnreadablePixelsError(Exception):
     """The instance is whole, but its pixels cannot be read as frames. It can still be kept as it is."""
+
+
+class MalformedError(DicomError):
+    """The bytes are there, but are not what their place demands."""

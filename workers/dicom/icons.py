@@ -1,49 +1,83 @@
-"""Icons that are compressed in the instance's own transfer syntax, and so cannot outlive it."""
+"""Icons and private thumbnails that are compressed, and so cannot outlive the instance's transfer syntax."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
-from workers.codecs import registry
-from workers.dicom.dictionary import tag_of
+from workers.codecs import syntaxes
+from workers.codecs.base import CodecError
+from workers.dicom import labels, limits
+from workers.dicom.dictionary import standard_vr, tag_of
+from workers.dicom.encodings import CODESTREAM_HEAD_BYTES, syntax_of_codestream
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.labels import Changes
-from workers.dicom.pixels import decoded_format, stored_format
-from workers.dicom.structure import Element, tag_name
-
-if TYPE_CHECKING:
-    from pydicom.dataset import Dataset
+from workers.dicom.pixels import Pixels
+from workers.dicom.structure import PIXEL_DATA, Element, Span, tag_name
 
 _ICONS = tag_of("IconImageSequence")
 
 
-def decompress_icons(changes: Changes, source: Instance) -> None:
-    """Store such icons uncompressed, which is valid under every syntax (PS3.5 A.4)."""
-    if source.syntax not in registry.DECODERS:
-        return
-    for element in source.elements.values():
-        if element.items is None or element.verbatim or not _holds_fragments(source.with_items(element)):
-            continue
-        if element.tag != _ICONS:
-            raise UnreadablePixelsError(f"sequence {tag_name(element.tag)} holds a compressed image")
-        changes.set("IconImageSequence", [_native(icon, source.syntax) for icon in source.values(_ICONS)])
+def decompress_icons(changes: Changes, source: Instance) -> list[str]:
+    """Store them uncompressed, which is valid under every syntax (PS3.5 A.4). Gives what that leaves out."""
+    decompressor = _Decompressor(source)
+    for tag, element in source.elements.items():
+        if element.items is not None and element.holds_fragments:
+            changes.values[tag] = native = decompressor.sequence(source.with_items(element))
+            if tag == _ICONS and not native.items:  # which must have an item, if it is there
+                del changes.values[tag]
+                changes.removed.add(tag)
+    return list(dict.fromkeys(decompressor.omitted))
 
 
-def _holds_fragments(element: Element) -> bool:
-    inside = (inner for item in element.items or [] for inner in item)
-    return element.fragments is not None or any(map(_holds_fragments, inside))
+class _Decompressor:
+    def __init__(self, source: Instance) -> None:
+        self._source = source
+        self._room = limits.MAX_ICON_BYTES
+        self.omitted: list[str] = []
+
+    def sequence(self, sequence: Element) -> Element:
+        items = [self._item(sequence.tag, item) for item in sequence.items or []]
+        if sequence.tag == _ICONS:
+            items = [item for item in items if any(element.tag == PIXEL_DATA for element in item)]
+        return replace(sequence, items=items, holds_fragments=False)
+
+    def _item(self, sequence_tag: int, item: list[Element]) -> list[Element]:
+        elements = {e.tag: self.sequence(e) if e.items and e.holds_fragments else e for e in item}
+        coded = elements.get(PIXEL_DATA)
+        if coded is not None and coded.fragments is not None:
+            where = f"a thumbnail in sequence {tag_name(sequence_tag)}"
+            try:
+                elements = self._decoded(elements, self._syntax(coded.fragments), where)
+            except (UnreadablePixelsError, CodecError):
+                del elements[PIXEL_DATA]
+                self.omitted.append(f"{where} that cannot be decoded")
+        return [elements[tag] for tag in sorted(elements)]
+
+    def _syntax(self, items: list[Span]) -> str:
+        """Toolkits recode an image and leave its icon as it was, so the icon's own bytes decide."""
+        heads = (Span(span.offset, min(span.length, CODESTREAM_HEAD_BYTES)) for span in items[1:2])
+        own = syntax_of_codestream(b"".join(map(self._source.read, heads)))
+        return own or (syntaxes.RLE if self._source.encoding.native else self._source.syntax)
+
+    def _decoded(self, elements: dict[int, Element], syntax: str, where: str) -> dict[int, Element]:
+        icon = self._source.item_as_instance(elements, syntax)
+        pixels = Pixels(icon)
+        self._room -= len(pixels) * pixels.format.frame_bytes
+        if self._room < 0 or pixels.format.bits_allocated == 1:
+            raise UnreadablePixelsError("it is too large, or has single bits")
+        data = b"".join(frame.tobytes() for frame in pixels)
+        self.omitted += [f"part of {where}"] * bool(pixels.omitted)
+        changes = Changes()
+        labels.describe_coding(changes, icon, pixels.format.photometric)
+        native = Element.of(PIXEL_DATA, b"OW" if pixels.format.bits_allocated > 8 else b"OB", data)
+        kept = {tag: element for tag, element in elements.items() if tag not in changes.removed}
+        return (
+            kept | {tag: _element(tag, value) for tag, value in changes.values.items()} | {PIXEL_DATA: native}
+        )
 
 
-def _native(icon: "Dataset", syntax: str) -> "Dataset":
-    from pydicom.encaps import generate_frames
+def _element(tag: int, value: object) -> Element:
+    from workers.dicom import values
 
-    decode = registry.DECODERS[syntax].frame
-    if decode is None or "PixelData" not in icon or not icon["PixelData"].is_undefined_length:
-        raise UnreadablePixelsError("its icon cannot be decoded")
-    fmt = stored_format(icon.get, icon.get("PhotometricInterpretation", ""))
-    with registry.codec_errors("decoding the icon"):
-        frame = decode(next(generate_frames(icon.PixelData, number_of_frames=1)), fmt)
-    icon.add_new("PixelData", "OW" if fmt.bits_allocated > 8 else "OB", frame.tobytes())
-    icon.PhotometricInterpretation = decoded_format(fmt, syntax).photometric
-    if fmt.samples > 1:
-        icon.PlanarConfiguration = 0
-    return icon
+    return Element.of(
+        tag, (standard_vr(tag) or "").encode(), values.encode(tag, value, [], implicit=True)[8:]
+    )

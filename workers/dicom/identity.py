@@ -1,32 +1,141 @@
-"""Whether two files hold the same instance, though toolkits have encoded it differently."""
+"""Which attributes of two files differ, though toolkits have encoded them differently."""
 
 import hashlib
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
+from workers.dicom.dictionary import standard_vr
 from workers.dicom.instance import Instance
-from workers.dicom.structure import Element
+from workers.dicom.structure import PIXEL_DATA, TEXT_VRS, TRAILING_PADDING, Element
+from workers.dicom.transcode import swapped, vr_of, word_bytes
 
-_TRAILING_PADDING = 0xFFFCFFFC
+_LONGEST_TEXT_BYTES = 1 << 20
+_FREE_TEXT_VRS = (b"LT", b"ST", b"UT", b"UR")
+"""Leading spaces and backslashes are part of their values (PS3.5 table 6.2-1)."""
+_TRAILING_ONLY_VRS = (b"PN", b"UC")
+_UNTYPED_TEXT = re.compile(rb"[ -~]{3,}\0*")
+"""What a value with no VR must look like to be taken for text. Two bytes could as well be a number."""
 
 
 def same_content(first: Instance, second: Instance) -> bool:
-    """Compares values, not lengths, VRs, byte order or offset tables. Pixels are not decoded."""
-    return not first.defect and not second.defect and _digest(first) == _digest(second)
+    return not (
+        first.unreadable or second.unreadable or second.omitted or differing_tags(first, second, strict=True)
+    )
 
 
-def _digest(instance: Instance) -> bytes:
+def differing_tags(first: Instance, second: Instance, *, strict: bool = False) -> list[int]:
+    """The top-level attributes that differ in value, at any depth. Pixel data is not decoded.
+
+    Lengths, VRs, byte order, group lengths and the division into fragments do not count. Nor, unless
+    `strict`, does the padding of text, or whether a private sequence came as items or as bytes.
+    """
+    comparison = _Comparison(first, second, strict)
+    return list(comparison.differing(first.elements.values(), second.elements.values()))
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    first: Instance
+    second: Instance
+    strict: bool
+
+    def differing(self, ours: Iterable[Element], theirs: Iterable[Element], depth: int = 0) -> Iterator[int]:
+        left, right = ({e.tag: e for e in each if _counts(e.tag)} for each in (ours, theirs))
+        for tag in sorted(left.keys() | right.keys()):
+            if not (tag in left and tag in right and self._equal(left[tag], right[tag], depth)):
+                yield tag
+
+    def _equal(self, ours: Element, theirs: Element, depth: int) -> bool:
+        if ours.items is not None or theirs.items is not None:
+            return self._equal_items(ours, theirs, depth)
+        if ours.fragments is not None or theirs.fragments is not None:
+            return _fragments(self.first, ours, depth) == _fragments(self.second, theirs, depth)
+        if ours.tag == PIXEL_DATA or max(ours.value.length, theirs.value.length) > _LONGEST_TEXT_BYTES:
+            return _digest(_value(self.first, ours)) == _digest(_value(self.second, theirs))
+        left, right = b"".join(_value(self.first, ours)), b"".join(_value(self.second, theirs))
+        if left == right:
+            return True
+        padded = ours.value.length % 2 or theirs.value.length % 2
+        if (
+            padded
+            and len(left) == len(right)
+            and left[:-1] == right[:-1]
+            and {left[-1], right[-1]} <= {0, 32}
+        ):
+            return True
+        return not self.strict and _equal_text(left, right, _text_vr(ours, theirs))
+
+    def _equal_items(self, ours: Element, theirs: Element, depth: int) -> bool:
+        if _same_bytes(self.first, ours, self.second, theirs):
+            return True
+        if self.strict and (ours.items is None or theirs.items is None):
+            return False
+        left, right = _items(self.first, ours, depth), _items(self.second, theirs, depth)
+        if left is None or right is None or len(left) != len(right):
+            return False
+        return not any(
+            True for pair in zip(left, right, strict=True) for _ in self.differing(*pair, depth + 1)
+        )
+
+
+def _counts(tag: int) -> bool:
+    return bool(tag & 0xFFFF) and tag != TRAILING_PADDING
+
+
+def _same_bytes(first: Instance, ours: Element, second: Instance, theirs: Element) -> bool:
+    alike = (
+        ours.verbatim and theirs.verbatim and (ours.vr, ours.value.length) == (theirs.vr, theirs.value.length)
+    )
+    return alike and _digest(first.chunks(ours.value)) == _digest(second.chunks(theirs.value))
+
+
+def _items(instance: Instance, element: Element, depth: int) -> list[list[Element]] | None:
+    if element.items is None:
+        return instance.as_sequence(element, depth) if element.vr in (b"", b"UN") else None
+    return element.items if depth else instance.with_items(element).items
+
+
+def _value(instance: Instance, element: Element) -> Iterator[bytes]:
+    """In little endian, and of even length."""
+    width = word_bytes(vr_of(element, signed=False)) if element.order == ">" else 1
+    for chunk in instance.chunks(element.value):
+        yield swapped(chunk, width) if width > 1 else chunk
+    yield bytes(element.value.length % 2)
+
+
+def _fragments(instance: Instance, element: Element, depth: int) -> bytes | None:
+    if element.fragments is None:
+        return None
+
+    def padded() -> Iterator[bytes]:
+        for parts in instance.encapsulation(nested=depth > 0).evened(element.fragments or [])[1]:
+            yield from (chunk for span in parts for chunk in instance.chunks(span))
+            yield bytes(sum(span.length for span in parts) % 2)
+
+    return _digest(padded())
+
+
+def _digest(chunks: Iterable[bytes]) -> bytes:
     digest = hashlib.sha256()
-    for tag, element in sorted(instance.elements.items()):
-        if tag & 0xFFFF == 0 or tag == _TRAILING_PADDING:
-            continue
-        for chunk in _canonical(instance, element):
-            digest.update(chunk)
+    for chunk in chunks:
+        digest.update(chunk)
     return digest.digest()
 
 
-def _canonical(instance: Instance, element: Element) -> Iterator[bytes]:
-    if element.fragments is None:
-        yield from instance.encoded(element, implicit=True)
-        return
-    for fragment in element.fragments[1:]:
-        yield from instance.chunks(fragment)
+def _text_vr(ours: Element, theirs: Element) -> bytes:
+    """The VR that either file or the dictionary gives, or UN."""
+    known = (ours.vr, theirs.vr, (standard_vr(ours.tag) or "").encode(), vr_of(ours, signed=False))
+    return next((vr for vr in known if vr not in (b"", b"UN")), b"UN")
+
+
+def _equal_text(left: bytes, right: bytes, vr: bytes) -> bool:
+    if vr == b"UN" and _UNTYPED_TEXT.fullmatch(left) and _UNTYPED_TEXT.fullmatch(right):
+        vr = b"UT"
+    return vr in TEXT_VRS and _unpadded(left, vr) == _unpadded(right, vr)
+
+
+def _unpadded(text: bytes, vr: bytes) -> list[bytes]:
+    values = [text] if vr in _FREE_TEXT_VRS else text.split(b"\\")
+    keeps_leading = vr in _FREE_TEXT_VRS + _TRAILING_ONLY_VRS
+    return [value.rstrip(b"\0 ").lstrip(b"" if keeps_leading else b" ") for value in values]

@@ -17,3 +17,5 @@ MAX_FRAGMENTS = 1_000_000
 MAX_FRAMES = 200_000
 MAX_FRAME_BYTES = GIB // 2
 MAX_DECODED_BYTES = 64 * GIB
+MAX_ICON_BYTES = GIB // 2
+"""Of all the compressed images inside an instance's sequences together, decoded."""

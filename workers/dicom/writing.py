@@ -1,6 +1,7 @@
 """Writing an instance again: the source's attributes, some changes, and new pixel data."""
 
 import struct
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -8,12 +9,13 @@ from typing import BinaryIO
 import numpy as np
 
 from workers import VERSION
-from workers.codecs import raw, syntaxes
+from workers.codecs import raw
 from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.dicom.dictionary import tag_of
+from workers.dicom.encodings import EXPLICIT, Encoding, encoding_of
 from workers.dicom.instance import CHUNK_BYTES, Instance
 from workers.dicom.labels import Changes
-from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, UNDEFINED, Span
+from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, UNDEFINED, Element, Span
 from workers.dicom.transcode import header
 
 IMPLEMENTATION_UID = "2.25.123680497427301583946620571840932715663"
@@ -26,49 +28,67 @@ PixelWriter = Callable[[BinaryIO, bool], None]
 def write_instance(
     path: Path, source: Instance, syntax: str, changes: Changes, pixel_data: PixelWriter | None = None
 ) -> None:
-    """Without `pixel_data`, the source's is copied like any other attribute."""
-    implicit = syntax == syntaxes.IMPLICIT_LITTLE
+    """Write any data set that can be read in a sound encoding, which makes the repairs that it lists.
+
+    Without `pixel_data`, the source's is copied like any other attribute.
+    """
+    encoding = encoding_of(syntax) or (source.encoding if syntax == source.syntax else EXPLICIT)
     uid = changes.values.get(tag_of("SOPInstanceUID"), source.sop_instance_uid)
     with path.open("wb", buffering=CHUNK_BYTES) as file:
         file.write(file_header(source.sop_class_uid, uid, syntax, source.carried_meta))
         tags = tags_written(source, changes)
         if pixel_data is None:
-            file.writelines(attributes(source, changes, tags, implicit=implicit))
+            parts = attributes(source, changes, tags, encoding)
+            file.writelines(_deflated(parts) if encoding.deflated else parts)
             return
         place = tags.index(PIXEL_DATA)
-        file.writelines(attributes(source, changes, tags[:place], implicit=implicit))
-        pixel_data(file, implicit)
-        file.writelines(attributes(source, changes, tags[place + 1 :], implicit=implicit))
+        file.writelines(attributes(source, changes, tags[:place], encoding))
+        pixel_data(file, encoding.implicit)
+        file.writelines(attributes(source, changes, tags[place + 1 :], encoding))
 
 
 def tags_written(source: Instance, changes: Changes) -> list[int]:
     """Group lengths are left out: they are retired, and describe an encoding that is gone."""
     kept = {tag for tag in source.elements if tag & 0xFFFF} - changes.removed
-    return sorted(kept | changes.values.keys())
+    return sorted(kept | source.supplied.keys() | changes.values.keys())
 
 
-def attributes(source: Instance, changes: Changes, tags: list[int], *, implicit: bool) -> Iterator[bytes]:
+def attributes(source: Instance, changes: Changes, tags: list[int], encoding: Encoding) -> Iterator[bytes]:
     """The elements with these tags, encoded. Neighbours that stay as they are get copied in one piece."""
+    new = source.supplied | changes.values
     start = end = 0
     for tag in tags:
-        element = None if tag in changes.values else source.elements[tag]
-        copied = element is not None and element.verbatim and not implicit
+        element = None if tag in new else source.elements[tag]
+        copied = element is not None and element.verbatim and encoding.is_explicit_little
         if not (element and copied and element.start == end):
             yield from source.chunks(Span(start, end - start))
             start = end = element.start if element else 0
         if element is None:
-            yield _changed(source, tag, changes.values[tag], implicit)
+            yield from _changed(source, tag, new[tag], encoding)
         elif copied:
             end = element.end
         else:
-            yield from source.encoded(element, implicit=implicit)
+            yield from source.encoded(element, encoding)
     yield from source.chunks(Span(start, end - start))
 
 
-def _changed(source: Instance, tag: int, value: object, implicit: bool) -> bytes:
+def _changed(source: Instance, tag: int, value: object, encoding: Encoding) -> Iterable[bytes]:
+    if isinstance(value, Element):
+        return source.encoded(value, encoding)
     from workers.dicom import values
 
-    return values.encode(tag, value, source.values("SpecificCharacterSet"), implicit=implicit)
+    return [values.encode(tag, value, source.values("SpecificCharacterSet"), implicit=encoding.implicit)]
+
+
+def _deflated(parts: Iterable[bytes]) -> Iterator[bytes]:
+    """With no zlib header, and padded to an even length (PS3.5 A.5)."""
+    deflater = zlib.compressobj(wbits=-zlib.MAX_WBITS)
+    length = 0
+    for data in map(deflater.compress, parts):
+        length += len(data)
+        yield data
+    last = deflater.flush()
+    yield last + bytes((length + len(last)) % 2)
 
 
 def file_header(sop_class_uid: str, sop_instance_uid: str, syntax: str, more: bytes = b"") -> bytes:

@@ -8,11 +8,12 @@ from workers.codecs import syntaxes
 from workers.pipeline import profiles
 from workers.pipeline.profiles import Recipe
 from workers.pipeline.report import Report
+from workers.pipeline.report import Restored as Restored
 from workers.pipeline.sandbox import HungError, Sandbox, SandboxError
 
 
 class RestoreError(Exception):
-    """The instance cannot be decompressed."""
+    """The instance cannot be decompressed, or written anew."""
 
 
 def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: Path | None = None) -> Report:
@@ -40,12 +41,22 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
     return report.model_copy(update={"seconds": round(time.monotonic() - started, 3)})
 
 
-def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> None:
+def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
     """As `restore.restore_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write_anew(sandbox, path, output, syntax)
+
+
+def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
+    """As `restore.rewrite_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write_anew(sandbox, path, output, None)
+
+
+def _write_anew(sandbox: Sandbox, path: Path, output: Path, syntax: str | None) -> Restored:
     try:
-        problem = sandbox.call("workers.pipeline.restore:try_restore", path, output, syntax)
+        answer: Restored | str = sandbox.call("workers.pipeline.restore:try_restore", path, output, syntax)
     except SandboxError as error:
-        problem = str(error)
-    if problem:
+        answer = str(error)
+    if isinstance(answer, str):
         output.unlink(missing_ok=True)
-        raise RestoreError(problem)
+        raise RestoreError(answer)
+    return answer

@@ -1,5 +1,6 @@
 """What became of one instance."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -58,3 +59,16 @@ class Report(BaseModel):
     """The profile's own method did not give the result."""
     crashed: bool = Field(default=False, exclude=True)
     """The instance was kept because working on it crashed or hung."""
+
+
+@dataclass(frozen=True)
+class Restored:
+    """What became of an instance that was written anew, or decompressed."""
+
+    repairs: tuple[str, ...] = ()
+    omitted: tuple[str, ...] = ()
+    """What the source holds that may have a meaning, and the copy lacks. Such a copy cannot replace it."""
+
+
+def sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:].rstrip('.')}."

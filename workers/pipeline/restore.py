@@ -1,92 +1,148 @@
-"""Any instance back to uncompressed DICOM, or repacked JPEG back to JPEG, with the same UID."""
+"""An instance written anew, with the same UID: in its own syntax, uncompressed, or as the JPEG it was."""
 
-import shutil
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from workers.codecs import jpegxl, registry, syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom import labels, writing
+from workers.dicom import labels, signatures, writing
+from workers.dicom.encodings import GE_BIG_ENDIAN_PIXELS
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.icons import decompress_icons
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
-from workers.dicom.structure import PIXEL_DATA
-from workers.dicom.transcode import word_bytes
+from workers.dicom.structure import PIXEL_DATA, Element
 from workers.pipeline import verify
+from workers.pipeline.report import Restored, sentence
 from workers.pipeline.sandbox import beat
 
+_UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE)
+_VOID_SIGNATURE = "a digital signature, which recoding makes void"
 
-def try_restore(path: Path, output: Path, syntax: str) -> str | None:
-    """Why `restore_file` could not be done, or None if it was."""
+
+def try_restore(path: Path, output: Path, syntax: str | None) -> Restored | str:
+    """`restore_file`, or with no syntax `rewrite_file`; or else why that could not be done."""
     try:
-        restore_file(path, output, syntax)
+        return restore_file(path, output, syntax) if syntax else rewrite_file(path, output)
     except (UnreadablePixelsError, CodecError, verify.VerificationError) as error:
         return str(error)
-    return None
 
 
-def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> None:
+def rewrite_file(path: Path, output: Path) -> Restored:
+    """Write `output` in the source's own transfer syntax, soundly encoded, and prove it. No frame is decoded.
+
+    Raises `DicomError`, `UnreadablePixelsError` or `VerificationError`.
+    """
+    with Instance(path, scratch=output.parent) as source:
+        copy = _Copy(source, output, source.syntax)
+        pixels = source.elements.get(PIXEL_DATA)
+        if pixels and pixels.fragments is not None and source.encoding.native:
+            raise UnreadablePixelsError("its pixel data is not stored as its transfer syntax says")
+        if pixels and any(span.length % 2 for span in pixels.fragments or ()):
+            copy.changes.remove(*labels.OFFSET_TABLES)
+        if source.encoding.native:
+            copy.decompress_icons()
+        copy.carry_over()
+        return copy.account()
+
+
+def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
     """Write `output` in explicit or implicit little endian, and prove it.
 
     Repacked JPEG may be asked for as JPEG baseline instead, which gives the very codestreams that went in.
     Raises `DicomError`, `UnreadablePixelsError`, `CodecError` or `VerificationError`.
     """
-    with Instance(path) as source:
-        if source.syntax == syntax and source.defect:
-            shutil.copyfile(path, output)
-            return
-        if source.defect:
-            raise UnreadablePixelsError(f"its data set is irregular: {source.defect}")
+    with Instance(path, scratch=output.parent) as source:
+        copy = _Copy(source, output, syntax)
         if "PixelDataProviderURL" in source and PIXEL_DATA not in source:
             raise UnreadablePixelsError("its pixels are held elsewhere")
-        changes = labels.Changes()
-        decompress_icons(changes, source)
-        if syntax not in (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE):
-            _unpack(source, output, syntax, changes)
-        elif _needs_decoding(source):
-            _decompress(source, output, syntax, changes)
+        copy.decompress_icons()
+        pixels = source.elements.get(PIXEL_DATA)
+        if syntax not in _UNCOMPRESSED:
+            copy.unpack()
+        elif pixels is None or (
+            pixels.fragments is None and (source.encoding.native or not pixels.value.length)
+        ):
+            copy.carry_over(pixels and _little_endian(source, pixels))
         else:
-            writing.write_instance(output, source, syntax, changes)
-            with Instance(output) as result:
-                verify.require_attributes(result, source, changes, including_pixels=True)
+            copy.decompress()
+        return copy.account()
 
 
-def _needs_decoding(source: Instance) -> bool:
-    element = source.elements.get(PIXEL_DATA)
-    if element is None:
-        return False
-    # Big endian samples wider than their VR's words are swapped whole, which copying would not do.
-    wide = element.order == ">" and (source.number("BitsAllocated") or 0) > 8 * word_bytes(element.vr)
-    return wide or element.fragments is not None or source.syntax not in syntaxes.NATIVE
+def _little_endian(source: Instance, pixels: Element) -> Element | None:
+    """Native pixel data whose samples change byte order in other units than their VR's words."""
+    width = int(source.number("BitsAllocated") or 0) // 8
+    big = pixels.order == ">" or source.syntax == GE_BIG_ENDIAN_PIXELS
+    if not big or width not in (2, 4, 8):
+        return None
+    return replace(pixels, vr=b"OW", order=">", verbatim=False, word_bytes=width)
 
 
-def _unpack(source: Instance, output: Path, syntax: str, changes: labels.Changes) -> None:
-    if (source.syntax, syntax) != (syntaxes.JPEGXL_REPACKED, syntaxes.JPEG_BASELINE):
-        raise UnreadablePixelsError("it cannot be restored to that transfer syntax")
-    pixels = Pixels(source, on_frame=beat)
+class _Copy:
+    """One file in the making, and what it repairs and lacks."""
 
-    def unpacked(index: int) -> bytes:
-        with registry.codec_errors(f"unpacking frame {index + 1}"):
-            data = jpegxl.unpack(pixels.coded(index))
-        return data + bytes(len(data) % 2)
+    def __init__(self, source: Instance, output: Path, syntax: str) -> None:
+        if source.unreadable:
+            raise UnreadablePixelsError(f"its data set cannot be read to its end: {source.unreadable}")
+        self._source, self._output, self._syntax = source, output, syntax
+        self.changes = labels.Changes()
+        self._notes: list[str] = []
+        self._omitted: list[str] = []
 
-    indices = range(len(pixels))
-    labels.describe_coding(changes, source, pixels.stored.photometric)
-    writing.write_instance(
-        output, source, syntax, changes, writing.encapsulated(map(unpacked, indices), len(pixels))
-    )
-    with verify.read_back(output, source, changes) as restored:
-        if any(restored.coded(index) != unpacked(index) for index in indices):
-            raise verify.VerificationError("a JPEG frame was not written as it was unpacked")
+    def account(self) -> Restored:
+        repairs = (*self._source.repairs, *map(sentence, self._notes))
+        return Restored(repairs, (*self._source.omitted, *self._omitted))
 
+    def decompress_icons(self) -> None:
+        for lacking in decompress_icons(self.changes, self._source):
+            self._notes.append(f"{lacking} is left out")
+            self._omitted.append(lacking)
 
-def _decompress(source: Instance, output: Path, syntax: str, changes: labels.Changes) -> None:
-    pixels = Pixels(source, on_frame=beat)
-    labels.describe_coding(changes, source, pixels.format.photometric)
-    if registry.lossy_method(source.syntax):
-        labels.keep_lossy_history(changes, pixels)
-    writing.write_instance(
-        output, source, syntax, changes, writing.native(pixels, pixels.format, len(pixels))
-    )
-    with verify.read_back(output, source, changes) as restored:
-        verify.require_equal(restored, pixels)
+    def carry_over(self, pixels: Element | None = None) -> None:
+        """Write the pixel data's own bytes, so that any beyond the last frame stay too."""
+        self._remove_void_signature()
+        if pixels is not None:
+            self.changes.values[PIXEL_DATA] = pixels
+        writing.write_instance(self._output, self._source, self._syntax, self.changes)
+        verify.require_copy(self._output, self._source, self.changes)
+
+    def unpack(self) -> None:
+        source = self._source
+        if (source.syntax, self._syntax) != (syntaxes.JPEGXL_REPACKED, syntaxes.JPEG_BASELINE):
+            raise UnreadablePixelsError("it cannot be restored to that transfer syntax")
+        pixels = Pixels(source, on_frame=beat)
+
+        def unpacked(index: int) -> bytes:
+            with registry.codec_errors(f"unpacking frame {index + 1}"):
+                data = jpegxl.unpack(pixels.coded(index))
+            return data + bytes(len(data) % 2)
+
+        def check(restored: Pixels) -> None:
+            if any(restored.coded(index) != unpacked(index) for index in range(len(pixels))):
+                raise verify.VerificationError("a JPEG frame was not written as it was unpacked")
+
+        labels.describe_coding(self.changes, source, pixels.stored.photometric)
+        self._recode(pixels, writing.encapsulated(map(unpacked, range(len(pixels))), len(pixels)), check)
+
+    def decompress(self) -> None:
+        source = self._source
+        pixels = Pixels(source, on_frame=beat)
+        labels.describe_coding(self.changes, source, pixels.format.photometric)
+        if registry.lossy_method(source.syntax):
+            labels.keep_lossy_history(self.changes, pixels)
+        frames = writing.native(pixels, pixels.format, len(pixels))
+        self._recode(pixels, frames, lambda restored: verify.require_equal(restored, pixels))
+
+    def _recode(self, pixels: Pixels, frames: writing.PixelWriter, check: Callable[[Pixels], None]) -> None:
+        self._remove_void_signature(PIXEL_DATA)
+        writing.write_instance(self._output, self._source, self._syntax, self.changes, frames)
+        with verify.read_back(self._output, self._source, self.changes) as restored:
+            check(restored)
+        self._notes += pixels.notes
+        self._omitted += pixels.omitted
+
+    def _remove_void_signature(self, *recoded: int) -> None:
+        if signatures.remove_void(self.changes, self._source, recoded):
+            self._notes.append(f"{_VOID_SIGNATURE}, is removed")
+            self._omitted.append(_VOID_SIGNATURE)

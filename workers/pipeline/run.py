@@ -14,7 +14,7 @@ from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import lossless, profiles
 from workers.pipeline.profiles import Recipe
-from workers.pipeline.report import Fidelity, Outcome, Quality, Report
+from workers.pipeline.report import Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 
@@ -26,7 +26,7 @@ def compress_file(
 
     `give_up` is a reason to keep the instance without touching its pixels. Raises `DicomError`.
     """
-    with Instance(path) as source:
+    with Instance(path, scratch=output.parent) as source:
         profile = recipe.profile
         if profile == profiles.AUTO:
             profile = profiles.built_in_choice(source.text("Modality"), source.frame_count)
@@ -45,8 +45,10 @@ def compress_file(
 
 def _obstacle(work: Work) -> str | None:
     source = work.source
-    if source.defect:
-        return f"its data set is irregular: {source.defect}"
+    if source.unreadable:
+        return f"its data set is irregular: {source.unreadable}"
+    if source.omitted:
+        return f"its data set is irregular, and a result would lack {' and '.join(source.omitted)}"
     if "DigitalSignaturesSequence" in source and PIXEL_DATA in source:
         return "it is digitally signed, and recoding would break the signature"
     try:
@@ -63,9 +65,14 @@ def _first_that_works(work: Work, profile: str) -> Result | None:
         except (DeclinedError, VerificationError, CodecError, UnreadablePixelsError) as error:
             work.notes.append(str(error))
         else:
-            if result.forced or work.output.stat().st_size < work.source.size:
+            if (
+                found_late := work.pixels.reason_to_keep
+            ):  # some surplus shows only once the last frame is read
+                work.notes.append(found_late)
+            elif result.forced or work.output.stat().st_size < work.source.size:
                 return result
-            work.notes.append(f"{result.codec} did not make it smaller")
+            else:
+                work.notes.append(f"{result.codec} did not make it smaller")
         work.fell_back = True
         if work.suppression and work.suppression.applied:
             work.suppression = None
@@ -83,6 +90,12 @@ def _write_mask(work: Work, result: Result | None, profile: str, path: Path) -> 
     path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(mask)))
 
 
+def _repairs(work: Work) -> tuple[str, ...]:
+    """Pixels that were not read, for fear of a crash or because they cannot be, are not read for this."""
+    notes = work.pixels.notes if "pixels" in vars(work) else ()
+    return (*work.source.repairs, *map(sentence, notes))
+
+
 def _report(work: Work, result: Result | None, profile: str, obstacle: str | None) -> Report:
     with Instance(work.output, meta_only=True) if result else nullcontext(work.source) as written:
         return Report(
@@ -95,6 +108,7 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
             output_bytes=written.size,
             ratio=round(work.source.size / written.size, 3),
             reason=obstacle or "; ".join(dict.fromkeys(work.notes)) or None,
+            repairs=_repairs(work),
             quality=Quality(
                 codec=result and result.codec,
                 verified_frames=len(work.pixels) if result else 0,

@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from workers.codecs import syntaxes
 from workers.codecs.base import CodecError, Frame
-from workers.dicom import writing
+from workers.dicom import identity, writing
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames, Pixels
-from workers.dicom.structure import PIXEL_DATA, Span
+from workers.dicom.structure import PIXEL_DATA, Span, tag_name
 from workers.pipeline.sandbox import beat
 
 
@@ -33,17 +32,30 @@ def read_back(path: Path, source: Instance, changes: Changes) -> Iterator[Pixels
         raise VerificationError(f"the result could not be read back: {error}") from error
 
 
+def require_copy(path: Path, source: Instance, changes: Changes) -> None:
+    """Prove a file that carries its source's pixel data over, value by value as well as byte by byte."""
+    try:
+        with Instance(path) as result:
+            require_attributes(result, source, changes, including_pixels=True)
+            changed = changes.removed | changes.values.keys() | source.supplied.keys()
+            if differing := [tag for tag in identity.differing_tags(source, result) if tag not in changed]:
+                raise VerificationError(f"element {tag_name(differing[0])} does not have its source's value")
+    except DicomError as error:
+        raise VerificationError(f"the result could not be read back: {error}") from error
+
+
 def require_attributes(
     result: Instance, source: Instance, changes: Changes, *, including_pixels: bool = False
 ) -> None:
     tags = writing.tags_written(source, changes)
-    if result.defect or list(result.elements) != tags:
+    if result.repairs:
+        raise VerificationError(f"the result is not soundly encoded: {result.repairs[0].rstrip('.')}")
+    if list(result.elements) != tags:
         raise VerificationError("the result does not have the attributes of its source")
-    implicit = result.syntax == syntaxes.IMPLICIT_LITTLE
     place = len(tags) if including_pixels else tags.index(PIXEL_DATA)
     for run in filter(None, (tags[:place], tags[place + 1 :])):
         start, end = result.elements[run[0]].start, result.elements[run[-1]].end
-        expected = writing.attributes(source, changes, run, implicit=implicit)
+        expected = writing.attributes(source, changes, run, result.encoding)
         if _digest(result.chunks(Span(start, end - start))) != _digest(expected):
             raise VerificationError("an attribute of the result differs from its source")
     if not result.has_sound_meta:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.icons import decompress_icons
 from workers.dicom.instance import Instance
 from workers.dicom.labels import Changes
@@ -59,5 +60,6 @@ class Work:
     def changes(self) -> Changes:
         """The changes that any new transfer syntax needs, for a method to add its own to."""
         changes = Changes()
-        decompress_icons(changes, self.source)
+        if omitted := decompress_icons(changes, self.source):
+            raise UnreadablePixelsError(f"a result would lack {' and '.join(omitted)}")
         return changes

@@ -76,7 +76,8 @@ def test_a_file_cut_anywhere_in_its_image_is_refused(tmp_path):
     path = write_instance(tmp_path / "in.dcm", picture(1, 4, 4))
     _, result = compressed(path, codec="jpegls")
     for whole in (path.read_bytes(), result.read_bytes()):
-        for length in range(whole.index(b"\x28\0\0\1US") + 10, len(whole)):
+        last = len(whole.removesuffix(header(SEQUENCE_END, b"", 0)))
+        for length in range(whole.index(b"\x28\0\0\1US") + 10, last):
             path.write_bytes(whole[:length])
             with pytest.raises(CutShortError):
                 Instance(path)
@@ -91,16 +92,6 @@ def test_a_dose_object_needs_no_grid(tmp_path):
 @pytest.mark.parametrize("more", [bytes(3), bytes(5000), header(SEQUENCE_END, b"", 0)])
 def test_padding_after_the_last_element_is_tolerated(more, tmp_path):
     assert compressed(appended(tmp_path, more))[0].outcome is Outcome.COMPRESSED
-
-
-@pytest.mark.parametrize("more", [header(0x00100020, b"LO", 2) + b"ID", header(PRIVATE, b"??", 0)])
-def test_an_irregular_data_set_is_kept_and_restored_as_it_is(more, tmp_path):
-    path = appended(tmp_path, more)
-    report, _ = compressed(path)
-
-    assert report.outcome is Outcome.KEPT
-    assert "irregular" in report.reason
-    assert restored(path).read_bytes() == path.read_bytes()
 
 
 def test_an_empty_pixel_representation_in_an_implicit_file_does_no_harm(tmp_path):

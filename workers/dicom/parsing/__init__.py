@@ -1,0 +1,1 @@
+"""Finding the elements of a file, also where its encoding is irregular. Only headers are read."""

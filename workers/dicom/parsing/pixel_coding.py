@@ -1,0 +1,73 @@
+"""Pixel Data that is not stored as the transfer syntax says (PS3.5 8.2)."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from workers.codecs import syntaxes
+from workers.dicom.encodings import CODESTREAM_HEAD_BYTES, encoding_of, syntax_of_codestream
+from workers.dicom.errors import CutShortError
+from workers.dicom.parsing.headers import Headers
+from workers.dicom.parsing.pixel_items import read_fragments
+from workers.dicom.repairs import Findings, Repair
+from workers.dicom.structure import ITEM, PIXEL_DATA, Element, Span
+
+if TYPE_CHECKING:
+    from workers.dicom.instance import Instance
+
+
+def settle(instance: "Instance", headers: Headers, findings: Findings, others: list[str]) -> str:
+    """The transfer syntax that fits the pixel data. `others` are named by a second meta group."""
+    syntax, element = instance.syntax, instance.elements.get(PIXEL_DATA)
+    stated = encoding_of(syntax)
+    if element is not None and stated is not None:
+        if stated.native and element.fragments is not None:
+            compressed = (other for other in others if not getattr(encoding_of(other), "native", False))
+            syntax = next(compressed, None) or _by_codestream(headers, element.fragments) or syntax
+        elif not stated.native and element.fragments is None and element.value.length:
+            syntax = _of_defined_length(instance, headers, findings, element)
+    if syntax != instance.syntax:
+        findings.note(Repair.WRONG_SYNTAX)
+    if getattr(encoding_of(syntax), "native", False):
+        for tag, each in instance.elements.items():
+            if each.holds_fragments and tag != PIXEL_DATA:
+                findings.note(Repair.NESTED_FRAGMENTS, tag)
+    return syntax
+
+
+def native_bytes(instance: "Instance") -> int:
+    """What the frames take uncompressed, by the Image Pixel module."""
+    samples = 2 if instance.text("PhotometricInterpretation").endswith("_422") else None
+    size = (instance.number(keyword) or 0 for keyword in ("Rows", "Columns", "BitsAllocated"))
+    bits = instance.frame_count * int(samples or instance.number("SamplesPerPixel") or 1)
+    for factor in size:
+        bits *= int(factor)
+    return -(-bits // 8)
+
+
+def _by_codestream(headers: Headers, items: list[Span]) -> str | None:
+    heads = (headers.peek(span.offset, min(span.length, CODESTREAM_HEAD_BYTES)) for span in items[1:2])
+    return syntax_of_codestream(next(heads, b""))
+
+
+def _of_defined_length(instance: "Instance", headers: Headers, findings: Findings, element: Element) -> str:
+    """Under a compressed syntax such a value is fragments, a bare codestream, or uncompressed after all."""
+    items = _items(headers, element)
+    if items is None and _by_codestream(headers, [element.value, element.value]):
+        items = [Span(element.value.offset, 0), element.value]
+    if items is not None:
+        element.fragments, element.holds_fragments, element.verbatim = items, True, False
+        findings.note(Repair.DEFINED_PIXELS)
+        return instance.syntax
+    fits = element.value.length - native_bytes(instance) in (0, 1)
+    return syntaxes.EXPLICIT_LITTLE if fits else instance.syntax
+
+
+def _items(headers: Headers, element: Element) -> list[Span] | None:
+    if headers.item(element.value.offset, element.order)[0] != ITEM:
+        return None
+    trial = replace(element)
+    try:
+        read_fragments(headers, Findings(), trial)
+    except CutShortError:
+        return None
+    return trial.fragments if trial.end == element.end else None

@@ -1,0 +1,174 @@
+"""One element, with all that is nested in it (PS3.5 7.5 and A.4).
+
+pydicom reads a cut file without complaint and holds values in memory. This walk proves that an element is
+whole while reading only headers, and lets values be copied later, byte for byte.
+"""
+
+from dataclasses import replace
+
+from workers.dicom import limits
+from workers.dicom.dictionary import SEQUENCES
+from workers.dicom.errors import CutShortError, LimitError, MalformedError
+from workers.dicom.parsing.counting import Counter
+from workers.dicom.parsing.headers import Header, Headers
+from workers.dicom.parsing.pixel_items import read_fragments
+from workers.dicom.parsing.sequences import SequenceReader
+from workers.dicom.repairs import Findings, Repair
+from workers.dicom.structure import (
+    ITEM,
+    LONG_VRS,
+    PIXEL_DATA,
+    SEQUENCE_END,
+    TEXT_VRS,
+    UNDEFINED,
+    VRS,
+    Element,
+    Span,
+    is_private,
+    tag_name,
+)
+from workers.dicom.transcode import vr_of
+
+_COUNT_AHEAD_EVERY = 10_000
+"""Few instances have this many elements. For one that has, the rest are counted before they are walked."""
+_COMPARED_TEXT_BYTES = 1 << 16
+
+
+class Walker:
+    """Raises `CutShortError`, `MalformedError` or `LimitError`; what it can read past goes to `findings`."""
+
+    def __init__(self, headers: Headers, findings: Findings, *, keep_items: bool = False) -> None:
+        self.headers = headers
+        self.findings = findings
+        self._note = findings.note
+        self.keep_items = keep_items
+        self._count = 0
+        self._next_check = min(_COUNT_AHEAD_EVERY, limits.MAX_ELEMENTS + 1)
+        self._counter = Counter(headers)
+
+    def header(self, at: int, order: str, explicit: bool, expected: bool) -> Header:
+        self.tally(at, order)
+        return self.headers.element(at, order, explicit, expected)
+
+    def element(
+        self, at: int, header: Header, order: str, depth: int = 0, limit: int | None = None
+    ) -> Element:
+        """`limit` is where the nearest item or sequence of a defined length around it ends."""
+        tag, vr, offset, length = header
+        element = Element(tag, vr, order, at, Span(offset, length), length)
+        before = self.findings.count
+        if vr and vr not in VRS:
+            element.vr = b""
+            self._note(Repair.UNKNOWN_VR, tag)
+        elif offset - at == 8 and vr in LONG_VRS:
+            self._note(Repair.SHORT_LENGTH, tag)
+        if length != UNDEFINED and offset + length > self.headers.size:
+            missing = offset + length - self.headers.size
+            raise CutShortError(f"the file is cut short: element {tag_name(tag)} lacks {missing:,} bytes")
+        self._read_value(element, depth, limit)
+        sound = self.findings.count == before and not element.holds_fragments
+        element.verbatim = sound and bool(vr) and order == "<"
+        return element
+
+    def again(self, element: Element, depth: int = 1) -> Element:
+        """A sequence, read as it was the first time."""
+        fresh = replace(element, value=Span(element.value.offset, element.stated_length))
+        SequenceReader(self, fresh, depth, None).read()
+        return fresh
+
+    def add(self, found: dict[int, Element], element: Element) -> None:
+        """Of two elements with one tag the first counts, as in DCMTK, unless it is empty."""
+        tag = element.tag
+        earlier = found.get(tag)
+        if earlier is None:
+            if found and tag < next(reversed(found)):
+                self._note(Repair.ORDER, tag)
+            found[tag] = element
+            return
+        if not earlier.value.length:
+            found[tag] = element
+        harmless = not (earlier.value.length and element.value.length and tag & 0xFFFF)
+        self._note(Repair.REPEATED if harmless or self._equal(earlier, element) else Repair.CONTRADICTED, tag)
+
+    def skip_stray(self, header: Header, order: str) -> int:
+        """Step over an item tag, a delimiter or zeros among the elements."""
+        tag, _, offset, length = header
+        if tag != ITEM or length == 0:
+            self._note(Repair.STRAY_TAG if tag else Repair.ZEROS)
+        elif length == UNDEFINED or self.headers.starts_element(offset, order):
+            self._note(Repair.STRAY_ITEM)
+        elif self.headers.is_boundary(offset + length, order):
+            blank = not any(map(any, self.headers.chunks(Span(offset, length))))
+            self._note(Repair.STRAY_TAG if blank else Repair.STRAY_BYTES)
+            return offset + length
+        else:
+            raise MalformedError("an item stands outside any sequence")
+        return offset
+
+    def tally(self, at: int, order: str) -> None:
+        self._count += 1
+        if self._count < self._next_check:
+            return
+        left = limits.MAX_ELEMENTS - self._count
+        self._next_check = min(self._count + _COUNT_AHEAD_EVERY, limits.MAX_ELEMENTS + 1)
+        if left < 0 or self._counter.exceeds(at, order, left + 1):
+            raise LimitError(f"the file has more than {limits.MAX_ELEMENTS:,} elements, the limit")
+
+    def _read_value(self, element: Element, depth: int, limit: int | None) -> None:
+        tag, vr, length = element.tag, element.vr, element.stated_length
+        element.holds_pixels = tag == PIXEL_DATA
+        if length == UNDEFINED and tag == PIXEL_DATA:
+            self._count += read_fragments(self.headers, self.findings, element)
+        elif length == UNDEFINED or vr == b"SQ" or (vr in (b"", b"UN") and tag in SEQUENCES):
+            self._read_sequence(element, depth + 1, limit)
+        elif length % 2:
+            self._read_odd(element, limit)
+
+    def _read_odd(self, element: Element, limit: int | None) -> None:
+        end, order = element.end, element.order
+        padded = end != limit and self.headers.peek(end, 1) in (b"\0", b" ")
+        if padded and not self.headers.is_boundary(end, order) and self.headers.is_boundary(end + 1, order):
+            element.value = Span(element.value.offset, element.value.length + 1)
+            self._note(Repair.UNCOUNTED_PADDING, element.tag)
+        else:
+            self._note(Repair.ODD_VALUE, element.tag)
+
+    def _read_sequence(self, element: Element, depth: int, limit: int | None) -> None:
+        """A value that holds no items stays as bytes, if no receiver will look for items in it."""
+        mark = self.findings.mark()
+        try:
+            SequenceReader(self, element, depth, limit).read()
+        except (MalformedError, CutShortError) as error:
+            if not (is_private(element.tag) or element.vr in (b"UN", b"OB", b"OW")):
+                raise
+            if element.stated_length == UNDEFINED:
+                element.value = self._raw_items(element, error)
+            self.findings.undo(mark)
+            element.items, element.holds_pixels, element.holds_fragments = None, False, False
+            if element.vr != b"UN" or element.stated_length == UNDEFINED or element.value.length % 2:
+                self._note(Repair.OPAQUE_VALUE, element.tag)
+            element.vr = element.vr if element.vr in (b"OB", b"OW") else b"UN"
+        else:
+            if element.vr not in (b"", b"SQ", b"UN"):
+                self._note(Repair.MIXED_VR, element.tag)
+
+    def _raw_items(self, element: Element, error: Exception) -> Span:
+        """A value of undefined length whose items hold bytes, as fragments do."""
+        at = element.value.offset
+        while True:
+            self.tally(at, element.order)
+            tag, length = self.headers.item(at, element.order)
+            if tag == SEQUENCE_END:
+                return Span(element.value.offset, at + 8 - element.value.offset)
+            if tag != ITEM or length == UNDEFINED:
+                raise error
+            at += 8 + length
+
+    def _equal(self, first: Element, second: Element) -> bool:
+        if max(first.value.length, second.value.length) > _COMPARED_TEXT_BYTES:
+            pairs = zip(self.headers.chunks(first.value), self.headers.chunks(second.value), strict=False)
+            return first.value.length == second.value.length and all(a == b for a, b in pairs)
+        padding = b"\0 " if vr_of(first, signed=False) in TEXT_VRS else b""
+        return self.headers.read(first.value).rstrip(padding) == self.headers.read(second.value).rstrip(
+            padding
+        )

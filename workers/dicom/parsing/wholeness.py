@@ -1,0 +1,83 @@
+"""Whether a file is a whole instance, where its data set does not simply end with its last element."""
+
+from typing import TYPE_CHECKING
+
+from workers.dicom.errors import CutShortError, DicomError, MalformedError, NotDicomError
+from workers.dicom.parsing.dataset import PIXEL_TAGS, DataSet
+from workers.dicom.parsing.headers import Headers
+from workers.dicom.parsing.pixel_coding import native_bytes
+from workers.dicom.repairs import Findings, Repair
+from workers.dicom.structure import PIXEL_DATA, UNDEFINED, Element, is_private
+
+if TYPE_CHECKING:
+    from workers.dicom.instance import Instance
+
+_MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
+_RT_DOSE = "1.2.840.10008.5.1.4.1.1.481.2"  # may hold histograms and no grid
+_BEST_RATIO = 200
+"""A private value that is smaller than the image by more than this is not taken for its pixels."""
+_LEAST_PIXEL_BYTES = 80
+"""Nor is one that a line of text could fill."""
+
+
+def judge(instance: "Instance", found: DataSet, headers: Headers, findings: Findings) -> str | None:
+    """Raise `DicomError` unless the instance can be taken. Gives why it cannot be written anew, if so."""
+    problem = found.problem
+    pixels = next((found.elements[tag] for tag in PIXEL_TAGS if tag in found.elements), None)
+    whole = pixels is not None and (problem or _ends_early(pixels)) and _has_every_frame(instance, pixels)
+    if pixels is not None and _ends_early(pixels) and not whole:
+        if found.rest + 8 > headers.padding_start:
+            raise CutShortError("the file is cut short: its pixel data ends before the last frame does")
+        problem = MalformedError("the pixel data holds something other than fragments")
+    if isinstance(problem, CutShortError) and not whole:
+        raise problem
+    _require_identity(instance, problem)
+    if problem is not None and not whole:
+        return str(problem)
+    if pixels is None:
+        _require_no_image(instance)
+    if found.rest < headers.size:
+        findings.note(
+            Repair.TRAILING if problem and not _is_half_delimiter(found, headers) else Repair.PADDING
+        )
+    return None
+
+
+def _ends_early(pixels: Element) -> bool:
+    """With no delimiter, or with the file, before its stated length."""
+    if pixels.stated_length != UNDEFINED:
+        return pixels.value.length < pixels.stated_length
+    return pixels.fragments is not None and pixels.fragments[-1].end >= pixels.end
+
+
+def _has_every_frame(instance: "Instance", pixels: Element) -> bool:
+    if pixels.fragments is None:
+        return pixels.value.length >= native_bytes(instance) > 0
+    return not _ends_early(pixels) or instance.encapsulation().is_whole(pixels.fragments)
+
+
+def _is_half_delimiter(found: DataSet, headers: Headers) -> bool:
+    return b"\xfe\xff\xdd\xe0\0\0\0\0".startswith(headers.peek(found.rest, 9))
+
+
+def _require_identity(instance: "Instance", problem: DicomError | None) -> None:
+    if not instance.elements:
+        if instance.has_preamble and not problem:
+            raise CutShortError("the file is cut short: it ends before its data set")
+        raise NotDicomError("the file is not DICOM: it holds no data set")
+    if instance.sop_class_uid == _MEDIA_DIRECTORY:
+        raise NotDicomError("the file is a DICOMDIR, which lists instances and is none itself")
+    if not (instance.sop_class_uid and instance.sop_instance_uid):
+        raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
+
+
+def _require_no_image(instance: "Instance") -> None:
+    """A file that is cut between two elements shows it only by what it lacks."""
+    describes_image = instance.number("Rows") and "BitsAllocated" in instance
+    if not describes_image or "PixelDataProviderURL" in instance or instance.sop_class_uid == _RT_DOSE:
+        return
+    least = max(_LEAST_PIXEL_BYTES, native_bytes(instance) // _BEST_RATIO)
+    for tag, element in instance.elements.items():
+        if tag > PIXEL_DATA or element.holds_pixels or (is_private(tag) and element.value.length >= least):
+            return
+    raise CutShortError("the file is cut short: it describes an image but ends before the pixel data")
