@@ -17,6 +17,8 @@ class Configuration:
         """From an avcC or hvcC record."""
         reader = BytesIO(record)
         header = _take(reader, 5 if codec == "h264" else 22)
+        if header[0] != 1:
+            raise VideoError("the video's decoder configuration is not of version 1")
         sets: list[bytes] = []
         if codec == "h264":
             for count_bits in (0x1F, 0xFF):
@@ -25,7 +27,10 @@ class Configuration:
             for _ in range(_number(reader, 1)):
                 _take(reader, 1)
                 sets += [_take(reader, _number(reader, 2)) for _ in range(_number(reader, 2))]
-        return cls((header[-1] & 3) + 1, tuple(sets))
+        length_bytes = (header[-1] & 3) + 1
+        if any(len(unit) >> 8 * length_bytes for unit in sets):
+            raise VideoError("the video is damaged: a parameter set is too long for its length field")
+        return cls(length_bytes, tuple(filter(None, sets)))
 
     def units(self, sample: bytes) -> Iterator[bytes]:
         reader = BytesIO(sample)
@@ -39,7 +44,7 @@ class Configuration:
 def _take(reader: BytesIO, count: int) -> bytes:
     data = reader.read(count)
     if len(data) < count:
-        raise VideoError("the video is damaged")
+        raise VideoError("the video is damaged: a NAL unit or its configuration is cut short")
     return data
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import time
 from base64 import b64encode
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from fractions import Fraction
 from itertools import count
 from typing import BinaryIO
 from urllib.parse import urlsplit
@@ -14,14 +14,13 @@ from urllib.parse import urlsplit
 import av
 from av.stream import Stream
 
-from workers.codecs.video.container import open_container
 from workers.codecs.video.errors import VideoError
-from workers.codecs.video.nal import Configuration
+from workers.codecs.video.track import Track
 
 _PAYLOAD_TYPE = 96
 _PACKET_BYTES = 1280
 _TIMEOUT_SECONDS = 10
-_MP4_ONLY = {"format_whitelist": "mov", "protocol_whitelist": "none"}
+_HOST = re.compile(r"[\w.:%-]+")  # it is written into the SDP, where it must stay one word
 _HEVC_SETS = {32: "vps", 33: "sps", 34: "pps"}
 
 
@@ -42,6 +41,8 @@ class Target:
             raise ValueError("the URL's host or port is malformed") from None
         if parts.scheme not in ("rtp", "rtsp") or not parts.hostname or port == 0:
             raise ValueError("the URL must be rtp://HOST:PORT or rtsp://HOST[:PORT]/PATH")
+        if not _HOST.fullmatch(parts.hostname):
+            raise ValueError("the URL's host or port is malformed")
         if parts.scheme == "rtp" and port in (None, 65535):
             raise ValueError("an rtp:// URL needs a port below 65535; RTCP uses the next one")
         return cls(parts.scheme, parts.hostname, port or 554, parts.geturl())
@@ -55,19 +56,12 @@ class Broadcast:
     """One video, which can be described and then sent. Close it after use."""
 
     def __init__(self, mp4: BinaryIO) -> None:
-        try:
-            self._source = open_container(mp4, _MP4_ONLY)
-        except av.FFmpegError as error:
-            raise VideoError(f"the video cannot be read: {error.strerror}") from error
-        videos = self._source.streams.video
-        if not videos or not videos[0].codec_context or videos[0].codec_context.name not in ("h264", "hevc"):
-            raise VideoError("the pixel data holds no H.264 or HEVC video")
-        self._video = videos[0]
-        self.codec = self._video.codec_context.name
-        self._configuration = Configuration.read(self.codec, self._video.codec_context.extradata or b"")
+        """Raises `VideoError` for a damaged video, so before any of it is sent."""
+        self._track = Track(mp4)
+        self.codec = self._track.codec
 
     def close(self) -> None:
-        self._source.close()
+        self._track.close()
 
     def description(self, target: Target) -> str:
         """The SDP (RFC 8866) with which a player receives the RTP stream."""
@@ -89,7 +83,7 @@ class Broadcast:
         sent, start, end = 0, None, 0.0
         try:
             with av.open(target.url, "w", format=target.scheme, container_options=options) as output:
-                stream = output.add_stream_from_template(self._video)
+                stream = output.add_stream_from_template(self._track.stream)
                 output.start_encoding()
                 for due, end, packet in self._schedule(repeat):  # noqa: B007
                     start = start or time.monotonic() - due
@@ -104,27 +98,24 @@ class Broadcast:
 
     def _schedule(self, repeat: int) -> Iterator[tuple[float, float, av.Packet[Stream]]]:
         """Each frame, with the seconds at which it is due and at which the next one is."""
-        tick, offset = self._video.time_base or Fraction(1), 0
-        for _ in range(repeat) if repeat else count():
-            self._source.seek(0, stream=self._video)
-            length = 0
-            for sample in self._source.demux(self._video):
-                if sample.dts is None or sample.pts is None:
-                    continue
-                # With the parameter sets before each key frame, a player can join without the SDP's.
-                sets = self._configuration.parameter_sets if sample.is_keyframe else ()
-                packet: av.Packet[Stream] = av.Packet(self._configuration.sample(sets) + bytes(sample))
-                packet.time_base, packet.is_keyframe = tick, sample.is_keyframe
-                packet.pts, packet.dts = sample.pts + offset, sample.dts + offset
-                duration = sample.duration or 1
-                length = max(length, sample.pts + duration)
-                yield float(packet.dts * tick), float((packet.dts + duration) * tick), packet
-            if not length:
-                raise VideoError("the video has no frames")
-            offset += length
+        track, configuration = self._track, self._track.configuration
+        # With the parameter sets before each key frame, a player can join without the SDP's.
+        sets = configuration.sample(configuration.parameter_sets)
+        for turn in range(repeat) if repeat else count():
+            for sample in track:
+                packet: av.Packet[Stream] = av.Packet(
+                    sets + sample.data if sample.is_keyframe else sample.data
+                )
+                packet.time_base, packet.is_keyframe = track.tick, sample.is_keyframe
+                packet.pts, packet.dts = sample.pts + turn * track.period, sample.dts + turn * track.period
+                yield (
+                    float(packet.dts * track.tick),
+                    float((packet.dts + sample.duration) * track.tick),
+                    packet,
+                )
 
     def _format_parameters(self) -> list[str]:
-        sets = [(unit, b64encode(unit).decode()) for unit in self._configuration.parameter_sets if unit]
+        sets = [(unit, b64encode(unit).decode()) for unit in self._track.configuration.parameter_sets]
         if self.codec == "hevc":
             kinds = ((_HEVC_SETS.get(unit[0] >> 1), text) for unit, text in sets)
             return [f"sprop-{kind}={text}" for kind, text in kinds if kind]
