@@ -43,7 +43,7 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-class Door(Section):
+class Endpoint(Section):
     host: str = Field(default="127.0.0.1", min_length=1, description="The address to listen on.")
     allowed_addresses: tuple[IPvAnyNetwork, ...] = Field(
         default=(), description="Addresses or networks (`10.1.0.0/16`) that may connect. Empty: all."
@@ -68,7 +68,7 @@ class Door(Section):
         return any((getattr(peer, "ipv4_mapped", None) or peer) in net for net in self.allowed_addresses)
 
 
-class Http(Door):
+class Http(Endpoint):
     port: int = Field(default=8080, ge=0, le=65535, description="0 picks a free one.")
     require_login: bool = Field(
         default=False, description="Ask for a token on loopback too, as is needed behind a reverse proxy."
@@ -109,7 +109,7 @@ class Http(Door):
         return self.require_login or not is_loopback(self.host)
 
 
-class Dicom(Door):
+class Dicom(Endpoint):
     port: int = Field(default=11112, ge=0, le=65535, description="0 picks a free one.")
     ae_title: AeTitle = Field(default="PACSPRESS", description="Our AE title.")
     require_called_ae: bool = Field(default=False, description="Refuse senders that call any other title.")
@@ -143,6 +143,9 @@ class Rule(Section):
     profile: str = Field(default=profiles.AUTO, description="A built-in profile, or one of `[profiles]`.")
     options: dict[str, Any] = Field(default={}, description="Options on top of the profile's.")
     destinations: tuple[str, ...] | None = Field(default=None, description="Unset: all. `[]`: none.")
+    allow_override: bool = Field(
+        default=True, description="If false, an upload that asks for another profile or options is refused."
+    )
 
     @field_validator("match")
     @classmethod

@@ -1,4 +1,4 @@
-"""The one way in, for every door: check, route, sync, record, and only then acknowledge."""
+"""The one way in, for C-STORE, STOW-RS and uploads: check, route, sync, record, and only then acknowledge."""
 
 import errno
 from dataclasses import replace
@@ -8,7 +8,7 @@ from sqlalchemy.exc import DBAPIError
 
 from service import routing
 from service.config import Config
-from service.routing import Sender, Wish
+from service.routing import Override, OverrideForbiddenError, Sender
 from workers import logs
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
@@ -21,7 +21,7 @@ from workers.jobs.store import Store
 from workers.pipeline.options import OptionError
 from workers.tasks.bell import Bell
 
-REFUSALS = (DicomError, OptionError, DiskFullError, OSError, DBAPIError)
+REFUSALS = (DicomError, OptionError, OverrideForbiddenError, DiskFullError, OSError, DBAPIError)
 """What taking an instance in may raise. `statuses` turns each into an answer."""
 
 
@@ -41,14 +41,19 @@ class Intake:
             raise LimitError(f"it is larger than {most:,g} MB, the limit")
 
     def take(
-        self, spool: Spool, door: Door, sender: Sender, wish: Wish | None = None, study: str | None = None
+        self,
+        spool: Spool,
+        door: Door,
+        sender: Sender,
+        override: Override | None = None,
+        study: str | None = None,
     ) -> Job:
         """When this returns, the instance is safe."""
         self.require_size(spool.size)
         origin = Origin(door, sender.sender or sender.address)
-        return self._record(spool.path, spool.finish(), origin, sender, wish, study)
+        return self._record(spool.path, spool.finish(), origin, sender, override, study)
 
-    def trial(self, parent: Job, sender: Sender, wish: Wish) -> Job:
+    def trial(self, parent: Job, sender: Sender, override: Override) -> Job:
         """Run a stored original again, and forward nothing."""
         if parent.original_file is None:
             raise WrongStateError("the job's original has been deleted")
@@ -56,17 +61,25 @@ class Intake:
         origin = Origin(Door.TRIAL, sender.sender or sender.address, parent.id)
         link = self._store.files.linked(parent.original_file)
         try:
-            return self._record(link, parent.original_sha256, origin, sender, wish, None)
+            return self._record(link, parent.original_sha256, origin, sender, override, None)
         finally:
             link.unlink(missing_ok=True)
 
     def _record(
-        self, path: Path, sha256: str, origin: Origin, sender: Sender, wish: Wish | None, study: str | None
+        self,
+        path: Path,
+        sha256: str,
+        origin: Origin,
+        sender: Sender,
+        override: Override | None,
+        study: str | None,
     ) -> Job:
         with Instance(path) as instance:
             if study and instance.text("StudyInstanceUID") != study:
                 raise OtherStudyError("it belongs to another study than the request names")
-            plan = routing.plan(self._config, instance, sender, wish)
+            if override and origin.door is not Door.TRIAL:  # a trial goes nowhere, so no rule need bind it
+                override = routing.permitted(self._config, instance, sender, override)
+            plan = routing.plan(self._config, instance, sender, override)
             if origin.door is Door.TRIAL:
                 plan = replace(plan, destinations=())
             job = arrivals.record(self._store, instance, sha256, origin, plan)

@@ -25,25 +25,41 @@ class Sender:
 
 
 @dataclass(frozen=True)
-class Wish:
-    """What a sender asked for. A named profile replaces the rule's; options go on top of either."""
+class Override:
+    """What an upload asks for. A named profile replaces the rule's; options go on top of either."""
 
     profile: str = profiles.AUTO
     options: Mapping[str, object] = field(default_factory=dict)
     canonical: str = ""
 
 
-def wish(config: Config, profile: str, options: Mapping[str, object]) -> Wish:
+class OverrideForbiddenError(Exception):
+    """The rule that takes the instance allows no other profile or options than its own."""
+
+
+def override(config: Config, profile: str, options: Mapping[str, object]) -> Override:
     """Raises `OptionError`."""
     base, own = config.resolve(profile)
     parsed = profiles.recipe(base, {**own, **options}).options.model_dump(mode="json", include=set(options))
     plain = profile == profiles.AUTO and not parsed
-    return Wish(profile, parsed, "" if plain else json.dumps([profile, parsed], sort_keys=True))
+    return Override(profile, parsed, "" if plain else json.dumps([profile, parsed], sort_keys=True))
 
 
-def plan(config: Config, instance: Instance, sender: Sender, wanted: Wish | None = None) -> Plan:
-    """Raises `OptionError` if the wish's options do not go with the rule's."""
-    wanted = wanted or Wish()
+def permitted(config: Config, instance: Instance, sender: Sender, wanted: Override) -> Override | None:
+    """None if it only repeats what a rule insists on. Raises `OverrideForbiddenError`."""
+    label, rule = first_match(config, instance, sender) or (None, Rule())
+    if rule.allow_override:
+        return wanted
+    ruled = plan(config, instance, sender)
+    in_force = profiles.recipe(ruled.base_profile, ruled.options).options.model_dump(mode="json")
+    if wanted.profile in (profiles.AUTO, ruled.profile) and wanted.options.items() <= in_force.items():
+        return None
+    raise OverrideForbiddenError(f'no other profile or options are allowed by the rule "{label}"')
+
+
+def plan(config: Config, instance: Instance, sender: Sender, wanted: Override | None = None) -> Plan:
+    """Raises `OptionError` if the wanted options do not go with the rule's."""
+    wanted = wanted or Override()
     label, rule = first_match(config, instance, sender) or (None, Rule())
     by_rule = wanted.profile == profiles.AUTO
     name = rule.profile if by_rule else wanted.profile

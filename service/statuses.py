@@ -5,19 +5,25 @@ from dataclasses import dataclass
 from sqlalchemy.exc import DBAPIError
 
 from service.intake import OtherStudyError, is_out_of_room
+from service.routing import OverrideForbiddenError, Sender
+from workers import logs
 from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.files import DiskFullError
+from workers.jobs.records import Door
 from workers.pipeline.options import OptionError
 
 OUT_OF_RESOURCES, DOES_NOT_MATCH, CANNOT_UNDERSTAND = 0xA700, 0xA900, 0xC000
 """C-STORE's failures (PS3.4 B.2.3). Only after the first does a sender try again."""
+NOT_AUTHORIZED = 0x0124
+"""PS3.7 C.5.25."""
 
 _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (LimitError, 413, CANNOT_UNDERSTAND),
     (OtherStudyError, 409, DOES_NOT_MATCH),
     (DicomError, 400, CANNOT_UNDERSTAND),
     (OptionError, 422, CANNOT_UNDERSTAND),
+    (OverrideForbiddenError, 403, NOT_AUTHORIZED),
     (NoSuchJobError, 404, CANNOT_UNDERSTAND),
     (WrongStateError, 409, CANNOT_UNDERSTAND),
 )
@@ -44,3 +50,10 @@ def status_of(error: BaseException) -> Status:
     if isinstance(error, OSError):
         return Status(503, OUT_OF_RESOURCES, f"the data folder cannot be used: {error.strerror}")
     return Status(500, OUT_OF_RESOURCES, "an internal error; the log has its place")
+
+
+def log_refusal(error: Exception, door: Door, sender: Sender) -> None:
+    """Of an instance. Call it while the error is being handled, so that an unforeseen one has its place."""
+    status, log = status_of(error), logs.warning if isinstance(error, FORESEEN) else logs.unforeseen
+    who = {"door": door, "sender": sender.sender or None, "address": sender.address}
+    log("instance refused", **who, status=f"{status.dimse:04X}", cause=status.detail)

@@ -16,6 +16,26 @@ _ANY, _DEFAULT = "*", ""
 _ONLY_BY_NAME = (*syntaxes.ANY_JPEGXL, syntaxes.ARCHIVE)
 _NOT_ON_THE_WEB = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
 _MAX_RANGES = 32
+_WEIGHT = re.compile(rb"\d\.?\d*|\.\d+")
+_INSTANCE_TYPES = (b"application/dicom", b"application/*", b"*/*")
+_MULTIPART_TYPES = (b"multipart/related", b"multipart/*", b"*/*")
+
+
+@dataclass(frozen=True)
+class MediaRange:
+    kind: bytes
+    parameters: dict[bytes, bytes]
+    weight: float
+
+
+def media_ranges(accept: str) -> list[MediaRange]:
+    """Those of an Accept header that are acceptable at all, best first (RFC 9110 12.5.1)."""
+    ranges = []
+    for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
+        kind, parameters = parse_options_header(text.strip())
+        weight = parameters.get(b"q", b"")
+        ranges.append(MediaRange(kind, parameters, float(weight) if _WEIGHT.fullmatch(weight) else 1))
+    return sorted((each for each in ranges if each.weight), key=lambda each: -each.weight)
 
 
 @dataclass(frozen=True)
@@ -27,24 +47,16 @@ class Wanted:
     @classmethod
     def of(cls, accept: str, *, single: bool) -> "Wanted":
         """`single` allows a bare application/dicom."""
-        ranges = []
-        for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
-            kind, parameters = parse_options_header(text.strip())
-            inner = parameters.get(b"type", b"*/*").lower() in (
-                b"application/dicom",
-                b"application/*",
-                b"*/*",
-            )
-            multipart = kind in (b"multipart/related", b"multipart/*", b"*/*") and inner
-            weight = parameters.get(b"q", b"1")
-            if (multipart or (single and kind == b"application/dicom")) and weight.strip(b"0."):
-                ranges.append((weight, multipart, parameters.get(b"transfer-syntax", b"").decode("latin-1")))
-        if not ranges:
+        served = []
+        for each in media_ranges(accept):
+            holds_instances = each.parameters.get(b"type", b"*/*").lower() in _INSTANCE_TYPES
+            multipart = each.kind in _MULTIPART_TYPES and holds_instances
+            if multipart or (single and each.kind == b"application/dicom"):
+                served.append((multipart, each.parameters.get(b"transfer-syntax", b"").decode("latin-1")))
+        if not served:
             raise ProblemError(406, 'only multipart/related; type="application/dicom" is served here')
-        ranges.sort(key=lambda each: each[0].rstrip(b"0").rstrip(b"."), reverse=True)
-        return cls(
-            ranges[0][1], tuple(syntax for _, multipart, syntax in ranges if multipart == ranges[0][1])
-        )
+        best = served[0][0]
+        return cls(best, tuple(syntax for multipart, syntax in served if multipart == best))
 
     def choices(self, holding: Holding, most_loss: Fidelity) -> Iterator[Choice]:
         """Best first. Where a syntax was left open, what cannot be decompressed comes as it is stored."""

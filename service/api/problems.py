@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from service import statuses
+from service.api.multipart import MultipartError
 from workers import logs
 
 MEDIA_TYPE = "application/problem+json"
@@ -48,6 +49,8 @@ def problem_of(error: Exception) -> ProblemError:
             f"{'.'.join(map(str, each['loc'][1:])) or 'body'}: {each['msg']}" for each in error.errors()
         )
         return ProblemError(422, "; ".join(mistakes))
+    if isinstance(error, MultipartError):
+        return ProblemError(400, str(error))
     if isinstance(error, ClientDisconnect):
         return ProblemError(400, "the request was cut short")
     status = statuses.status_of(error)
@@ -60,7 +63,8 @@ def install(app: FastAPI) -> None:
     async def answer(_: Request, error: Exception) -> Response:
         return problem_of(error).response()
 
-    for kind in (ProblemError, HTTPException, RequestValidationError, ClientDisconnect, *statuses.FORESEEN):
+    of_http = (ProblemError, HTTPException, RequestValidationError, MultipartError, ClientDisconnect)
+    for kind in (*of_http, *statuses.FORESEEN):
         app.add_exception_handler(kind, answer)
     app.add_exception_handler(Exception, answer)
 

@@ -1,5 +1,6 @@
 """STOW-RS (PS3.18 10.5)."""
 
+import re
 from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -12,22 +13,25 @@ from pydicom.datadict import dictionary_VR, keyword_for_tag, tag_for_keyword
 from python_multipart.multipart import parse_options_header
 
 from service import routing, statuses
-from service.api import bodies
+from service.api import bodies, proxies
 from service.api.access import Uploader
 from service.api.context import Context, Here
+from service.api.negotiation import media_ranges
 from service.api.problems import ProblemError
 from service.api.trail import Caller
-from service.api.uploads import sender_of, wish_of
+from service.api.uploads import override_of, sender_of
 from service.intake import REFUSALS
-from workers import logs
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
+from workers.jobs.arrivals import storable
 from workers.jobs.files import Spool
 from workers.jobs.records import Door, Job
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
 
 JSON, XML = "application/dicom+json", "application/dicom+xml"
+_XML_ROOT = {"xmlns": "http://dicom.nema.org/PS3.19/models/NativeDICOM", "xml:space": "preserve"}
+_NOT_IN_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _REPORT = {JSON: {"schema": {"type": "object"}}, XML: {}}
 _DESCRIBED: dict[str, Any] = {
     "response_class": Response,
@@ -60,44 +64,46 @@ async def store_in_study(
 
 async def _store(context: Context, caller: Caller, request: Request, study: str | None) -> Response:
     kind, parameters = parse_options_header(request.headers.get("content-type", ""))
-    if (
-        kind != b"multipart/related"
-        or parameters.get(b"type", b"application/dicom").lower() != b"application/dicom"
-    ):
+    part_type = parse_options_header(parameters.get(b"type", b"application/dicom"))[0]
+    if (kind.strip(), part_type.strip()) != (b"multipart/related", b"application/dicom"):
         raise ProblemError(415, 'the body must be multipart/related; type="application/dicom"')
-    wish = wish_of(context, request.query_params.multi_items())
+    override = override_of(context, request.query_params.multi_items())
     async with bodies.received(context, request) as body:
         if not body.files:
             raise ProblemError(400, "the request holds no instance")
-        jobs, failures = await run_in_threadpool(_take_all, context, caller, body, wish, study)
-    root = f"{str(request.base_url).rstrip('/')}{router.prefix}"
-    studies = {job.study_instance_uid for job in jobs}
+        jobs, failures = await run_in_threadpool(_take_all, context, caller, body, override, study)
+    root = f"{proxies.public_url(request)}{router.prefix}"
+    studies = {job.study_instance_uid for job in jobs} - {""}
     report = _attributes(
         RetrieveURL=f"{root}/{quote(studies.pop(), safe='')}" if len(studies) == 1 else None,
         FailedSOPSequence=failures,
         ReferencedSOPSequence=[_stored(root, job) for job in jobs],
     )
-    status, accept = 200 if not failures else 202 if jobs else 409, request.headers.get("accept", "")
-    if XML in accept and "json" not in accept:
-        return Response(
-            tostring(_as_xml(Element("NativeDicomModel"), report), "utf-8"), status, media_type=XML
-        )
+    status = 200 if not failures else 202 if jobs else 409
+    if _prefers_xml(request.headers.get("accept", "")):
+        document = _as_xml(Element("NativeDicomModel", _XML_ROOT), report)
+        return Response(tostring(document, "utf-8", xml_declaration=True), status, media_type=XML)
     return JSONResponse(report, status, media_type=JSON)
 
 
+def _prefers_xml(accept: str) -> bool:
+    """JSON is the default, and wins where both have the same weight."""
+    ranges = media_ranges(accept)
+    xml = max((each.weight for each in ranges if each.kind == XML.encode()), default=0)
+    return xml > max((each.weight for each in ranges if each.kind.endswith(b"json")), default=0)
+
+
 def _take_all(
-    context: Context, caller: Caller, body: bodies.Body, wish: routing.Wish, study: str | None
+    context: Context, caller: Caller, body: bodies.Body, override: routing.Override, study: str | None
 ) -> tuple[list[Job], list[dict[str, Any]]]:
     jobs, failures, passing = [], [], []
     for file in body.files:
         try:
-            jobs.append(context.intake.take(file.spool, Door.STOW, sender_of(caller), wish, study))
+            jobs.append(context.intake.take(file.spool, Door.STOW, sender_of(caller), override, study))
         except REFUSALS as error:
             status = statuses.status_of(error)
-            logs.warning(
-                "instance refused", door=Door.STOW, status=f"{status.dimse:04X}", cause=status.detail
-            )
-            comment = status.detail[:64]
+            statuses.log_refusal(error, Door.STOW, sender_of(caller))
+            comment = status.detail[:64].replace("\\", "/")  # its VR is LO
             failures.append(
                 _attributes(ErrorComment=comment, **_identity(file.spool), FailureReason=status.dimse)
             )
@@ -109,11 +115,13 @@ def _take_all(
 
 
 def _identity(spool: Spool) -> dict[str, str]:
-    with suppress(DicomError, OSError), Instance(spool.path) as instance:
-        return {
-            "ReferencedSOPClassUID": instance.sop_class_uid,
-            "ReferencedSOPInstanceUID": instance.sop_instance_uid,
-        }
+    """From the data set, or where that cannot be read from the file meta information."""
+    for meta_only in (False, True):
+        with suppress(DicomError, OSError), Instance(spool.path, meta_only=meta_only) as instance:
+            return {
+                "ReferencedSOPClassUID": storable(instance.sop_class_uid),
+                "ReferencedSOPInstanceUID": storable(instance.sop_instance_uid),
+            }
     return {}
 
 
@@ -124,7 +132,7 @@ def _stored(root: str, job: Job) -> dict[str, Any]:
     return _attributes(
         ReferencedSOPClassUID=job.sop_class_uid,
         ReferencedSOPInstanceUID=job.sop_instance_uid,
-        RetrieveURL=f"{root}/{study}/series/{series}/instances/{instance}",
+        RetrieveURL=f"{root}/{study}/series/{series}/instances/{instance}" if study and series else None,
     )
 
 
@@ -152,5 +160,5 @@ def _as_xml(parent: Element, attributes: dict[str, Any]) -> Element:
             if attribute["vr"] == "SQ":
                 _as_xml(SubElement(element, "Item", number=str(number)), value)
             else:
-                SubElement(element, "Value", number=str(number)).text = str(value)
+                SubElement(element, "Value", number=str(number)).text = _NOT_IN_XML.sub("?", str(value))
     return parent

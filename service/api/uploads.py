@@ -47,12 +47,12 @@ def sender_of(caller: Caller) -> routing.Sender:
     return routing.Sender("" if caller.anonymous else caller.name, address=caller.address)
 
 
-def wish_of(context: Context, pairs: Iterable[tuple[str, str]]) -> routing.Wish:
+def override_of(context: Context, pairs: Iterable[tuple[str, str]]) -> routing.Override:
     """From a query or a form. A repeated `codecs` is a list."""
     options: dict[str, str] = {}
     for key, value in pairs:
         options[key] = f"{options[key]},{value}" if key == "codecs" and key in options else value
-    return routing.wish(context.config, options.pop("profile", "") or AUTO, options)
+    return routing.override(context.config, options.pop("profile", "") or AUTO, options)
 
 
 def option_parameters() -> list[dict[str, Any]]:
@@ -81,16 +81,16 @@ async def upload(
     If no file is taken, the answer is an error. If some are, look at `refused` for the others.
     """
     query = [pair for pair in request.query_params.multi_items() if pair[0] != "forward"]
-    wish_of(context, query)  # a mistake is told before the body is sent
+    override_of(context, query)  # a mistake is told before the body is sent
     async with bodies.received(context, request) as body:
         fields = [(name, text.decode(errors="replace")) for name, text in body.fields]
-        wish = wish_of(context, [*query, *fields])
+        override = override_of(context, [*query, *fields])
         door = Door.REST if forward else Door.TRIAL
 
         def take(spool: Spool) -> Job:
-            return context.intake.take(spool, door, sender_of(caller), wish)
+            return context.intake.take(spool, door, sender_of(caller), override)
 
-        return await run_in_threadpool(_take_all, context, caller, body, take)
+        return await run_in_threadpool(_take_all, context, caller, body, take, door)
 
 
 @router.post("/{id}/trials", status_code=202)
@@ -102,16 +102,21 @@ def run_trial(
     options: Annotated[dict[str, Any] | None, Body(description="As in the upload's query.")] = None,
 ) -> models.Job:
     """Run a stored original again, as a new job that is never forwarded."""
-    wish = routing.wish(context.config, profile, options or {})
-    job = context.intake.trial(context.job(job_id), sender_of(caller), wish)
+    override = routing.override(context.config, profile, options or {})
+    job = context.intake.trial(context.job(job_id), sender_of(caller), override)
     context.trail.note(caller, "trial", job.id)
     return models.shown(context.store, [job])[0]
 
 
-def _take_all(context: Context, caller: Caller, body: bodies.Body, take: Callable[[Spool], Job]) -> Uploaded:
+def _take_all(
+    context: Context, caller: Caller, body: bodies.Body, take: Callable[[Spool], Job], door: Door
+) -> Uploaded:
     endings = [ending for file in body.files for ending in _take_file(context, file, take)]
     jobs = list({ending.id: ending for _, ending in endings if isinstance(ending, Job)}.values())
     errors = [(name, ending) for name, ending in endings if isinstance(ending, Exception)]
+    for _, error in errors:
+        if not isinstance(error, NotDicomError):  # a zipped disc holds hundreds of a viewer's files
+            statuses.log_refusal(error, door, sender_of(caller))
     refused = [
         Refusal(file=name[:256], status=status.http, detail=status.detail)
         for name, error in errors

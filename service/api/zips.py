@@ -15,6 +15,9 @@ from workers.jobs.settings import Limits
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, struct.error, OverflowError)
 _LISTING_BYTES_AN_ENTRY = 1024
 _SMALL_BYTES = 256 * MB
+_END, _ZIP64_END = struct.Struct("<10xHL6x"), struct.Struct("<32xQQ28x")
+"""The records that end a zip. The second, with its locator, stands before the first."""
+_LONGEST_END_BYTES = _ZIP64_END.size + _END.size + (1 << 16)
 
 
 def is_zip(path: Path) -> bool:
@@ -27,13 +30,17 @@ def is_zip(path: Path) -> bool:
 def opened(path: Path, bounds: Limits) -> Iterator[zipfile.ZipFile]:
     """Refuses one that is past a limit from its listing alone, before anything is unpacked."""
     too_many = LimitError(f"the zip has more than {bounds.max_upload_files:,} files, the limit")
-    if _listing_bytes(path) > (bounds.max_upload_files + 64) * _LISTING_BYTES_AN_ENTRY:
+    entries, listing_bytes = _listing(path)
+    if listing_bytes > (bounds.max_upload_files + 64) * _LISTING_BYTES_AN_ENTRY:
         raise too_many
     try:
         archive = zipfile.ZipFile(path)
     except (*_DAMAGE, NotImplementedError, OSError) as error:
         raise DicomError("the zip is damaged or cut short") from error
     with archive:
+        # One wrong length in the listing hides every later entry, and `zipfile` does not notice.
+        if len(archive.infolist()) < entries:
+            raise DicomError("the zip is damaged: its listing lacks some of its files")
         if len(files_of(archive)) > bounds.max_upload_files:
             raise too_many
         most = min(bounds.max_upload_mb * MB, max(_SMALL_BYTES, limits.MAX_INFLATION * path.stat().st_size))
@@ -43,7 +50,9 @@ def opened(path: Path, bounds: Limits) -> Iterator[zipfile.ZipFile]:
 
 
 def files_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    return [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
+    return [
+        entry for entry in archive.infolist() if entry.file_size or not entry.filename.endswith(("/", "\\"))
+    ]
 
 
 def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool) -> None:
@@ -63,12 +72,12 @@ def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool) -> No
         raise DicomError("it is damaged in the zip") from error
 
 
-def _listing_bytes(path: Path) -> int:
-    """The size of the central directory, which `zipfile` would read whole (APPNOTE 4.3.14 and 4.3.16)."""
+def _listing(path: Path) -> tuple[int, int]:
+    """The central directory's entries and its bytes, which `zipfile` reads whole (APPNOTE 4.3.14, 4.3.16)."""
     with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 66_000))
+        file.seek(max(0, path.stat().st_size - _LONGEST_END_BYTES))
         tail = file.read()
     end = tail.rfind(b"PK\5\6")
-    if end >= 76 and tail.startswith(b"PK\6\6", end - 76):
-        return int.from_bytes(tail[end - 36 : end - 28], "little")
-    return int.from_bytes(tail[end + 12 : end + 16], "little") if end >= 0 else 0
+    if end >= _ZIP64_END.size and tail.startswith(b"PK\6\6", end - _ZIP64_END.size):
+        return _ZIP64_END.unpack_from(tail, end - _ZIP64_END.size)
+    return _END.unpack_from(tail, end) if 0 <= end <= len(tail) - _END.size else (0, 0)

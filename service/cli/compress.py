@@ -96,14 +96,14 @@ def _recipes(profile: str, options: dict[str, str], config_file: Path | None) ->
         from workers.dicom.instance import Instance
 
         config = load_config(config_file)
-        wish = routing.wish(config, profile, options)
+        override = routing.override(config, profile, options)
     except OptionError as error:
         fail(error, WRONG_USAGE)
 
     def by_the_rules(path: Path) -> "Recipe":
         with Instance(path) as instance:
             try:
-                plan = routing.plan(config, instance, routing.Sender(), wish)
+                plan = routing.plan(config, instance, routing.Sender(), override)
             except OptionError as error:
                 raise FileError(str(error)) from error
         return profiles.recipe(plan.base_profile, plan.options, plan.profile)

@@ -35,7 +35,7 @@ def check(
     try:
         for door in (config.http, config.dicom):
             network.tls_context(door)
-    except network.DoorError as error:
+    except network.ListenError as error:
         fail(error, WRONG_USAGE)
     if not files:
         _say(*_describe(config))

@@ -52,7 +52,7 @@ def _port(door: "Http | Dicom") -> int:
     if "port" not in door.model_fields_set:
         try:
             network.bind(type(door)()).close()
-        except network.DoorError:
+        except network.ListenError:
             return 0
     return door.port
 

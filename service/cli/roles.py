@@ -111,7 +111,7 @@ def _prefix() -> str:
 @contextmanager
 def _starting(config: "Config") -> Iterator["Store"]:
     """The store is made or upgraded here, once, and closed again before any process is forked."""
-    from service.network import DoorError
+    from service.network import ListenError
     from service.processes.cast import StartError
     from workers import logs
 
@@ -119,7 +119,7 @@ def _starting(config: "Config") -> Iterator["Store"]:
     store = common.open_store(config)
     try:
         yield store
-    except (DoorError, StartError) as error:
+    except (ListenError, StartError) as error:
         fail(error)
     except OSError as error:
         fail(f"{error.filename} cannot be used: {error.strerror}")

@@ -92,10 +92,8 @@ class Storage:
                 raise self._spool
             self._intake.take(self._spool, Door.DICOM, self._sender)
         except Exception as error:  # noqa: BLE001 - the process's edge: the sender must hear of any failure
-            status, log = statuses.status_of(error), logs.warning
-            if not isinstance(error, REFUSALS):
-                log = logs.unforeseen
-            _log_refusal("instance refused", self._sender, status.dimse, status.detail, log)
+            statuses.log_refusal(error, Door.DICOM, self._sender)
+            status = statuses.status_of(error)
             return self._request.response(status.dimse, status.detail)
         return self._request.response(SUCCESS)
 
@@ -136,7 +134,5 @@ class CommitmentReport:
         return Event(cast(Association, None), evt.EVT_N_EVENT_REPORT, attributes)
 
 
-def _log_refusal(
-    event: str, sender: Sender, status: int, cause: str, log: Callable[..., None] = logs.warning
-) -> None:
-    log(event, sender=sender.sender, address=sender.address, status=f"{status:04X}", cause=cause)
+def _log_refusal(event: str, sender: Sender, status: int, cause: str) -> None:
+    logs.warning(event, sender=sender.sender, address=sender.address, status=f"{status:04X}", cause=cause)

@@ -45,7 +45,7 @@ class Service:
 
 
 def prepare(config: Config, store: Store) -> Service:
-    """Raises `StartError` or `DoorError`, before any process is started."""
+    """Raises `StartError` or `ListenError`, before any process is started."""
     require_credentials(config, store)
     lock = _lock(config.data)
     http, dicom = network.bind(config.http), network.bind(config.dicom)

@@ -111,9 +111,11 @@ def test_variables_override_the_file_and_flags_override_both(read, tmp_path):
     assert ["PACSPRESS_HTPP_PORT" in warning for warning in read.warnings] == [True]
 
 
-def plan_for(config, path, sender, *wish):
+def plan_for(config, path, sender, *override):
     with Instance(path) as instance:
-        return routing.plan(config, instance, sender, routing.wish(config, *wish) if wish else None)
+        return routing.plan(
+            config, instance, sender, routing.override(config, *override) if override else None
+        )
 
 
 def test_the_first_matching_rule_by_priority_wins_and_then_the_built_in_ones(read, tmp_path):
@@ -137,7 +139,7 @@ def test_a_named_profile_replaces_the_rules_but_not_its_destinations(read, tmp_p
     assert (named.profile, named.options, named.destinations) == ("lossless", {}, ("main-pacs",))
     assert plan_for(config, loop, Sender(calling_ae="ECHO"), "auto", {"qp": "30"}).options["qp"] == 30
     with pytest.raises(OptionError, match="echo"):
-        routing.wish(config, "ecko", {})
+        routing.override(config, "ecko", {})
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from tests.fuzz.engine import Target
 from workers.dicom.errors import DicomError
 from workers.jobs.settings import Limits
 
+_CONTENT = b"DICM" * 10
 _SIGNATURES = (b"PK\1\2", b"PK\3\4", b"PK\5\6", b"PK\6\6", b"PK\6\7", b"PK\7\x08")
 
 
@@ -25,7 +26,7 @@ def packed(method, *, streamed=False, zip64=False):
             entry = zipfile.ZipInfo(name)
             entry.compress_type = method
             with archive.open(entry, "w", force_zip64=zip64) as stream:
-                stream.write(b"" if name.endswith("/") else b"DICM" * 10)
+                stream.write(b"" if name.endswith("/") else _CONTENT)
         archive.comment = b"exported"
     return file.getvalue()
 
@@ -45,7 +46,7 @@ def unpack(data, folder):
     with zips.opened(path, Limits()) as archive:
         for entry in zips.files_of(archive):
             zips.unpack(archive, entry, unpacked := io.BytesIO())
-            assert unpacked.tell() <= entry.file_size
+            assert unpacked.getvalue() in (_CONTENT, b""), "an entry came out changed"
 
 
 TARGETS = [Target("zip", seeds, unpack, (DicomError,), _SIGNATURES, quick_inputs=2000)]

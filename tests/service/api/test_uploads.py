@@ -118,7 +118,7 @@ def test_uploads_past_the_limits_are_refused_and_leave_nothing_behind(serve, ins
     assert (service.jobs(), list((service.data / "scratch").iterdir())) == ([], [])
 
 
-def test_the_same_instance_is_one_job_through_either_door_in_any_encoding(service, tmp_path):
+def test_the_same_instance_is_one_job_by_upload_or_c_store_in_any_encoding(service, tmp_path):
     source = write_instance(tmp_path / "in.dcm")
     first = service.upload(source)
     service.storescu(source, flags=["--propose-implicit"])
@@ -144,3 +144,14 @@ def test_a_trial_runs_a_stored_original_again(service, tmp_path):
     trial = service.done(trial)
     assert (trial["parent_id"], trial["door"], trial["quality"]["codec"]) == (job["id"], "trial", "rle")
     assert service.get(f"/api/v1/jobs/{job['id']}").json() == job
+
+
+def test_a_zip_whose_listing_hides_a_file_is_refused_whole(service, instance):
+    archive = bytearray(zipped({"a": instance(), "b": instance()}))
+    archive[archive.index(b"PK\1\2") + 32] = 200  # the length of the first entry's comment
+    assert "lacks some of its files" in problem(post(service, bytes(archive)), 400)
+
+
+def test_a_forms_dicom_part_is_a_file_even_with_no_filename(service, instance):
+    answer = service.http.post("/api/v1/jobs", files={"file": (None, instance(), "application/dicom")})
+    assert len(answer.json()["jobs"]) == 1

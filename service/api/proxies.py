@@ -1,0 +1,31 @@
+"""The URL by which a client reached us, where a reverse proxy stands in between.
+
+The headers need no trust: they shape only the links in the answer to whoever sent them.
+"""
+
+import re
+
+from fastapi import Request
+from python_multipart.multipart import parse_options_header
+
+_HOST = re.compile(r"([\w.-]+|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?", re.ASCII)
+_PREFIX = re.compile(r"(/[\w.~%-]+)*", re.ASCII)
+_DEFAULT_PORTS = {"http": "80", "https": "443"}
+
+
+def public_url(request: Request) -> str:
+    """With no slash at its end. `Forwarded` (RFC 7239) goes before the `X-Forwarded-` headers."""
+
+    def first(header: str) -> str:  # each proxy appends its own, so the first is the client's view
+        return request.headers.get(header, "").partition(",")[0].strip()
+
+    forwarded = parse_options_header(f"forwarded; {first('forwarded')}")[1]
+    scheme = (forwarded.get(b"proto", b"").decode("latin-1") or first("x-forwarded-proto")).lower()
+    scheme = scheme if scheme in _DEFAULT_PORTS else request.url.scheme
+    named = forwarded.get(b"host", b"").decode("latin-1") or first("x-forwarded-host")
+    host = named if _HOST.fullmatch(named) else request.url.netloc
+    port = first("x-forwarded-port")
+    if port != _DEFAULT_PORTS[scheme] and _HOST.fullmatch(f"{host}:{port}"):
+        host = f"{host}:{port}"
+    prefix = first("x-forwarded-prefix").rstrip("/")
+    return f"{scheme}://{host}{prefix if _PREFIX.fullmatch(prefix) else ''}"
