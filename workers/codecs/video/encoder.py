@@ -39,7 +39,7 @@ def encode(
         with av.open(str(path), "w", format="mp4", container_options=muxing) as container:
             stream = container.add_stream(name, rate, options, width=geometry.columns, height=geometry.rows)
             assert isinstance(stream, av.VideoStream)
-            stream.pix_fmt, stream.codec_context.codec_tag = "yuv420p", tag
+            stream.codec_context.pix_fmt, stream.codec_context.codec_tag = "yuv420p", tag
             stream.codec_context.sample_aspect_ratio = Fraction(1)
             graph = _offset_graph(geometry, offsets, settings.unit, rate)
             clock = _Clock(geometry.durations_ms, settings)

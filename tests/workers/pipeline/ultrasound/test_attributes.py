@@ -101,6 +101,7 @@ DECLINED = [
     ("pullback", {"IVUSAcquisition": "MOTOR_PULLBACK"}),
     ("positions", per_frame("PlanePositionSequence", "ImagePositionPatient", [[0, 0, z] for z in range(3)])),
     ("FrameVOILUTSequence", per_frame("FrameVOILUTSequence", "WindowCenter", [10, 20, 30])),
+    ("after the last frame", {"NumberOfFrames": 2}),
     ("stereoscopic", {"StereoPairsPresent": "YES"}),
     ("concatenation", {"ConcatenationUID": "2.25.9"}),
     ("sound", {"MultiplexedAudioChannelsDescriptionCodeSequence": [item(ChannelIdentificationCode=1)]}),

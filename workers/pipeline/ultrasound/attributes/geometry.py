@@ -6,6 +6,7 @@ import re
 from pydicom.datadict import keyword_for_tag
 from pydicom.dataset import Dataset
 
+from workers.codecs import syntaxes
 from workers.dicom.cine import TIME_KEYWORDS
 from workers.dicom.dictionary import tag_of
 from workers.dicom.instance import Instance
@@ -139,6 +140,11 @@ def functional_groups(pixels: Pixels) -> str | None:
         if len(places - {()}) > 1:
             return f"{_VOLUME}, by their positions"
     return None
+
+
+def surplus(pixels: Pixels) -> str | None:
+    """Some 4D volumes count only their times as frames, and hold the other slices beyond them."""
+    return pixels.reason_to_keep if pixels.instance.syntax in syntaxes.NATIVE else None
 
 
 def stereo_pairs(pixels: Pixels) -> str | None:
