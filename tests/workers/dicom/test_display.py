@@ -92,3 +92,10 @@ def test_an_exact_window_spans_its_width(tmp_path):
     window = {"WindowCenter": 12, "WindowWidth": 4, "VOILUTFunction": "LINEAR_EXACT"}
     levels = shown(write_loop(tmp_path / "a.dcm", RAMP, **window))[0].ravel()
     assert levels[9:16].tolist() == [0, 0, 64, 128, 191, 255, 255]
+
+
+def test_partial_range_colour_is_shown_in_full_range(tmp_path):
+    black, white, red = (16, 128, 128), (235, 128, 128), (81, 90, 240)
+    frames = np.uint8([[[black, white], [red, red]]])
+    source = write_loop(tmp_path / "a.dcm", frames, PhotometricInterpretation="YBR_PARTIAL_422")
+    assert np.abs(shown(source)[0] - [[(0, 0, 0), (255, 255, 255)], [(255, 0, 0)] * 2]).max() <= 1
