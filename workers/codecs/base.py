@@ -32,6 +32,8 @@ class PixelFormat:
     planar: bool = False
     bare_sign: bool = False
     """Whether the source left the bits above a negative value clear. Frames have them set."""
+    full_chroma: bool = False
+    """Whether each pixel is stored with its own chroma, although `photometric` says 4:2:2."""
 
     @property
     def shape(self) -> tuple[int, ...]:

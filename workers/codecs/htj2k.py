@@ -12,9 +12,9 @@ import numpy as np
 
 from workers.codecs import jpeg2000, syntaxes
 from workers.codecs.base import CodecError, Frame, FrameEncoder, PixelFormat, conformed
+from workers.codecs.inspection import jpeg2000_markers
 
 _SMALLEST_RESOLUTION = 64  # PS3.5 10.18.1
-_TILE_PART, _END = b"\xff\x90", b"\xff\xd9"
 _HEADER_BYTES = 64
 _HOOK_LOCK = threading.Lock()
 
@@ -54,33 +54,20 @@ def _encode(fmt: PixelFormat, progressive: bool, frame: Frame) -> bytes:
         return bytes(coded)
     header, rest = bytearray(coded[:_HEADER_BYTES]), memoryview(coded)[_HEADER_BYTES:]
     for sample in range(fmt.samples):
-        header[jpeg2000.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
+        header[jpeg2000_markers.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
     return b"".join((header, rest))
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:
-    precision = jpeg2000.checked_precision(data, fmt)
-    bare = data[data.index(jpeg2000.CODESTREAM_START) :]
-    _require_whole(bare)
+    header = jpeg2000.checked_header(data, fmt)
+    bare = data[header.start :]
+    if jpeg2000_markers.image_end(bare) is None:  # OpenJPH takes missing data for zeros, and says nothing
+        raise CodecError("an HTJ2K frame is cut short")
     with _swallowed_errors() as errors:
         decoded = imagecodecs.htj2k_decode(bare, planar=False)
     if errors:
         raise CodecError("an HTJ2K frame is damaged")
-    return conformed(decoded, fmt, precision)
-
-
-def _require_whole(data: bytes) -> None:
-    """OpenJPH takes missing data for zeros, and says nothing. So follow the lengths to the end marker."""
-    at = 2
-    while (marker := data[at : at + 2]).startswith(b"\xff") and marker != _END:
-        if marker != _TILE_PART:
-            at += 2 + int.from_bytes(data[at + 2 : at + 4], "big")
-        elif length := int.from_bytes(data[at + 6 : at + 10], "big"):
-            at += length
-        else:  # the last tile part need not state its length (T.800 A.4.2)
-            at = max(at + 1, len(data.rstrip(b"\0")) - 2)
-    if marker != _END:
-        raise CodecError("an HTJ2K frame is cut short")
+    return conformed(decoded, fmt, header.precision)
 
 
 @contextmanager

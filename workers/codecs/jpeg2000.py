@@ -1,6 +1,5 @@
 """JPEG 2000 (ITU-T T.800), by OpenJPEG."""
 
-import struct
 from functools import partial
 
 import imagecodecs
@@ -9,18 +8,17 @@ from workers.codecs import syntaxes
 from workers.codecs.base import (
     GREY,
     PALETTE,
-    CodecError,
     Frame,
     FrameEncoder,
     PixelFormat,
     conformed,
     require_size,
 )
+from workers.codecs.inspection import jpeg2000_markers, jpeg2000_packets
+from workers.codecs.inspection.jpeg2000_markers import Header
 
-CODESTREAM_START = b"\xff\x4f\xff\x51"
-FIRST_COMPONENT = 42
-"""Where the SIZ segment lists the components: three bytes each, the first for sign and precision."""
-_CODING_STYLE = 0x52
+_SHORT_SHARE, _SHORT_SHARE_IF_CALLED_LOSSLESS = 0.1, 0.5
+"""Lossless encoders stop early too, in the odd block whose remaining bits are what a decoder assumes."""
 
 
 def carries(fmt: PixelFormat) -> bool:
@@ -58,27 +56,21 @@ def _encode(precision: int, resolutions: int | None, frame: Frame) -> bytes:
     return bytes(coded)
 
 
-def checked_precision(data: bytes, fmt: PixelFormat) -> int:
-    """The codestream's precision, once its size is known to be the header's. It may be in a JP2 box."""
-    start = data.find(CODESTREAM_START)
-    if start < 0 or len(data) <= start + FIRST_COMPONENT:
-        raise CodecError("a frame does not start as JPEG 2000 does")
-    right, bottom, left, top = struct.unpack_from(">4L", data, start + 8)
-    samples, depth = struct.unpack_from(">HB", data, start + FIRST_COMPONENT - 2)
-    require_size(fmt, bottom - top, right - left, samples)
-    return int(depth & 0x7F) + 1
+def checked_header(data: bytes, fmt: PixelFormat) -> Header:
+    """The codestream's header, once its size is known to be the data set's. It may be in a JP2 box."""
+    header = jpeg2000_markers.read_header(data)
+    require_size(fmt, *header.size)
+    return header
 
 
-def shows_loss(head: bytes) -> bool:
-    """Whether the coding style segment names the irreversible wavelet (T.800 A.6.1)."""
-    at = head.find(CODESTREAM_START) + 2
-    while at + 14 <= len(head) and head[at] == 0xFF:
-        if head[at + 1] == _CODING_STYLE:
-            return head[at + 13] == 0
-        at += 2 + int.from_bytes(head[at + 2 : at + 4], "big")
-    return True
+def shows_loss(data: bytes, *, called_lossless: bool = False) -> bool:
+    """Whether a codestream has the irreversible wavelet, or has been truncated to a rate."""
+    most = _SHORT_SHARE_IF_CALLED_LOSSLESS if called_lossless else _SHORT_SHARE
+    return jpeg2000_markers.read_header(data).is_irreversible or jpeg2000_packets.truncated_share(data) > most
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:
-    precision = checked_precision(data, fmt)
-    return conformed(imagecodecs.jpeg2k_decode(data, planar=False, numthreads=1), fmt, precision)
+    """JP2 boxes are passed over: OpenJPEG would apply their palette, or convert their sYCC with loss."""
+    header = checked_header(data, fmt)
+    decoded = imagecodecs.jpeg2k_decode(data[header.start :], planar=False, numthreads=1)
+    return conformed(decoded, fmt, header.precision)

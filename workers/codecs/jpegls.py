@@ -4,7 +4,7 @@ from functools import partial
 
 import imagecodecs
 
-from workers.codecs import charls, jpeg, syntaxes
+from workers.codecs import charls, syntaxes
 from workers.codecs.base import (
     GREY,
     PALETTE,
@@ -16,14 +16,22 @@ from workers.codecs.base import (
     conformed,
     require_size,
 )
+from workers.codecs.inspection import jpeg_markers
 
 _BY_PLANE, _BY_LINE, _BY_SAMPLE = 0, 1, 2
 
 
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
-    # PS3.5 table 8.2.3-1 has YBR_FULL too, but the ultrasound and photographic modules forbid it.
-    if not fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB",)):
-        return []
+    carried = fmt.is_one_of(grey_or_palette=(*GREY, PALETTE), colour=("RGB",))
+    return _encoders(fmt) if carried else []
+
+
+def ybr_encoders(fmt: PixelFormat) -> list[FrameEncoder]:
+    """PS3.5 table 8.2.3-1 has YBR_FULL too, but the ultrasound and photographic modules forbid it."""
+    return _encoders(fmt) if fmt.is_one_of(grey_or_palette=(), colour=("YBR_FULL",)) else []
+
+
+def _encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     # JPEG-LS knows no sign, and decoders disagree on extending it. Whole words need no extending; nor do
     # values that came without it.
     precision = fmt.bits_allocated if fmt.signed and not fmt.bare_sign else fmt.precision
@@ -55,19 +63,16 @@ def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:
-    header = jpeg.read_header(_without_spiff(data))
+    header = jpeg_markers.read_header(data)
     require_size(fmt, header.rows, header.columns, header.samples)
     if data.rfind(b"\xff\xd9") < data.find(b"\xff\xda"):
         raise CodecError("a JPEG-LS frame is cut short")  # CharLS takes many seconds to find that out
     return conformed(imagecodecs.jpegls_decode(data), fmt, header.precision)
 
 
-def shows_loss(head: bytes) -> bool:
+def shows_loss(data: bytes) -> bool:
     """Whether the first scan's NEAR parameter, the error that it allows, is above zero (T.87 C.2.3)."""
-    scan = head.partition(b"\xff\xda")[2]
-    return len(scan) < 12 or scan[3 + 2 * min(scan[2], 4)] != 0
-
-
-def _without_spiff(data: bytes) -> bytes:
-    """A SPIFF header ends in a second start-of-image marker, where the bare codestream begins."""
-    return data[data.index(b"\xff\xd8", 2) :] if data[2:4] == b"\xff\xe8" else data
+    scans = (
+        each.payload for each in jpeg_markers.segments(data) if each.marker == jpeg_markers.START_OF_SCAN
+    )
+    return any(next(scans, b"")[-3:-2])

@@ -16,6 +16,7 @@ from workers.codecs.base import (
     conformed,
     require_size,
 )
+from workers.codecs.inspection import jpeg_markers
 
 _EFFORT = 5  # 7 takes several times as long, for about one per cent
 _REPACKING_EFFORTS = (8, 9)
@@ -60,7 +61,7 @@ def repacking_effort(baseline_jpeg: bytes, fmt: PixelFormat) -> int:
 
 
 def repack(baseline_jpeg: bytes, fmt: PixelFormat, effort: int) -> bytes:
-    header = jpeg.read_header(baseline_jpeg)
+    header = jpeg_markers.read_header(baseline_jpeg)
     require_size(fmt, header.rows, header.columns, header.samples)
     if library := libjxl.library():
         return libjxl.repack(library, baseline_jpeg, effort)
@@ -72,5 +73,5 @@ def unpack(repacked: bytes) -> bytes:
     return bytes(imagecodecs.jpegxl_decode_jpeg(repacked, numthreads=1))
 
 
-def decode_repacked(data: bytes, fmt: PixelFormat) -> Frame:
-    return jpeg.decode_lossy(unpack(data), fmt)
+def decode_repacked(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> Frame:
+    return jpeg.decode_lossy(unpack(data), fmt, strict=strict)

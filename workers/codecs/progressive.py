@@ -9,6 +9,7 @@ import numpy as np
 
 from workers.codecs import jpeg2000, syntaxes
 from workers.codecs.base import CodecError, Frame, FrameEncoder, PixelFormat
+from workers.codecs.inspection import jpeg2000_markers
 from workers.codecs.registry import codec_errors
 
 LAYER_RATES = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56)
@@ -51,7 +52,7 @@ def _encode(fmt: PixelFormat, frame: Frame) -> bytes:
         raise CodecError(f"the JPEG 2000 encoder failed: {error}") from error
     coded = bytearray(buffer.getbuffer())
     for sample in range(fmt.samples):
-        coded[jpeg2000.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
+        coded[jpeg2000_markers.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
     return bytes(coded)
 
 
@@ -78,7 +79,7 @@ def completed(prefix: bytes) -> bytes:
 
 def _layout(prefix: bytes) -> tuple[int, list[int], int]:
     """Where the tile part begins, the length of each packet (ITU-T T.800 A.7.3), and where they begin."""
-    if not jpeg2000.CODESTREAM_START.startswith(prefix[:4]):
+    if not jpeg2000_markers.START.startswith(prefix[:4]):
         raise CodecError("the frame is not JPEG 2000")
     at, tile_part, listed = 2, 0, b""
     while (marker := prefix[at : at + 2]) != _DATA:

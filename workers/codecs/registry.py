@@ -4,7 +4,8 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import BinaryIO
 
 from workers.codecs import htj2k, jpeg, jpeg2000, jpegls, jpegxl, raw, rle, syntaxes
@@ -21,19 +22,24 @@ ENCODERS: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {
 }
 """Each codec's ways to code a format without loss; none if it cannot carry the format."""
 
+ON_REQUEST: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {"jpegls": jpegls.ybr_encoders}
+"""Further ways that some modules forbid and most viewers read, for a user who names the codec."""
+
 
 @dataclass(frozen=True)
 class Decoder:
     """Reads one syntax: frame by frame, or, if frames depend on each other, by groups or as one stream."""
 
     frame: Callable[[bytes, PixelFormat], Frame] | None = None
+    strict_frame: Callable[[bytes, PixelFormat], Frame] | None = None
+    """As `frame`, but it also refuses what may be damage, and so must not be recoded as if it were sound."""
     stream: Callable[[BinaryIO, PixelFormat], Iterator[Frame]] | None = None
     group: Callable[[bytes, PixelFormat], Frame] | None = None
     """Takes one fragment, and gives all of its frames in one array."""
     lossy_method: str | None = None
     """For a syntax that may hold loss, its Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1)."""
     shows_loss: Callable[[bytes], bool] | None = None
-    """For a syntax that may also hold no loss: what the start of a codestream says."""
+    """Whether a codestream has lost anything, where that can be told."""
     gives_rgb: bool = False
     """Whether colour comes out as RGB, whatever it was stored as."""
 
@@ -41,32 +47,42 @@ class Decoder:
 def _video(stream: BinaryIO, fmt: PixelFormat) -> Iterator[Frame]:
     from workers.codecs import video  # FFmpeg is slow to load, and most instances never need it
 
-    for frame in video.decode(stream):
+    for frame in video.decode(stream, fmt.bits_stored):
         yield frame if fmt.samples == 3 else frame[..., 0]
 
 
+_LOSSY_JPEG = Decoder(
+    jpeg.decode_lossy, partial(jpeg.decode_lossy, strict=True), lossy_method="ISO_10918_1", gives_rgb=True
+)
+_LOSSLESS_JPEG = Decoder(jpeg.decode_lossless, partial(jpeg.decode_lossless, strict=True))
+
 DECODERS: dict[str, Decoder] = {
-    syntaxes.ENCAPSULATED_UNCOMPRESSED: Decoder(raw.decode),
+    syntaxes.ENCAPSULATED_UNCOMPRESSED: Decoder(raw.decode_fragment),
     syntaxes.DEFLATED_FRAMES: Decoder(raw.decode_deflated),
     syntaxes.RLE: Decoder(rle.decode),
-    syntaxes.JPEG_BASELINE: Decoder(jpeg.decode_lossy, lossy_method="ISO_10918_1", gives_rgb=True),
-    syntaxes.JPEG_EXTENDED: Decoder(jpeg.decode_lossy, lossy_method="ISO_10918_1", gives_rgb=True),
-    syntaxes.JPEG_LOSSLESS: Decoder(jpeg.decode_lossless),
-    syntaxes.JPEG_LOSSLESS_SV1: Decoder(jpeg.decode_lossless),
+    **dict.fromkeys(
+        (syntaxes.JPEG_BASELINE, syntaxes.JPEG_EXTENDED, *syntaxes.JPEG_PROGRESSIVE), _LOSSY_JPEG
+    ),
+    **dict.fromkeys((syntaxes.JPEG_LOSSLESS, syntaxes.JPEG_LOSSLESS_SV1), _LOSSLESS_JPEG),
     syntaxes.JPEGLS_LOSSLESS: Decoder(jpegls.decode),
     syntaxes.JPEGLS_NEAR_LOSSLESS: Decoder(
         jpegls.decode, lossy_method="ISO_14495_1", shows_loss=jpegls.shows_loss
     ),
-    syntaxes.JPEG2000_LOSSLESS: Decoder(jpeg2000.decode),
+    syntaxes.JPEG2000_LOSSLESS: Decoder(
+        jpeg2000.decode, shows_loss=partial(jpeg2000.shows_loss, called_lossless=True)
+    ),
     syntaxes.JPEG2000: Decoder(jpeg2000.decode, lossy_method="ISO_15444_1", shows_loss=jpeg2000.shows_loss),
     syntaxes.HTJ2K_LOSSLESS: Decoder(htj2k.decode),
     syntaxes.HTJ2K_RPCL: Decoder(htj2k.decode),
     # OpenJPEG reads HTJ2K too, and unlike OpenJPH's binding it clips what loss pushed out of range.
     syntaxes.HTJ2K: Decoder(jpeg2000.decode, lossy_method="ISO_15444_15", shows_loss=jpeg2000.shows_loss),
     syntaxes.JPEGXL_LOSSLESS: Decoder(jpegxl.decode),
-    syntaxes.JPEGXL_REPACKED: Decoder(jpegxl.decode_repacked, lossy_method="ISO_10918_1", gives_rgb=True),
+    syntaxes.JPEGXL_REPACKED: replace(
+        _LOSSY_JPEG, frame=jpegxl.decode_repacked, strict_frame=partial(jpegxl.decode_repacked, strict=True)
+    ),
     syntaxes.JPEGXL: Decoder(jpegxl.decode, lossy_method="ISO_18181_1", gives_rgb=True),
     syntaxes.ARCHIVE: Decoder(group=group.decode),
+    **dict.fromkeys(syntaxes.MPEG2, Decoder(stream=_video, lossy_method="ISO_13818_2", gives_rgb=True)),
     **dict.fromkeys(syntaxes.H264, Decoder(stream=_video, lossy_method="ISO_14496_10", gives_rgb=True)),
     **dict.fromkeys(syntaxes.HEVC, Decoder(stream=_video, lossy_method="ISO_23008_2", gives_rgb=True)),
 }

@@ -42,6 +42,12 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     return planes.view(fmt.dtype.newbyteorder(">")).astype(fmt.dtype, copy=False).reshape(fmt.shape)
 
 
+def starts_frame(head: bytes) -> bool:
+    """Whether bytes begin with an RLE header: a number of segments, the first of which follows it."""
+    count, first = struct.unpack_from("<2L", head.ljust(8, b"\0"))
+    return bool(0 < count < 16 and first == _HEADER.size)
+
+
 def _unpacked(segment: bytes, size: int) -> bytes:
     try:
         plane = imagecodecs.packbits_decode(segment, out=size + _LONGEST_RUN)

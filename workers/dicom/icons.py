@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from workers.codecs import syntaxes
+from workers.codecs import raw, syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom import labels, limits
-from workers.dicom.dictionary import standard_vr, tag_of
+from workers.dicom.dictionary import tag_of
 from workers.dicom.encodings import CODESTREAM_HEAD_BYTES, syntax_of_codestream
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
@@ -64,20 +64,14 @@ class _Decompressor:
         self._room -= len(pixels) * pixels.format.frame_bytes
         if self._room < 0 or pixels.format.bits_allocated == 1:
             raise UnreadablePixelsError("it is too large, or has single bits")
-        data = b"".join(frame.tobytes() for frame in pixels)
+        data = b"".join(raw.encode(frame, pixels.format) for frame in pixels)
         self.omitted += [f"part of {where}"] * bool(pixels.omitted)
         changes = Changes()
-        labels.describe_coding(changes, icon, pixels.format.photometric)
+        labels.describe_decoding(changes, pixels)
         native = Element.of(PIXEL_DATA, b"OW" if pixels.format.bits_allocated > 8 else b"OB", data)
         kept = {tag: element for tag, element in elements.items() if tag not in changes.removed}
         return (
-            kept | {tag: _element(tag, value) for tag, value in changes.values.items()} | {PIXEL_DATA: native}
+            kept
+            | {tag: labels.element_of(tag, value) for tag, value in changes.values.items()}
+            | {PIXEL_DATA: native}
         )
-
-
-def _element(tag: int, value: object) -> Element:
-    from workers.dicom import values
-
-    return Element.of(
-        tag, (standard_vr(tag) or "").encode(), values.encode(tag, value, [], implicit=True)[8:]
-    )

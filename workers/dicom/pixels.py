@@ -8,14 +8,18 @@ from typing import Protocol
 
 from workers.codecs import raw, registry, syntaxes
 from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
-from workers.dicom import fragments, limits, signs
+from workers.codecs.inspection import codestreams
+from workers.dicom import fragments, signs
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.groups import Groups
 from workers.dicom.instance import Instance
+from workers.dicom.layout import native, stills
+from workers.dicom.layout.base import Layout, stored_format
 from workers.dicom.structure import PIXEL_DATA, Span
 from workers.dicom.transcode import swapped
 
 _CACHE_BYTES = 64 << 20
+_SURPLUS = "a frame is followed by bytes that are no part of it"
 _DECODED_MODELS = {"YBR_RCT": "RGB", "YBR_ICT": "RGB", "YBR_FULL_422": "YBR_FULL"}
 
 
@@ -27,32 +31,11 @@ class Frames(Protocol):
     def __iter__(self) -> Iterator[Frame]: ...
 
 
-def stored_format(number: Callable[[str], float | None], photometric: str) -> PixelFormat:
-    """The Image Pixel module of an instance or an icon, given a way to read its numbers."""
-    allocated = int(number("BitsAllocated") or 0)
-    fmt = PixelFormat(
-        rows=int(number("Rows") or 0),
-        columns=int(number("Columns") or 0),
-        samples=int(number("SamplesPerPixel") or 1),
-        bits_allocated=allocated,
-        bits_stored=int(number("BitsStored") or allocated),
-        signed=number("PixelRepresentation") == 1,
-        photometric=photometric,
-        planar=number("PlanarConfiguration") == 1,
-    )
-    sized = fmt.rows > 0 and fmt.columns > 0 and fmt.samples > 0
-    if not (sized and allocated in (1, 8, 16, 32, 64) and 0 < fmt.bits_stored <= allocated):
-        raise UnreadablePixelsError("the header's image size or bit depth is missing or impossible")
-    if fmt.frame_bytes > limits.MAX_FRAME_BYTES:
-        raise UnreadablePixelsError(f"a frame is larger than {limits.MAX_FRAME_BYTES >> 20} MiB, the limit")
-    return fmt
-
-
 def decoded_format(stored: PixelFormat, syntax: str) -> PixelFormat:
     decoder = registry.DECODERS.get(syntax)
     rgb = decoder is not None and decoder.gives_rgb and stored.samples == 3
     model = "RGB" if rgb else _DECODED_MODELS.get(stored.photometric, stored.photometric)
-    return replace(stored, photometric=model, planar=False)
+    return replace(stored, photometric=model, planar=False, full_chroma=False)
 
 
 class Pixels:
@@ -60,37 +43,53 @@ class Pixels:
 
     No palette, window or rescaling is applied, and an overlay in the high bits stays there. The first
     64 MiB are kept, so that a short run is decoded once however often it is read. Raises
-    `UnreadablePixelsError` when made, and `CodecError` for a damaged frame.
+    `UnreadablePixelsError` when made, and `CodecError` for a damaged frame. With `strict`, which is for
+    frames that are to replace the Pixel Data, so does a frame that may be damaged or that has surplus bytes.
     """
 
     def __init__(
-        self, instance: Instance, on_frame: Callable[[], None] = lambda: None, *, cached: bool = True
+        self,
+        instance: Instance,
+        on_frame: Callable[[], None] = lambda: None,
+        *,
+        cached: bool = True,
+        strict: bool = False,
     ) -> None:
         if PIXEL_DATA not in instance:
             floating = "FloatPixelData" in instance or "DoubleFloatPixelData" in instance
             raise UnreadablePixelsError("its pixels are floating-point" if floating else "it holds no image")
         self.instance = instance
-        self._on_frame = on_frame
+        self._on_frame, self._strict = on_frame, strict
         self._element = instance.elements[PIXEL_DATA]
-        self.stored = stored_format(instance.number, instance.text("PhotometricInterpretation"))
-        self.format = decoded_format(self.stored, instance.syntax)
-        """Describes the arrays: colour is interleaved, and RGB unless stored losslessly as YBR_FULL."""
-        self._count = instance.frame_count
+        self.layout = self._settled()
+        self.stored, self._count = self.layout.stored, self.layout.count
+        decoded = decoded_format(self.stored, self.layout.syntax)
+        rgb = self.layout.gives_rgb and decoded.samples == 3
+        self.format = replace(decoded, photometric="RGB") if rgb else decoded
+        """Describes the arrays: colour is interleaved, and RGB unless stored losslessly as YBR."""
         self._cache: dict[int, Frame] = {}
         self._cache_bytes = _CACHE_BYTES if cached else 0
         self._stream: Iterator[tuple[int, Frame]] = iter(())
         self._next_in_stream = self._count
         self._extended = False
-        self.omitted: tuple[str, ...] = ()
-        """What the Pixel Data holds that may have meaning, and that the frames do not hold."""
-        self.notes: tuple[str, ...] = ()
+
+    @property
+    def omitted(self) -> tuple[str, ...]:
+        """What the Pixel Data holds that may have meaning, and that the frames do not hold.
+
+        Bytes after the end of a coded frame are listed once that frame has been read.
+        """
+        return tuple(self.layout.omitted)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
         """What is irregular in the Pixel Data or its labels, and is repaired in reading the frames."""
-        self._require_readable()
+        return (*self.layout.notes, *self.layout.doubts)
 
     @property
     def reason_to_keep(self) -> str | None:
         """Why the frames may be shown and decompressed, but must not replace the Pixel Data."""
-        return "; ".join(self.omitted) or None
+        return "; ".join([*self.layout.omitted, *self.layout.doubts]) or None
 
     def __len__(self) -> int:
         return self._count
@@ -131,47 +130,42 @@ class Pixels:
     def coded(self, index: int) -> bytes:
         """One frame's codestream, as the file holds it."""
         self._on_frame()
-        return b"".join(map(self.instance.read, self._frame_fragments[index]))
+        return fragments.read(self.instance, self.layout.frames[index])
 
     def stream(self) -> io.BufferedReader:
         """All fragments as one file, for syntaxes that code across frames."""
         return io.BufferedReader(fragments.Joined(self.instance, (self._element.fragments or [])[1:]))
 
     @cached_property
-    def _frame_fragments(self) -> list[list[Span]]:
-        return fragments.by_frame(self.instance, self._element.fragments or [], self._count)
-
-    @cached_property
     def _groups(self) -> Groups:
         return Groups(self.instance, (self._element.fragments or [])[1:], self.stored, self._count)
 
-    def _require_readable(self) -> None:
-        if not 0 < self._count <= limits.MAX_FRAMES:
-            raise UnreadablePixelsError(f"the number of frames is not between 1 and {limits.MAX_FRAMES:,}")
-        if self._count * self.stored.frame_bytes > limits.MAX_DECODED_BYTES:
-            limit = limits.MAX_DECODED_BYTES // limits.GIB
-            raise UnreadablePixelsError(f"its pixels decode to more than {limit} GiB, the limit")
-        native = self.instance.syntax in syntaxes.NATIVE
-        if not native and self.instance.syntax not in registry.DECODERS:
+    def _settled(self) -> Layout:
+        instance, items = self.instance, self._element.fragments
+        stored = stored_format(instance.number, instance.text("PhotometricInterpretation"))
+        layout = Layout(instance.syntax, stored, instance.frame_count)
+        layout.require_within_limits()
+        decoder = registry.DECODERS.get(instance.syntax)
+        if decoder is None and instance.syntax not in syntaxes.NATIVE:
             raise UnreadablePixelsError("there is no decoder for its transfer syntax")
-        if native != (self._element.fragments is None):
+        if (decoder is None) != (items is None):
             raise UnreadablePixelsError("its pixel data is not stored as its transfer syntax says")
-        expected, held = -(-raw.stored_bits(self.stored) * self._count // 8), self._element.value.length
-        if native and held < expected:
-            raise UnreadablePixelsError(f"its pixel data is {held:,} bytes; the header makes it {expected:,}")
-        if native and held > expected + expected % 2:
-            surplus = Span(self._element.value.offset + expected, held - expected)
-            if surplus.length < expected // self._count and not any(self.instance.read(surplus)):
-                self.notes = (f"{surplus.length:,} zero bytes after the last frame are padding",)
-            else:
-                self.omitted = (f"its pixel data holds {surplus.length:,} bytes after the last frame",)
+        if decoder is None or items is None:
+            native.settle(layout, instance, self._element.value)
+        elif decoder.frame:
+            stills.settle(layout, instance, items)
+        elif decoder.stream:
+            from workers.dicom.layout import video  # FFmpeg is slow to load
+
+            video.settle(layout, instance, self.stream(), self._on_frame)
+        return layout
 
     def _decode(self, index: int) -> Frame:
         if self._element.fragments is None:
             return self._native(index)
-        decoder = registry.DECODERS[self.instance.syntax]
+        decoder = registry.DECODERS[self.layout.syntax]
         if decoder.frame:
-            return decoder.frame(self.coded(index), self.stored)
+            return self._still(self.coded(index), (self._strict and decoder.strict_frame) or decoder.frame)
         if decoder.group:
             return self._groups.frame(index, decoder.group)
         if decoder.stream and index < self._next_in_stream:
@@ -180,9 +174,18 @@ class Pixels:
         frame = next((frame for at, frame in self._stream if at == index), None)
         if frame is None or frame.shape != self.format.shape:
             raise CodecError(f"the stream has no frame {index + 1} of the size that the header names")
-        if index == self._count - 1 and next(self._stream, None):
+        if index == self._count - 1 and not self.omitted and next(self._stream, None):
             raise CodecError(f"the stream holds more than the {self._count:,} frames that the header names")
         return frame
+
+    def _still(self, data: bytes, decode: Callable[[bytes, PixelFormat], Frame]) -> Frame:
+        rows, columns = self.layout.coded_size or (self.stored.rows, self.stored.columns)
+        frame = decode(data, replace(self.stored, rows=rows, columns=columns))
+        if _SURPLUS not in self.layout.omitted and codestreams.surplus_bytes(data):
+            if self._strict:
+                raise CodecError(_SURPLUS)
+            self.layout.omitted.append(_SURPLUS)
+        return frame.reshape(self.format.shape)
 
     def _native(self, index: int) -> Frame:
         # In big endian, OW swaps pairs of bytes even where samples are single bytes (PS3.5 7.3).

@@ -156,7 +156,9 @@ def native(frames: Iterable[Frame], fmt: PixelFormat, count: int) -> PixelWriter
         length = -(-raw.stored_bits(fmt) * count // 8)
         vr = b"" if implicit else b"OW" if fmt.bits_allocated > 8 else b"OB"
         file.write(header(PIXEL_DATA, vr, _even(length, "the uncompressed pixel data")))
-        file.writelines(_packed(frames) if fmt.bits_allocated == 1 else (frame.tobytes() for frame in frames))
+        file.writelines(
+            _packed(frames) if fmt.bits_allocated == 1 else (raw.encode(frame, fmt) for frame in frames)
+        )
         file.write(bytes(length % 2))
 
     return write

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from workers.codecs import jpegxl, registry, syntaxes
 from workers.codecs.base import PALETTE, CodecError, FrameEncoder
-from workers.dicom import labels, writing
+from workers.dicom import labels, lossy, writing
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
 from workers.pipeline import selection, verify
@@ -19,7 +19,7 @@ def compress(work: Work) -> Result:
     if source.syntax == syntaxes.JPEG_BASELINE and "jpegxl" in ([options.codec] if named else options.codecs):
         return _repack(work)
     pixels = work.pixels
-    if registry.lossy_method(source.syntax) and labels.is_lossy(source) and not named:
+    if lossy.is_coded_with_loss(source) and not named:
         raise DeclinedError("it is already coded with loss, and would only grow without")
     return code_frames(work, pixels, work.changes(), Fidelity.LOSSLESS)
 
@@ -27,7 +27,7 @@ def compress(work: Work) -> Result:
 def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
     """The encoders to try, in order: the codec that the user named, then the allowed ones."""
     fmt, options = work.pixels.coding_format, work.options
-    named = selection.encoders_for(fmt, [options.codec])
+    named = selection.encoders_for(fmt, [options.codec]) or selection.on_request(fmt, options.codec)
     others = selection.encoders_for(fmt, [codec for codec in options.codecs if codec != options.codec])
     if not named and not others:
         raise DeclinedError(

@@ -50,6 +50,8 @@ class Recipe:
     options: Options = field(default_factory=Options)
     name: str | None = None
     """What the report calls it, if the site has its own name for this profile."""
+    created_at: float | None = None
+    """The time that a derived instance bears: its job's, so that a retry writes the same bytes."""
 
 
 def recipe(profile: str, options: Mapping[str, object], name: str | None = None) -> Recipe:

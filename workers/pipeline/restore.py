@@ -126,11 +126,9 @@ class _Copy:
         self._recode(pixels, writing.encapsulated(map(unpacked, range(len(pixels))), len(pixels)), check)
 
     def decompress(self) -> None:
-        source = self._source
-        pixels = Pixels(source, on_frame=beat)
-        labels.describe_coding(self.changes, source, pixels.format.photometric)
-        if registry.lossy_method(source.syntax):
-            labels.keep_lossy_history(self.changes, pixels)
+        pixels = Pixels(self._source, on_frame=beat)
+        labels.describe_decoding(self.changes, pixels)
+        labels.keep_lossy_history(self.changes, pixels)
         frames = writing.native(pixels, pixels.format, len(pixels))
         self._recode(pixels, frames, lambda restored: verify.require_equal(restored, pixels))
 

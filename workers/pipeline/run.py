@@ -30,7 +30,7 @@ def compress_file(
         profile = recipe.profile
         if profile == profiles.AUTO:
             profile = profiles.built_in_choice(source.text("Modality"), source.frame_count)
-        work = Work(source, recipe.options, output)
+        work = Work(source, recipe.options, output, created_at=recipe.created_at)
         obstacle = give_up or _obstacle(work)
         result = None if obstacle else _first_that_works(work, profile)
         if result is None:

@@ -38,6 +38,10 @@ def encoders_for(fmt: PixelFormat, codecs: Sequence[str]) -> list[FrameEncoder]:
     return [encoder for name in names for encoder in registry.ENCODERS[name](fmt)]
 
 
+def on_request(fmt: PixelFormat, codec: str) -> list[FrameEncoder]:
+    return registry.ON_REQUEST[codec](fmt) if codec in registry.ON_REQUEST else []
+
+
 def ranked(encoders: list[FrameEncoder], frames: Frames) -> list[FrameEncoder]:
     """Each codec's best encoder, the likely smallest first. One that fails on the sample comes last.
 

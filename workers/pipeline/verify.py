@@ -27,7 +27,10 @@ def read_back(path: Path, source: Instance, changes: Changes) -> Iterator[Pixels
     try:
         with Instance(path) as result:
             require_attributes(result, source, changes)
-            yield Pixels(result, on_frame=beat, cached=False)
+            pixels = Pixels(result, on_frame=beat, cached=False)
+            if pixels.reason_to_keep:
+                raise VerificationError(f"the result's labels are untrue: {pixels.reason_to_keep}")
+            yield pixels
     except (DicomError, UnreadablePixelsError, CodecError) as error:
         raise VerificationError(f"the result could not be read back: {error}") from error
 

@@ -51,11 +51,13 @@ class Work:
     notes: list[str] = field(default_factory=list)
     """Clauses for the report's reason."""
     fell_back: bool = False
+    created_at: float | None = None
+    """See `Recipe`."""
 
     @cached_property
     def pixels(self) -> Pixels:
         """Reading a frame shows the sandbox that work goes on; long steps that read none call `beat`."""
-        return Pixels(self.source, on_frame=beat)
+        return Pixels(self.source, on_frame=beat, strict=True)
 
     def changes(self) -> Changes:
         """The changes that any new transfer syntax needs, for a method to add its own to."""

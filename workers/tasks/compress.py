@@ -2,6 +2,7 @@
 
 import errno
 import threading
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -98,7 +99,9 @@ class Compressor:
             return _as_it_came(job, f"its worker died each of the {job.attempts - 1} times that it was tried")
         if not files.has_room_to_work(job.input_bytes):
             raise OSError(errno.ENOSPC, "too little room")
-        recipe = profiles.recipe(job.base_profile, job.options, job.profile)
+        recipe = replace(
+            profiles.recipe(job.base_profile, job.options, job.profile), created_at=job.created_at
+        )
         with TemporaryDirectory(dir=files.scratch) as folder:
             output, mask = Path(folder, "result.dcm"), Path(folder, "mask.png")
             report = isolated.compress(self._sandbox, files.path(original), output, recipe, mask)

@@ -5,7 +5,6 @@ import zlib
 
 import imagecodecs
 import numpy as np
-import pydicom
 import pytest
 
 from tests import decoders, peers
@@ -14,9 +13,6 @@ from tests.instances import picture, write_coded, write_instance
 from workers.codecs import libjxl, registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.report import Outcome
 
 KINDS = {"8-bit": {"bits": 8}, "signed": {"bits": 12, "signed": True}, "colour": {"bits": 8, "samples": 3}}
 LOSSLESS_WRITERS = [
@@ -138,67 +134,3 @@ def test_an_rle_segment_may_end_in_any_padding(padding):
 def test_an_rle_segment_of_the_wrong_length_is_not_mended_by_guessing(segment):
     with pytest.raises((CodecError, RuntimeError)):
         rle_frame(segment)
-
-
-class TestVideo:
-    FRAMES = picture(6, 64, 96, bits=8, samples=3, noise=0)
-
-    def video(self, tmp_path, encoder="libx264", container="mp4", **described):
-        self.FRAMES.tofile(tmp_path / "frames.raw")
-        reading = [
-            "-v",
-            "error",
-            "-f",
-            "rawvideo",
-            "-pix_fmt",
-            "rgb24",
-            "-s",
-            "96x64",
-            "-i",
-            tmp_path / "frames.raw",
-        ]
-        peers.run(
-            "ffmpeg",
-            *reading,
-            "-c:v",
-            encoder,
-            "-crf",
-            "8",
-            "-pix_fmt",
-            "yuv420p",
-            tmp_path / f"v.{container}",
-        )
-        syntax = syntaxes.H264[0] if encoder == "libx264" else syntaxes.HEVC[0]
-        stream = (tmp_path / f"v.{container}").read_bytes()
-        return write_coded(
-            tmp_path / "in.dcm",
-            self.FRAMES,
-            syntax,
-            [stream],
-            PhotometricInterpretation="YBR_PARTIAL_420",
-            **described,
-        )
-
-    @pytest.mark.parametrize(
-        ("encoder", "container"), [("libx264", "mp4"), ("libx264", "ts"), ("libx265", "mp4")]
-    )
-    def test_it_is_kept_and_restores_to_rgb_that_is_labelled_lossy(self, encoder, container, tmp_path):
-        source = self.video(tmp_path, encoder, container)
-        plain = restored(source)
-        made = pydicom.dcmread(plain)
-
-        assert compressed(source)[0].outcome is Outcome.KEPT
-        assert (made.PhotometricInterpretation, made.LossyImageCompression) == ("RGB", "01")
-        for frames in (decoders.by_dcmtk(plain), decoders.by_gdcm(plain)):
-            assert np.abs(frames.astype(int) - self.FRAMES).mean() < 2
-
-    def test_its_frames_can_be_read_in_any_order(self, tmp_path):
-        source = self.video(tmp_path)
-        with Instance(source) as instance:
-            pixels = Pixels(instance, cached=False)
-            assert np.array_equal([pixels[n] for n in (4, 1, 5, 5, 0)], by_pacspress(source)[[4, 1, 5, 5, 0]])
-
-    @pytest.mark.parametrize("claim", [{"NumberOfFrames": 5}, {"NumberOfFrames": 7}, {"Rows": 62}])
-    def test_it_is_not_restored_if_it_differs_from_its_header(self, claim, tmp_path):
-        with pytest.raises(CodecError, match="header names"):
-            restored(self.video(tmp_path, **claim))

@@ -92,9 +92,9 @@ class TestColour:
 
     def test_ybr_is_never_converted_to_rgb(self, tmp_path):
         source = write_instance(tmp_path / "in.dcm", COLOUR, PhotometricInterpretation="YBR_FULL")
-        report, result = compressed(source, codec="jpegls")
+        report, result = compressed(source, codec="jpeg2000")
 
-        assert (report.transfer_syntax, report.reason) == (syntaxes.RLE, "jpegls cannot carry these pixels")
+        assert (report.transfer_syntax, report.reason) == (syntaxes.RLE, "jpeg2000 cannot carry these pixels")
         assert pydicom.dcmread(result).PhotometricInterpretation == "YBR_FULL"
         assert np.array_equal(by_pydicom(result), COLOUR)
 

@@ -1,29 +1,50 @@
-"""Read H.264 and HEVC from MP4 or MPEG-TS, the two containers of PS3.5 8.2.7 to 8.2.11."""
+"""Read MPEG-2, H.264 and HEVC from the containers of PS3.5 8.2.5 to 8.2.11, or as bare streams."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import BinaryIO
 
 import av
 import numpy as np
+from av.container import InputContainer
 from av.video.reformatter import Interpolation, VideoReformatter
 
+from workers.codecs.base import Frame
 from workers.codecs.video.container import open_container
 from workers.codecs.video.errors import VideoError
-from workers.codecs.video.planes import Picture, Planes
+from workers.codecs.video.planes import Planes
 
 # The bytes come from outside. A playlist among them must not make FFmpeg open other files or hosts.
-_ONLY_DICOM_VIDEO = {"format_whitelist": "mov,mpegts,h264,hevc", "protocol_whitelist": "none"}
+_ONLY_DICOM_VIDEO = {"format_whitelist": "mov,mpegts,mpeg,mpegvideo,h264,hevc", "protocol_whitelist": "none"}
+_CODECS = ("mpeg2video", "mpeg1video", "h264", "hevc")
 _LARGEST_PICTURE = 4096 * 2304
 # Without these flags swscale's quick path shows grey levels up to two steps too dark.
 _EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
-def decode(stream: BinaryIO) -> Iterator[Picture]:
-    """RGB frames, (rows, columns, 3), by the matrix and range that the stream signals."""
+@dataclass(frozen=True)
+class Contents:
+    frames: int
+    rows: int
+    columns: int
+    bits: int
+    pixel_shape: Fraction
+    """A pixel's width over its height."""
+    rotation_degrees: int
+    other_tracks: tuple[str, ...]
+    """The kind of each, as FFmpeg names it: audio, video, subtitle, data."""
+
+
+def decode(stream: BinaryIO, bits: int = 8) -> Iterator[Frame]:
+    """RGB frames of that depth, (rows, columns, 3), by the matrix and range that the stream signals."""
     reformatter = VideoReformatter()
     for frame in _frames(stream):
-        rgb = reformatter.reformat(frame, format="rgb24", interpolation=_EXACT, threads=1)
-        yield np.ascontiguousarray(rgb.to_ndarray(), np.uint8)
+        layout = "rgb24" if bits == 8 else f"gbrp{bits}le"
+        rgb = reformatter.reformat(frame, format=layout, interpolation=_EXACT, threads=1)
+        yield np.ascontiguousarray(rgb.to_ndarray(), np.uint8 if bits == 8 else np.uint16)
 
 
 def decode_planes(stream: BinaryIO) -> Iterator[Planes]:
@@ -39,21 +60,47 @@ def planes_of(frame: av.VideoFrame) -> Planes:
     return Planes(packed[: frame.height], cb, cr)
 
 
-def _frames(stream: BinaryIO) -> Iterator[av.VideoFrame]:
+def contents(stream: BinaryIO, expected_frames: int, on_frame: Callable[[], None]) -> Contents:
+    """Frames are counted by their packets, and by decoding them if that is not the number expected."""
+    with _opened(stream) as (container, video):
+        packets: Counter[int] = Counter()
+        for packet in container.demux():
+            on_frame()
+            packets[packet.stream.index] += packet.size > 0 and not packet.is_discard
+        others = [each.type for each in container.streams if each is not video and packets[each.index]]
+        count, shape = packets[video.index], video.sample_aspect_ratio or Fraction(1)
+    with closing(_frames(stream)) as frames:
+        first = next(frames, None)
+        if first is None:
+            raise VideoError("the video holds no frame")
+        if count != expected_frames:
+            count = 1
+            for _ in frames:
+                on_frame()
+                count += 1
+    bits = max(8, first.format.components[0].bits)
+    return Contents(count, first.height, first.width, bits, Fraction(shape), first.rotation, tuple(others))
+
+
+def _frames(stream: BinaryIO) -> Generator[av.VideoFrame, None, None]:
+    with _opened(stream) as (container, video):
+        for frame in container.decode(video):
+            if frame.is_corrupt:
+                raise VideoError("the video is damaged")
+            yield frame
+
+
+@contextmanager
+def _opened(stream: BinaryIO) -> Iterator[tuple[InputContainer, av.VideoStream]]:
+    stream.seek(0)
     try:
         with open_container(stream, _ONLY_DICOM_VIDEO) as container:
-            video = next(iter(container.streams.video), None)
-            if (
-                video is None
-                or video.codec_context is None
-                or video.codec_context.name not in ("h264", "hevc")
-            ):
-                raise VideoError("the pixel data holds no H.264 or HEVC video")
+            videos = (each for each in container.streams.video if each.codec_context is not None)
+            video = next((each for each in videos if each.codec_context.name in _CODECS), None)
+            if video is None:
+                raise VideoError("the pixel data holds no MPEG-2, H.264 or HEVC video")
             video.codec_context.thread_count = 1
             video.codec_context.options = {"err_detect": "explode", "max_pixels": str(_LARGEST_PICTURE)}
-            for frame in container.decode(video):
-                if frame.is_corrupt:
-                    raise VideoError("the video is damaged")
-                yield frame
+            yield container, video
     except av.FFmpegError as error:
         raise VideoError(f"the video cannot be decoded: {error.strerror}") from error

@@ -32,7 +32,7 @@ class AngioOptions(BaseModel):
     segmentation: Segmentation = Field(
         default=Segmentation.SAFE,
         description="`safe` suppresses only what is shown to hold nothing. `paper` is the published ray "
-        "casting with no safeguard, a baseline that can cut anatomy.",
+        "casting with no safeguard, a baseline that can cut anatomy, and so counts as `lossy`.",
     )
     min_saving: float = Field(
         default=0.02,

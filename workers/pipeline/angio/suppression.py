@@ -3,13 +3,14 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from workers.angiography.field import Field, Verdict, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
-from workers.dicom import labels
+from workers.dicom import labels, lossy
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
 from workers.pipeline import lossless, selection
@@ -20,6 +21,18 @@ from workers.pipeline.work import Result, Work
 
 MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one
 _LABEL_BYTES = 1000  # at most, for the record of the derivation
+
+
+class _Claim(NamedTuple):
+    fidelity: Fidelity
+    blanked: str
+
+
+_SEGMENTATIONS = {
+    Segmentation.SAFE: _Claim(Fidelity.DIAGNOSTICALLY_LOSSLESS, "Background outside the X-ray field"),
+    # It has no evidence that what it blanks is empty.
+    Segmentation.PAPER: _Claim(Fidelity.LOSSY, "Area outside a ray-cast contour, which may hold anatomy"),
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +76,7 @@ def code(work: Work, plan: Plan) -> Result:
 
 
 def is_coded_with_loss(work: Work) -> bool:
-    return registry.lossy_method(work.source.syntax) is not None and labels.is_lossy(work.source)
+    return lossy.is_coded_with_loss(work.source)
 
 
 def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
@@ -87,7 +100,7 @@ def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
     work.suppression = Suppression(
         applied=True, segmentation=method, share=round(field.share, 4), saving=round(saving, 4), reason=reason
     )
-    return Plan(frames, _derived(work, field, gauge), Fidelity.DIAGNOSTICALLY_LOSSLESS)
+    return Plan(frames, _derived(work, field, gauge), _SEGMENTATIONS[method].fidelity)
 
 
 def _quickest_encoder(work: Work) -> FrameEncoder:
@@ -155,11 +168,9 @@ def _saving(plain: Frames, suppressed: Frames, gauge: FrameEncoder, least: float
 
 def _derived(work: Work, field: Field, gauge: FrameEncoder) -> Changes:
     changes, options = work.changes(), work.options
-    description = (
-        f"Background outside the X-ray field ({field.share:.1%} of the pixels) set to {field.fill}; "
-        "all other pixels unchanged"
-    )
+    blanked = f"{_SEGMENTATIONS[options.segmentation].blanked} ({field.share:.1%} of the pixels)"
+    description = f"{blanked} set to {field.fill}; all other pixels unchanged"
     mask = hashlib.sha256(np.packbits(field.keep).tobytes()).hexdigest()
     settings = f"suppress|{options.segmentation}|{mask}|{field.fill}|{options.codec}|{gauge.codec}"
-    labels.mark_derived(changes, work.source, description, [labels.PIXEL_MASK], settings)
+    labels.mark_derived(changes, work.source, description, [labels.PIXEL_MASK], settings, work.created_at)
     return changes

@@ -128,7 +128,7 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
         codes.insert(0, labels.SMOOTHING)
     description = ", ".join([description, *clauses])
     asked = options.model_dump_json(include=set(UltrasoundOptions.model_fields))
-    labels.mark_derived(changes, work.source, description, codes, f"{settings}{asked}")
+    labels.mark_derived(changes, work.source, description, codes, f"{settings}{asked}", work.created_at)
     labels.mark_lossy(changes, work.pixels, ratio, _METHODS[settings.codec])
     return changes
 
