@@ -9,6 +9,7 @@ from pydicom.uid import UID
 
 from service import config
 from service.api.app import App
+from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
 from workers.delivery import forms
@@ -108,10 +109,16 @@ def _syntaxes() -> str:
 
 
 def _storage_classes() -> str:
-    from pynetdicom import AllStoragePresentationContexts
+    from pynetdicom import AllStoragePresentationContexts, NonPatientObjectPresentationContexts
 
-    classes = [context.abstract_syntax for context in AllStoragePresentationContexts]
+    contexts = [*AllStoragePresentationContexts, *NonPatientObjectPresentationContexts]
+    classes = [context.abstract_syntax for context in contexts]
     return _table(("Storage class", "UID"), [(uid.name, uid) for uid in classes if uid and uid.name != uid])
+
+
+def _rejections() -> str:
+    rows = [(each.cause[0].upper() + each.cause[1:], *each.codes) for each in Rejection]
+    return _table(("Cause", "Result", "Source", "Reason"), rows)
 
 
 def _implementation() -> str:
@@ -134,6 +141,7 @@ def _video_attributes() -> str:
 _OTHERS: dict[str, Callable[[], str]] = {
     "routes": _routes,
     "syntaxes": _syntaxes,
+    "rejections": _rejections,
     "storage-classes": _storage_classes,
     "implementation": _implementation,
     "video-attributes": _video_attributes,

@@ -73,7 +73,8 @@ def _describe(config: "Config") -> list[str]:
         match = " and ".join(f"{key} is {' or '.join(patterns)}" for key, patterns in rule.match.items())
         to = "all destinations" if rule.destinations is None else ", ".join(rule.destinations) or "nowhere"
         profile = f"{rule.profile} {_pairs(rule.options)}".strip()
-        lines.append(f'rule "{label}": {match or "anything"} -> {profile} -> {to}')
+        fixed = "" if rule.allow_override else " (no override)"
+        lines.append(f'rule "{label}": {match or "anything"} -> {profile}{fixed} -> {to}')
     return [*lines, "built in: XA and RF -> angio; ultrasound loops -> ultrasound; all else -> lossless"]
 
 

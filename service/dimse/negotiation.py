@@ -29,7 +29,7 @@ _REPORTER = Roles(scu=False, scp=True)
 class Rejection(Enum):
     """An A-ASSOCIATE-RJ's result, source and reason (PS3.8 table 9-21), and the cause for the log."""
 
-    PROTOCOL_VERSION = (1, 2, 2), "protocol version not supported"
+    PROTOCOL_VERSION = (1, 2, 2), "its protocol version is not 1"
     CALLING_AE = (1, 1, 3), "the calling AE title is not in dicom.allowed_calling_aes"
     CALLED_AE = (1, 1, 7), "the called AE title is not dicom.ae_title"
     NO_CONTEXT = (1, 1, 1), "it proposes no presentation context"

@@ -52,6 +52,8 @@ def parse_options(values: Mapping[str, object]) -> Options:
         return Options.model_validate(values)
     except ValidationError as error:
         raise OptionError(explain(error, "option")) from None
+    except RecursionError:
+        raise OptionError("an option's list is nested too deeply") from None
 
 
 def explain(error: ValidationError, noun: str) -> str:

@@ -99,6 +99,7 @@ def test_a_bad_body_is_told_what_is_wrong_and_makes_no_job(service, instance, sp
         ({"profile": "tiny"}, "unknown profile"),
         ({"qp": "99"}, "qp"),
         ({"colour": "1"}, "unknown option colour"),
+        ({"codecs": '["rle",' + "[" * 20_000}, "nested too deeply"),
     ],
 )
 def test_a_wrong_option_is_named(service, instance, query, words):

@@ -1,6 +1,7 @@
 import socket
 import struct
 import time
+from contextlib import ExitStack
 
 import pytest
 from pydicom import Dataset, uid
@@ -181,3 +182,12 @@ def test_an_archive_that_opens_an_association_to_report_is_granted_the_scp_role(
     association.release()
     assert (reply.scu_role, reply.scp_role, unreadable.Status, taken.Status) == (False, True, 0x0110, 0)
     assert site.events("commitment report refused")[-1]["address"] == "127.0.0.1"
+
+
+def test_connections_far_past_the_limit_are_closed_at_once_and_logged(site):
+    with ExitStack() as silent:
+        for _ in range(140):
+            silent.enter_context(socket.create_connection(("127.0.0.1", site.dicom_port)))
+        refused = until(lambda: site.events("connection refused: too many connections"))
+    assert refused[0]["address"] == "127.0.0.1"
+    until(lambda: run("echoscu", "127.0.0.1", site.dicom_port, check=False).returncode == 0)
