@@ -35,6 +35,7 @@ def seeds(folder):
 
     file = field(b"file", b'; filename="a.dcm"')
     options = [(field(b"profile"), b"lossless"), (field(b"codecs"), b'["jpegls"]'), (field(b"qp"), b"24")]
+    options.append((field(b"regions"), b'[{"rectangle": [0, 0, 2, 2]}]'))
     folded = b"Content-Type: application/dicom;\r\n transfer-syntax=1.2.840.10008.1.2.1\r\n"
     return [
         _request(_FORM, *options, (file, instance)),
