@@ -53,4 +53,4 @@ def label(data, folder):
 
 
 _REFUSALS = (DicomError, UnreadablePixelsError, CodecError, DeclinedError)
-TARGETS = [Target("video-attributes", seeds, label, _REFUSALS, _TOKENS, quick_inputs=600)]
+TARGETS = [Target("video-attributes", seeds, label, _REFUSALS, _TOKENS, quick_inputs=300)]
