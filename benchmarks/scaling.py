@@ -12,6 +12,7 @@ from benchmarks.workloads import through_pacspress
 from tests.archives import redis_server
 from tests.peers import free_port
 from workers import durable
+from workers.delivery.statuses import Action, Response
 from workers.dicom.instance import Instance
 from workers.jobs import arrivals, deliveries, leases
 from workers.jobs.plans import Plan
@@ -76,7 +77,7 @@ def costs(folder, stills):
 
     def deliver(_):
         for delivery in deliveries.claim(store, "pacs", 1):
-            deliveries.delivered(store, delivery, [], "0000", then_commit=False)
+            deliveries.delivered(store, delivery, [], Response(Action.STORED, "0000"))
 
     _, disk = each(range(len(stills.paths)), write)
     jobs, recording = each(stills.paths, record)

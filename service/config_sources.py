@@ -14,7 +14,7 @@ from service.config import Config
 
 PREFIX = "PACSPRESS_"
 _NOT_SETTINGS = ("CONFIG", "CORPUS", "NO_SKIP")
-_PATH_KEYS = ("data", "tls_cert", "tls_key", "tls_ca", "tls_client_ca")
+_PATH_KEYS = ("data", "tls_cert", "tls_key", "tls_ca", "tls_client_ca", "token_file")
 _MAX_FILE_BYTES = 4 << 20
 
 

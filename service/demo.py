@@ -10,9 +10,12 @@ from pydicom.uid import ExplicitVRLittleEndian, XRayAngiographicImageStorage, ge
 
 from service.api import models
 from workers.angiography.simulate import simulated_angiogram
-from workers.delivery.base import Parcel, UnreachableError, Verdict
-from workers.delivery.cstore import CStore
+from workers.codecs import syntaxes
+from workers.delivery.dimse.storage import StorageScu
+from workers.delivery.preparation import outbound_file
 from workers.delivery.settings import Destination
+from workers.delivery.statuses import Action
+from workers.delivery.transport import UnreachableError
 from workers.dicom.instance import Instance
 from workers.jobs import queries
 from workers.jobs.records import JobState
@@ -58,17 +61,17 @@ def write_angiogram(path: Path) -> Path:
 def send(destination: Destination, path: Path) -> str:
     """By C-STORE. Gives the instance's UID."""
     with Instance(path) as instance:
-        parcel = Parcel(path, instance.sop_class_uid, instance.sop_instance_uid, instance.syntax, "", "")
-    peer = CStore(destination)
+        file = outbound_file(instance)
+    peer = StorageScu(destination)
     try:
-        answer = peer.send(parcel)
+        response = peer.send(file)
     except UnreachableError as error:
         raise DemoError(f"the listener was not reached: {error}") from error
     finally:
         peer.close()
-    if answer.verdict is not Verdict.TAKEN:
-        raise DemoError(f"the listener did not take {path.name}: {answer.detail}")
-    return parcel.sop_instance_uid
+    if response.action is not Action.STORED:
+        raise DemoError(f"the listener did not take {path.name}: {response.detail}")
+    return file.sop_instance_uid
 
 
 def finished_job(store: Store, uid: str) -> dict[str, Any]:
@@ -81,3 +84,13 @@ def finished_job(store: Store, uid: str) -> dict[str, Any]:
             raise DemoError(f"job {job.id} is {job.state}: {job.reason}")
         time.sleep(0.1)
     raise DemoError(f"no worker finished the job in {_WAIT_SECONDS} seconds")
+
+
+def require_promised_results(loop: dict[str, Any], angiogram: dict[str, Any]) -> None:
+    """Falling back to lossless is safe, but on these samples it means that the installation is broken."""
+    if loop["transfer_syntax"] not in syntaxes.HEVC:
+        raise DemoError(f"the ultrasound loop was not coded as HEVC: {loop['reason']}")
+    suppression = (angiogram["quality"] or {}).get("suppression") or {}
+    if not suppression.get("applied"):
+        cause = angiogram["reason"] or suppression.get("reason")
+        raise DemoError(f"the angiogram's background was not suppressed: {cause}")

@@ -58,7 +58,8 @@ class Pacs:
 
     def _store(self, event):
         status = self.answer(event)
-        if status == 0 or status >> 12 == 0xB:
+        code = getattr(status, "Status", status)
+        if code == 0 or code >> 12 == 0xB:
             received = event.dataset
             received.file_meta = event.file_meta
             self.stored.append(received)

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import signal
 import threading
 import time
@@ -278,3 +279,14 @@ def test_a_full_disk_refuses_new_instances_and_loses_none(serve, scanner, pacs, 
     scanner.send(service)
     scanner.require_all_at(pacs)
     assert [job["outcome"] for job in service.jobs()] == ["compressed"] * 3
+
+
+def test_a_job_whose_files_cannot_be_used_for_a_while_is_retried(serve, scanner, pacs):
+    service = serve(site(pacs))
+    job, _, codec = running_job(service, scanner)
+    for folder in (service.data / "scratch").iterdir():
+        shutil.rmtree(folder)
+    codec.resume()
+    assert service.done(job)["outcome"] == "compressed"
+    assert service.events("job waits for the disk")
+    scanner.require_all_at(pacs)

@@ -12,7 +12,7 @@ from service.api.app import App
 from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
-from workers.delivery import forms
+from workers.delivery import forms, statuses
 from workers.delivery.settings import Destination
 from workers.dicom import limits, writing
 from workers.jobs import settings
@@ -89,19 +89,13 @@ def _syntaxes() -> str:
     written = {encoder.syntax for encoders in registry.ENCODERS.values() for encoder in encoders(grey)}
     written |= {syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
     written |= {syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
-    plain = Destination(url="file:///folder")
-    conditions = {
-        "always": plain,
-        'with `fidelity = "lossy"`': Destination(url=plain.url, fidelity="lossy"),
-        'with `codecs = ["jpegxl"]`': Destination(url=plain.url, codecs=["jpegxl"]),
-        'with `codecs = ["archive"]`': Destination(url=plain.url, codecs=["archive"]),
-    }
+    conditions = {syntax: f"with `{rule.setting}`" for rule in forms.RESTRICTIONS for syntax in rule.syntaxes}
     rows = [
         (
             _UNNAMED_BY_PYDICOM.get(syntax) or UID(syntax).name,
             syntax,
             "yes" if syntax in written else "",
-            next(text for text, destination in conditions.items() if forms.permits(destination, syntax)),
+            conditions.get(syntax, "always"),
         )
         for syntax in (*syntaxes.NATIVE, *registry.DECODERS)
     ]
@@ -138,8 +132,32 @@ def _video_attributes() -> str:
     return _table(("Attribute", "In the video", "The loop goes to `lossless` if", "Section"), rows)
 
 
+def _forms() -> str:
+    rows = [(f"`{rule.form}`", rule.description, rule.reference) for rule in forms.FORMS]
+    return _table(("Form", "What it is", "Standard"), rows)
+
+
+def _statuses(heading: str, table: Sequence[statuses.Status]) -> str:
+    rows = [
+        (
+            row.codes.replace(" ", ", ") if row.codes.strip("x") else "any other",
+            row.meaning,
+            row.action.value,
+            row.source,
+        )
+        for row in table
+    ]
+    return _table((heading, "Meaning", "What follows", "Source"), rows)
+
+
 _OTHERS: dict[str, Callable[[], str]] = {
     "routes": _routes,
+    "forms": _forms,
+    "c-store-statuses": lambda: _statuses("Status", statuses.C_STORE),
+    "http-statuses": lambda: _statuses("HTTP status", statuses.HTTP),
+    "stow-warnings": lambda: _statuses("Warning Reason", statuses.STOW_WARNING),
+    "stow-failures": lambda: _statuses("Failure Reason", statuses.STOW_FAILURE),
+    "commitment-failures": lambda: _statuses("Failure Reason", statuses.COMMITMENT_FAILURE),
     "syntaxes": _syntaxes,
     "rejections": _rejections,
     "storage-classes": _storage_classes,

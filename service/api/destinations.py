@@ -12,8 +12,7 @@ from service.api.context import Context, Here
 from service.api.models import Shown
 from service.api.problems import ProblemError
 from service.api.trail import Caller
-from workers.delivery.base import UnreachableError
-from workers.delivery.dispatch import transport_for
+from workers.delivery.transport import UnreachableError
 from workers.jobs import deliveries, destinations
 from workers.pipeline.report import Fidelity
 
@@ -34,6 +33,15 @@ class Destination(Shown):
     delivered: int
     committed: int
     failed: int
+    unconfirmed: int = Field(
+        description="Delivered with no proof that it stored them whole, so that retention keeps their files."
+    )
+    oldest_pending_seconds: float | None = Field(description="The longest wait of a done job's delivery.")
+    stalled: bool = Field(description="That wait is past `stalled_seconds`.")
+    pending_cause: str | None = Field(description="Why that delivery waits.")
+    oldest_uncommitted_seconds: float | None = Field(description="The longest wait for a commitment.")
+    commitment_overdue: bool = Field(description="That wait is past `stalled_seconds`.")
+    uncommitted_cause: str | None = Field(description="Why that commitment has not come.")
 
 
 class Destinations(Shown):
@@ -48,18 +56,28 @@ class Echo(Shown):
 
 def described(context: Context) -> list[Destination]:
     found = []
-    for standing in destinations.standings(context.store):
-        settings = context.config.destinations.get(standing.name)
-        trouble = "paused" if standing.paused else "unreachable" if standing.error else "ok"
-        own = {
+    for status in destinations.statuses(context.store):
+        settings = context.config.destinations.get(status.name)
+        trouble = "paused" if status.paused else "unreachable" if status.error else "ok"
+        own: dict[str, object] = {
             "url": settings and settings.shown_url,
             "fidelity": settings and settings.fidelity,
             "commitment": bool(settings and settings.commitment),
             "state": trouble if settings else "unconfigured",
         }
-        counts = {state.value: count for state, count in standing.counts.items()}
-        found.append(Destination.model_validate(vars(standing) | counts | own))
+        own |= _wait("pending", "stalled", status.oldest_pending)
+        own |= _wait("uncommitted", "commitment_overdue", status.oldest_uncommitted)
+        counts = {state.value: count for state, count in status.counts.items()}
+        found.append(Destination.model_validate(vars(status) | counts | own))
     return found
+
+
+def _wait(kind: str, flag: str, wait: destinations.Wait | None) -> dict[str, object]:
+    return {
+        f"oldest_{kind}_seconds": wait and round(wait.seconds, 3),
+        flag: bool(wait and wait.is_stalled),
+        f"{kind}_cause": wait and wait.cause,
+    }
 
 
 @router.get("")
@@ -73,7 +91,8 @@ def echo_destination(context: Here, caller: Admin, name: str) -> Echo:
     _act(context, caller, "echo", name)
     settings = context.config.destinations[name]
     impatient = settings.model_copy(update={"timeout_seconds": min(settings.timeout_seconds, _ECHO_SECONDS)})
-    transport, started, problem = transport_for(impatient), time.monotonic(), None
+    transport = destinations.transport(context.store, name, impatient)
+    started, problem = time.monotonic(), None
     try:
         transport.echo()
     except UnreachableError as error:
@@ -101,6 +120,15 @@ def resume_destination(context: Here, caller: Admin, name: str) -> Destination:
     """What waits for it is tried at once."""
     _act(context, caller, "resume", name)
     destinations.set_paused(context.store, name, False)
+    _hurry(context, name)
+    return _one(context, name)
+
+
+@router.post("/{name}/resend-unconfirmed")
+def resend_unconfirmed(context: Here, caller: Admin, name: str) -> Destination:
+    """Send again what it took with no proof that it stored it whole."""
+    _act(context, caller, "resend-unconfirmed", name)
+    deliveries.resend_unconfirmed(context.store, name)
     _hurry(context, name)
     return _one(context, name)
 

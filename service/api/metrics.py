@@ -1,7 +1,7 @@
 """Prometheus metrics. They are read from the database, so any API process gives those of the whole site."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
@@ -68,11 +68,38 @@ class _Site:
         )
 
     def _deliveries(self) -> Iterator[Metric]:
-        standings = destinations.standings(self._store)
-        counts = [([each.name, state], count) for each in standings for state, count in each.counts.items()]
+        statuses = destinations.statuses(self._store)
+        counts = [([each.name, state], count) for each in statuses for state, count in each.counts.items()]
         yield _gauge("deliveries", "Deliveries in each state.", ["destination", "state"], counts)
-        reached = [([each.name], each.error is None) for each in standings]
+        reached = [([each.name], each.error is None) for each in statuses]
         yield _gauge("destination_up", "0 if the last try did not reach it.", ["destination"], reached)
+        doubted = [([each.name], each.unconfirmed) for each in statuses]
+        yield _gauge(
+            "deliveries_unconfirmed", "Those that give retention no evidence.", ["destination"], doubted
+        )
+        yield from _waits("pending", "stalled", {each.name: each.oldest_pending for each in statuses})
+        yield from _waits(
+            "uncommitted", "commitment_overdue", {each.name: each.oldest_uncommitted for each in statuses}
+        )
+
+
+def _waits(kind: str, flag: str, waits: Mapping[str, destinations.Wait | None]) -> Iterator[Metric]:
+    longest = [([name], wait.seconds if wait else 0) for name, wait in waits.items()]
+    yield _gauge(
+        f"destination_oldest_{kind}_seconds",
+        f"The longest that a delivery has been {kind}.",
+        ["destination"],
+        longest,
+    )
+    late = {name: wait.cause for name, wait in waits.items() if wait and wait.is_stalled}
+    flags = [([name], name in late) for name in waits]
+    yield _gauge(f"destination_{flag}", "1 if that is past stalled_seconds.", ["destination"], flags)
+    yield _gauge(
+        f"destination_{flag}_cause",
+        "Why, while it is.",
+        ["destination", "cause"],
+        [(each, 1) for each in late.items()],
+    )
 
 
 def _gauge(name: str, meaning: str, labels: Sequence[str], samples: Samples) -> Metric:

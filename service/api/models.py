@@ -26,6 +26,9 @@ class Delivery(Shown):
     status: str | None = Field(description="The peer's last: four hexadecimal digits, or an HTTP status.")
     detail: str | None = Field(description="Why it waits or failed.")
     sent: list[Sent] = Field(description="What the destination took.")
+    confirmed: bool | None = Field(
+        description="Its answer proves that it stored all that was sent. Retention needs that."
+    )
     next_attempt_at: datetime | None
     delivered_at: datetime | None
     committed_at: datetime | None
@@ -93,7 +96,8 @@ def _job(job: records.Job, deliveries: Sequence[records.Delivery]) -> Job:
             f"has_{kind}": getattr(job, f"{kind}_file") is not None for kind in ("original", "result", "mask")
         },
         "deliveries": [
-            vars(each) | {"next_attempt_at": None if each.lease else each.due_at} for each in deliveries
+            vars(each) | {"next_attempt_at": None if each.lease else each.due_at or each.commitment_due_at}
+            for each in deliveries
         ],
     }
     return Job.model_validate(vars(job) | derived)

@@ -9,7 +9,7 @@ from python_multipart.multipart import parse_options_header
 from service.api.problems import ProblemError
 from workers.codecs import syntaxes
 from workers.delivery import forms
-from workers.delivery.forms import Choice, Form, Holding
+from workers.delivery.forms import Choice, Form, StoredInstance
 from workers.pipeline.report import Fidelity
 
 _ANY, _DEFAULT = "*", ""
@@ -58,14 +58,14 @@ class Wanted:
         best = served[0][0]
         return cls(best, tuple(syntax for multipart, syntax in served if multipart == best))
 
-    def choices(self, holding: Holding, most_loss: Fidelity) -> Iterator[Choice]:
+    def choices(self, instance: StoredInstance, most_loss: Fidelity) -> Iterator[Choice]:
         """Best first. Where a syntax was left open, what cannot be decompressed comes as it is stored."""
-        result = holding.result if holding.result and most_loss.allows(holding.result.fidelity) else None
-        source = result or holding.unchanged
+        result = instance.result if instance.result and most_loss.allows(instance.result.fidelity) else None
+        source = result or instance.unchanged
         if source is None:
             return
         stored = [
-            Choice(Form.RESULT, file, (file.transfer_syntax,)) for file in (source, holding.original) if file
+            Choice(Form.RESULT, file, (file.transfer_syntax,)) for file in (source, instance.original) if file
         ]
         stored = stored if source.fidelity is Fidelity.LOSSLESS else stored[:1]  # else it is another instance
         for syntax in self.syntaxes:

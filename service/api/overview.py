@@ -34,7 +34,7 @@ _FLAGS = {
 
 Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
-    "uid-conflict", "crashed",
+    "uid-conflict", "crashed", "stalled", "commitment", "unconfirmed",
 ]  # fmt: skip
 
 
@@ -98,6 +98,7 @@ def get_overview(
         *_about_processes(None if alive is None else processes, queues),
         *_about_disk(disk),
         *_about_destinations(places),
+        *_about_retention(context, places),
         *_about_jobs(context),
     ]
     return Overview(
@@ -162,9 +163,25 @@ def _about_destinations(places: Sequence[Destination]) -> Iterator[Notice]:
             yield _error("destination", f"{each.name} has left the configuration, with {waiting}.")
         elif each.state == "paused":
             yield _warning("destination", f"{each.name} is paused, with {waiting}.")
+        if each.stalled and each.state == "ok":
+            longest = f"the oldest for {_duration(each.oldest_pending_seconds)}"
+            yield _error(
+                "stalled", f"{each.name} is stalled, with {waiting}, {longest}: {each.pending_cause}"
+            )
+        if each.commitment_overdue:
+            late = f"an instance that it took {_duration(each.oldest_uncommitted_seconds)} ago"
+            yield _warning("commitment", f"{each.name} has not committed to {late}: {each.uncommitted_cause}")
         if each.failed:
             missed = _counted(each.failed, "instance")
             yield _error("failed-deliveries", f"{missed} did not reach {each.name}.")
+
+
+def _about_retention(context: Context, places: Sequence[Destination]) -> Iterator[Notice]:
+    rules = context.config.retention
+    for each in places:
+        if each.unconfirmed and (rules.originals_days, rules.results_days) != (None, None):
+            kept = f"Retention keeps {_counted(each.unconfirmed, 'instance')}"
+            yield _warning("unconfirmed", f"{kept} that {each.name} took without confirming a whole copy.")
 
 
 def _about_jobs(context: Context) -> Iterator[Notice]:
@@ -173,6 +190,11 @@ def _about_jobs(context: Context) -> Iterator[Notice]:
     for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
         kind: Kind = "crashed" if flag is Flag.CRASHED else "uid-conflict"
         yield _warning(kind, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
+
+
+def _duration(seconds: float | None) -> str:
+    seconds = seconds or 0
+    return _counted(round(seconds), "second") if seconds < 120 else _counted(round(seconds / 60), "minute")
 
 
 def _counted(count: int, noun: str) -> str:

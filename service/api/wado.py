@@ -14,10 +14,10 @@ from service.api.context import Context, Here
 from service.api.negotiation import Wanted
 from service.api.problems import ProblemError
 from service.api.trail import Caller
-from workers.delivery.base import Parcel
 from workers.delivery.forms import Choice
-from workers.delivery.packing import DamagedFileError, PackingError, packed
-from workers.jobs import holdings
+from workers.delivery.preparation import DamagedFileError, PreparationError, prepared
+from workers.delivery.transport import OutboundFile
+from workers.jobs import stored_instances
 from workers.jobs.records import Job
 from workers.pipeline.report import Fidelity
 
@@ -41,14 +41,14 @@ def retrieve_study(
     context: Here, caller: Reader, request: Request, study: Uid, fidelity: MostLoss = None
 ) -> StreamingResponse:
     """Uncompressed, unless Accept names a `transfer-syntax`, or `*` for what is stored."""
-    return _retrieve(context, caller, request, holdings.instances(context.store, study), fidelity)
+    return _retrieve(context, caller, request, stored_instances.find(context.store, study), fidelity)
 
 
 @router.get("/{study}/series/{series}", **_DESCRIBED)
 def retrieve_series(
     context: Here, caller: Reader, request: Request, study: Uid, series: Uid, fidelity: MostLoss = None
 ) -> StreamingResponse:
-    return _retrieve(context, caller, request, holdings.instances(context.store, study, series), fidelity)
+    return _retrieve(context, caller, request, stored_instances.find(context.store, study, series), fidelity)
 
 
 @router.get("/{study}/series/{series}/instances/{instance}", **_DESCRIBED)
@@ -56,7 +56,7 @@ def retrieve_instance(
     context: Here, caller: Reader, request: Request, study: Uid, series: Uid, instance: Uid
 ) -> StreamingResponse:
     """The UID that came in gives the unchanged pixels; a result's new UID gives that result."""
-    jobs = holdings.instances(context.store, study, series, instance)
+    jobs = stored_instances.find(context.store, study, series, instance)
     derived = bool(jobs) and jobs[0].sop_instance_uid != instance
     return _retrieve(context, caller, request, jobs, Fidelity.LOSSY if derived else Fidelity.LOSSLESS)
 
@@ -68,7 +68,7 @@ def _retrieve(
         raise ProblemError(404, "no such instance is stored")
     wanted = Wanted.of(request.headers.get("accept", ""), single="instance" in request.path_params)
     most_loss = fidelity or context.config.http.wado_fidelity
-    plans = [list(wanted.choices(holdings.holding(context.store, job), most_loss)) for job in jobs]
+    plans = [list(wanted.choices(stored_instances.of(context.store, job), most_loss)) for job in jobs]
     if not all(plans):
         raise ProblemError(406, "an instance cannot be had in the transfer syntax and fidelity asked for")
     boundary = uuid.uuid4().hex if wanted.multipart else None
@@ -87,13 +87,13 @@ def _chunks(context: Context, plans: Sequence[Sequence[Choice]], boundary: str |
     """A later failure breaks the connection, so that no client takes part of a study for the whole."""
     for choices in plans:
         with ExitStack() as made:
-            parcel = _first_possible(context, choices, made)
+            outbound = _first_possible(context, choices, made)
             if boundary:
-                syntax = "".join(each for each in parcel.transfer_syntax if each in "0123456789.")
+                syntax = "".join(each for each in outbound.transfer_syntax if each in "0123456789.")
                 head = f"Content-Type: application/dicom; transfer-syntax={syntax}"
-                size = parcel.path.stat().st_size
+                size = outbound.path.stat().st_size
                 yield f"--{boundary}\r\n{head}\r\nContent-Length: {size}\r\n\r\n".encode()
-            with parcel.path.open("rb") as file:
+            with outbound.path.open("rb") as file:
                 while chunk := file.read(_CHUNK_BYTES):
                     yield chunk
         if boundary:
@@ -102,12 +102,12 @@ def _chunks(context: Context, plans: Sequence[Sequence[Choice]], boundary: str |
         yield f"--{boundary}--\r\n".encode()
 
 
-def _first_possible(context: Context, choices: Sequence[Choice], made: ExitStack) -> Parcel:
+def _first_possible(context: Context, choices: Sequence[Choice], made: ExitStack) -> OutboundFile:
     problem = ProblemError(406, "it cannot be had in that form")
     with context.sandboxes.borrowed() as sandbox:
         for choice in choices:
             try:
-                return made.enter_context(packed(choice, sandbox, context.store.files.scratch))
-            except PackingError as error:
+                return made.enter_context(prepared(choice, sandbox, context.store.files.scratch))
+            except PreparationError as error:
                 problem = ProblemError(500 if isinstance(error, DamagedFileError) else 406, str(error))
     raise problem

@@ -84,4 +84,6 @@ def _send_samples(service: "Service") -> None:
             listener, demo.write_angiogram(Path(folder, "angiogram.dcm"))
         )
     store = Store.open(service.config)
-    summary.show([(name, demo.finished_job(store, uid)) for name, uid in uids.items()])
+    jobs = {name: demo.finished_job(store, uid) for name, uid in uids.items()}
+    summary.show(list(jobs.items()))
+    demo.require_promised_results(*jobs.values())

@@ -11,7 +11,7 @@ from service import routing
 from service.config import Config, Dicom
 from service.dimse.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
 from workers.codecs import registry, syntaxes
-from workers.delivery.commitment import PUSH_MODEL
+from workers.delivery.dimse.commitment import PUSH_MODEL
 
 VERIFICATION = "1.2.840.10008.1.1"
 _UID = re.compile(r"[!-~]{1,64}")

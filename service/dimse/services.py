@@ -19,7 +19,7 @@ from service.dimse.transfer import Service
 from service.intake import REFUSALS, Intake
 from service.routing import Sender
 from workers import logs
-from workers.delivery.commitment import PUSH_MODEL
+from workers.delivery.dimse.commitment import PUSH_MODEL
 from workers.dicom import writing
 from workers.jobs.files import Spool
 from workers.jobs.records import Door

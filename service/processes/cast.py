@@ -16,6 +16,8 @@ from workers.jobs.settings import own_broker_socket
 from workers.jobs.store import Store
 from workers.tasks.worker import Worker
 
+_MIN_FROZEN_SECONDS = 10
+
 
 class StartError(Exception):
     """The service cannot start, for a reason that the operator must mend."""
@@ -48,10 +50,13 @@ def workers(config: Config, prefix: str, queues: Sequence[Queue]) -> list[Child]
         Worker(Store.open(config), name, queues, stop).run()
 
     compressing: list[Queue] = [queue for queue in queues if queue is not Queue.DELIVERY]
-    cast = {f"{prefix}worker-{n + 1}": compressing for n in range(config.workers.count if compressing else 0)}
+    names = [f"{prefix}worker-{n + 1}" for n in range(config.workers.count if compressing else 0)]
+    children = [Child(name, partial(main, name, compressing)) for name in names]
     if Queue.DELIVERY in queues:
-        cast[f"{prefix}delivery"] = [Queue.DELIVERY]
-    return [Child(name, partial(main, name, served)) for name, served in cast.items()]
+        # A frozen worker's job goes to another, but there may be no other process to take over deliveries.
+        name, patience = f"{prefix}delivery", max(_MIN_FROZEN_SECONDS, 2 * config.workers.lease_seconds)
+        children.append(Child(name, partial(main, name, [Queue.DELIVERY]), frozen_seconds=patience))
+    return children
 
 
 def own_broker(config: Config) -> Child:

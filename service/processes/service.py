@@ -54,8 +54,7 @@ def prepare(config: Config, store: Store) -> Service:
     children += cast.workers(config, "", list(Queue))
     if config.broker_url is None:
         children.insert(0, cast.own_broker(config))
-        with suppress(OSError):
-            store.files.clear_scratch(0)
+        store.files.clear_scratch_if_alone()
     return Service(config, children, http, dicom, lock)
 
 

@@ -6,13 +6,14 @@ they were at the start. The supervisor therefore has no threads and no open data
 
 import ctypes
 import gc
+import mmap
 import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 from setproctitle import setproctitle
@@ -32,6 +33,9 @@ class Child:
     main: Callable[[threading.Event], None]
     """Runs in the child, until the event asks it to stop."""
     stops_last: bool = False
+    frozen_seconds: float | None = None
+    """After this long without a heartbeat it is killed, and so replaced."""
+    heartbeat: ctypes.c_double = field(default_factory=lambda: ctypes.c_double.from_buffer(mmap.mmap(-1, 8)))
     pid: int | None = None
     started_at: float = 0
     start_after: float = 0
@@ -43,6 +47,7 @@ class Child:
         gc.freeze()
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)  # until the child has handlers of its own
         try:
+            self.heartbeat.value = time.monotonic()
             self.pid, self.started_at = os.fork(), time.monotonic()
             if self.pid == 0:
                 self._live(parent)
@@ -59,6 +64,10 @@ class Child:
 
     def keep_running(self) -> None:
         now = time.monotonic()
+        if self.pid and self.frozen_seconds and now - self.heartbeat.value > self.frozen_seconds:
+            logs.warning("a process is frozen, and is killed", name=self.name)
+            os.kill(self.pid, signal.SIGKILL)
+            self.heartbeat.value = now
         if (status := self.ended()) is not None:
             logs.warning("a process ended, and is started again", name=self.name, status=status)
             self.early_deaths = self.early_deaths + 1 if now - self.started_at < _STEADY_SECONDS else 0
@@ -81,7 +90,7 @@ class Child:
                 signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
             signal.signal(signal.SIGTTOU, signal.SIG_IGN)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
-            _die_with(parent)
+            _die_with(parent, self.heartbeat)
             setproctitle(f"pacspress: {self.name}")
             logs.rename(self.name)
             self.main(stop)
@@ -92,9 +101,10 @@ class Child:
             os._exit(status)
 
 
-def _die_with(parent: int) -> None:
+def _die_with(parent: int, heartbeat: ctypes.c_double) -> None:
     def follow() -> None:
         while os.getppid() == parent:
+            heartbeat.value = time.monotonic()
             time.sleep(0.5)
         os._exit(1)
 

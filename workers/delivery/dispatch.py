@@ -1,31 +1,33 @@
-"""Sending one instance to one destination, in the best form that it allows and accepts."""
+"""Sending one instance to one destination, in the best form that it allows and takes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from workers.delivery import forms
-from workers.delivery.base import Answer, Transport, Verdict
-from workers.delivery.cstore import CStore
-from workers.delivery.folder import Folder
-from workers.delivery.forms import Holding, Sent
-from workers.delivery.packing import DamagedFileError, PackingError, packed
+from workers.delivery.forms import Choice, Form, Sent, StoredInstance
+from workers.delivery.preparation import DamagedFileError, PreparationError, decodes_whole, prepared
 from workers.delivery.settings import Destination
-from workers.delivery.stow import Stow
+from workers.delivery.statuses import Action, Response
+from workers.delivery.transport import OutboundFile, Transport
+from workers.delivery.watchdog import Watchdog
 from workers.pipeline.report import Fidelity
 from workers.pipeline.sandbox import Sandbox
 
-TRANSPORTS: dict[str, Callable[[Destination], Transport]] = {
-    "dicom": CStore,
-    "dicom+tls": CStore,
-    "http": Stow,
-    "https": Stow,
-    "file": Folder,
-}
+_NO_FORM = Response(Action.FAIL, None, "it accepts this kind of instance in no form that its settings allow")
+_ABORTS_PER_SYNTAX = 2
 
 
-def transport_for(destination: Destination) -> Transport:
-    return TRANSPORTS[destination.parts.scheme](destination)
+@dataclass(frozen=True)
+class Attempt:
+    response: Response
+    """The last one."""
+    sent: tuple[Sent, ...] = ()
+    transfer_syntax: str | None = None
+    """Of the file that the response is to; None if none was sent."""
+    is_unprepared: bool = False
+    """It failed because the file could not be made."""
 
 
 @dataclass(frozen=True)
@@ -34,30 +36,85 @@ class Dispatcher:
     transport: Transport
     sandbox: Sandbox
     scratch: Path
+    watchdog: Watchdog
 
-    def send(self, holding: Holding) -> tuple[Answer, list[Sent]]:
-        """The peer's last answer, and what it took. Raises `UnreachableError`."""
-        answer, sent = self._best(holding, self.destination.fidelity)
-        if sent and sent[0].fidelity is not Fidelity.LOSSLESS and self.destination.send_original:
-            answer, more = self._best(holding, Fidelity.LOSSLESS)
-            sent += more
-        return answer, sent
+    def send(self, instance: StoredInstance, aborted: Sequence[str] = ()) -> Attempt:
+        """`aborted` has the syntax of each earlier try that was cut off. Raises `UnreachableError`."""
+        first = self._send_best(instance.within(self.destination.fidelity), aborted)
+        if not (
+            first.sent and first.sent[0].fidelity is not Fidelity.LOSSLESS and self.destination.send_original
+        ):
+            return first
+        second = self._send_best(instance.within(Fidelity.LOSSLESS), aborted)
+        is_weaker = second.response.action is not Action.STORED
+        return replace(second if is_weaker else first, sent=first.sent + second.sent)
 
-    def _best(self, holding: Holding, most_loss: Fidelity) -> tuple[Answer, list[Sent]]:
-        accepted = self.transport.accepted(holding.sop_class_uid, holding.syntaxes(self.destination))
-        status, detail = None, "it accepts this kind of instance in no form that its fidelity allows"
-        for choice in forms.choices(holding, most_loss, accepted):
+    def _send_best(self, instance: StoredInstance, aborted: Sequence[str]) -> Attempt:
+        proposed = forms.proposed_syntaxes(instance, self.destination)
+        accepted = self.transport.accepted(instance.sop_class_uid, proposed)
+        preferred = self._preferred(instance, accepted)
+        attempt, tried, refused = Attempt(_NO_FORM), set[Choice](), set[str]()
+        while choice := next(
+            (c for c in _in_order(instance, accepted, preferred, aborted, refused) if c not in tried), None
+        ):
+            tried.add(choice)
             try:
-                with packed(choice, self.sandbox, self.scratch) as parcel:
-                    answer = self.transport.send(parcel)
-            except PackingError as error:
-                if isinstance(error, DamagedFileError) or choice.form is forms.Form.UNCOMPRESSED:
-                    detail = str(error)
+                attempt = self._send(choice)
+            except PreparationError as error:
+                if isinstance(error, DamagedFileError) or (choice.form is Form.UNCOMPRESSED and not refused):
+                    attempt = Attempt(Response(Action.FAIL, None, str(error)), is_unprepared=True)
                 continue
-            if answer.verdict is Verdict.TAKEN:
-                identity = {key: getattr(parcel, key) for key in Sent.model_fields if hasattr(parcel, key)}
-                return answer, [Sent(form=choice.form, fidelity=choice.source.fidelity, **identity)]
-            if answer.verdict is not Verdict.TRY_ANOTHER_SYNTAX:
-                return answer, []
-            status, detail = answer.status, answer.detail
-        return Answer(Verdict.REFUSED, status, detail), []
+            action, is_changed = attempt.response.action, choice.source.fidelity is not Fidelity.LOSSLESS
+            if action is Action.NEXT_FORM:
+                refused.add(attempt.transfer_syntax or "")
+            elif action is Action.UNCHANGED_FORM and is_changed:
+                instance = instance.within(Fidelity.LOSSLESS)
+            else:
+                break
+        return attempt
+
+    def _preferred(self, instance: StoredInstance, accepted: Sequence[str]) -> list[str]:
+        """Of the accepted syntaxes, those that are no last resort."""
+        preferred = [syntax for syntax in accepted if syntax not in self.transport.last_resort]
+        original = instance.original
+        if original is None or original.transfer_syntax not in preferred:
+            return preferred
+        if not forms.permits(self.destination, original.transfer_syntax, original.transfer_syntax):
+            with self.watchdog.paused():
+                if decodes_whole(self.sandbox, original.path):
+                    preferred.remove(original.transfer_syntax)
+        return preferred
+
+    def _send(self, choice: Choice) -> Attempt:
+        with ExitStack() as made:
+            with self.watchdog.paused():
+                file = made.enter_context(prepared(choice, self.sandbox, self.scratch))
+            response = self.transport.send(file)
+        sent = (_sent(choice, file),) if response.action.is_delivered else ()
+        return Attempt(response, sent, file.transfer_syntax)
+
+
+def _in_order(
+    instance: StoredInstance,
+    accepted: Sequence[str],
+    preferred: Collection[str],
+    aborted: Sequence[str],
+    refused: Collection[str],
+) -> Iterator[Choice]:
+    """The table's order, in tiers of syntaxes. A tier is used when those before it have no form left."""
+    usable = [syntax for syntax in accepted if syntax not in refused]
+    rounds = {syntax: aborted.count(syntax) // _ABORTS_PER_SYNTAX for syntax in usable}
+    # A peer that failed on one form is likelier to take what a scanner sends than another of our codings.
+    is_wary = bool(refused) or any(rounds.values())
+
+    def tier(syntax: str) -> tuple[int, bool, bool]:
+        is_plain = syntax == instance.received_syntax or syntax in forms.UNCOMPRESSED
+        return rounds[syntax], syntax not in preferred, is_wary and not is_plain
+
+    for each in sorted(set(map(tier, usable))):
+        yield from forms.choices(instance, [syntax for syntax in usable if tier(syntax) == each])
+
+
+def _sent(choice: Choice, file: OutboundFile) -> Sent:
+    identity = {key: getattr(file, key) for key in Sent.model_fields if hasattr(file, key)}
+    return Sent(form=choice.form, fidelity=choice.source.fidelity, **identity)

@@ -1,11 +1,11 @@
-"""The forms in which an instance can be sent, best first."""
+"""Which form of an instance goes to which destination. docs/forwarding.md shows these tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from workers.codecs import syntaxes
 from workers.delivery.settings import Destination
@@ -33,6 +33,8 @@ class Sent(BaseModel):
     sop_class_uid: str
     sop_instance_uid: str
     transfer_syntax: str
+    repairs: tuple[str, ...] = Field(default=(), description="What was repaired in order to send it.")
+    omitted: tuple[str, ...] = Field(default=(), description="What this form lacks, such as a video's sound.")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class StoredFile:
 
 
 @dataclass(frozen=True)
-class Holding:
+class StoredInstance:
     """What the store has of one instance. Retention may have deleted the original."""
 
     sop_class_uid: str
@@ -57,12 +59,13 @@ class Holding:
         lossless = self.result is not None and self.result.fidelity is Fidelity.LOSSLESS
         return self.original or (self.result if lossless else None)
 
-    def syntaxes(self, destination: Destination) -> list[str]:
-        """Every transfer syntax that `choices` may come to."""
-        stored = [file.transfer_syntax for file in (self.result, self.original) if file]
-        stored += [syntaxes.JPEG_BASELINE] if syntaxes.JPEGXL_REPACKED in stored else []
-        wanted = [*stored, *RENDITIONS, *UNCOMPRESSED]
-        return [syntax for syntax in dict.fromkeys(wanted) if permits(destination, syntax)]
+    @property
+    def received_syntax(self) -> str | None:
+        return self.original.transfer_syntax if self.original else None
+
+    def within(self, most_loss: Fidelity) -> "StoredInstance":
+        allowed = self.result is not None and most_loss.allows(self.result.fidelity)
+        return self if allowed else StoredInstance(self.sop_class_uid, None, self.original)
 
 
 @dataclass(frozen=True)
@@ -75,29 +78,106 @@ class Choice:
     """A rendition that is wanted even if it is larger than its source."""
 
 
-def permits(destination: Destination, syntax: str) -> bool:
-    """A PACS may accept a syntax that its viewers cannot show, so acceptance alone is not enough."""
-    if syntax in syntaxes.H264 + syntaxes.HEVC:
-        return destination.fidelity is Fidelity.LOSSY
-    if syntax in syntaxes.ANY_JPEGXL:
-        return "jpegxl" in destination.codecs
-    return syntax != syntaxes.ARCHIVE or "archive" in destination.codecs
+@dataclass(frozen=True)
+class Restriction:
+    """A PACS may accept a syntax that its viewers cannot show, so for these acceptance is not enough."""
+
+    syntaxes: tuple[str, ...]
+    setting: str
+    is_lifted: Callable[[Destination], bool]
+    passes_through: bool
+    """With `passthrough`, an instance that came in one of them goes as it came."""
 
 
-def choices(holding: Holding, most_loss: Fidelity, accepted: Sequence[str]) -> Iterator[Choice]:
-    """The result; else the original, coded without loss or as it came; else uncompressed."""
-    result = holding.result if holding.result and most_loss.allows(holding.result.fidelity) else None
-    if result and result.transfer_syntax in accepted:
-        yield Choice(Form.RESULT, result, (result.transfer_syntax,))
-    source = holding.unchanged or result
-    if source is None:
-        return
-    if source.transfer_syntax == syntaxes.JPEGXL_REPACKED and syntaxes.JPEG_BASELINE in accepted:
-        yield Choice(Form.RENDITION, source, (syntaxes.JPEG_BASELINE,))  # the very JPEG that was repacked
-    if renditions := tuple(syntax for syntax in RENDITIONS if syntax in accepted):
-        yield Choice(Form.RENDITION, source, renditions)
-    if source is holding.original and source.transfer_syntax in accepted:
-        yield Choice(Form.ORIGINAL, source, (source.transfer_syntax,))
-    if renditions and source.transfer_syntax not in syntaxes.NATIVE:
-        yield Choice(Form.RENDITION, source, renditions[:1], forced=True)
-    yield from (Choice(Form.UNCOMPRESSED, source, (syntax,)) for syntax in UNCOMPRESSED if syntax in accepted)
+RESTRICTIONS = (
+    Restriction(
+        syntaxes.H264 + syntaxes.HEVC, 'fidelity = "lossy"', lambda to: to.fidelity is Fidelity.LOSSY, True
+    ),
+    Restriction(syntaxes.ANY_JPEGXL, 'codecs = ["jpegxl"]', lambda to: "jpegxl" in to.codecs, True),
+    Restriction((syntaxes.ARCHIVE,), 'codecs = ["archive"]', lambda to: "archive" in to.codecs, False),
+)
+
+
+def permits(destination: Destination, syntax: str, received_syntax: str | None = None) -> bool:
+    passthrough = destination.passthrough and syntax == received_syntax
+    return all(
+        rule.is_lifted(destination) or (passthrough and rule.passes_through)
+        for rule in RESTRICTIONS
+        if syntax in rule.syntaxes
+    )
+
+
+def _result(instance: StoredInstance) -> StoredFile | None:
+    return instance.result
+
+
+def _original(instance: StoredInstance) -> StoredFile | None:
+    return instance.original
+
+
+def _least_changed(instance: StoredInstance) -> StoredFile | None:
+    return instance.unchanged or instance.result
+
+
+@dataclass(frozen=True)
+class FormRule:
+    form: Form
+    description: str
+    reference: str
+    source: Callable[[StoredInstance], StoredFile | None]
+    syntaxes: tuple[str, ...] = ()
+    """None named: the source's own."""
+    applies_to: Callable[[str], bool] = lambda _: True
+    """By the source's syntax."""
+    forced: bool = False
+
+
+FORMS = (
+    FormRule(Form.RESULT, "The job's result", "PS3.5 8.2", _result),
+    FormRule(
+        Form.RENDITION,
+        "Of JPEG repacked as JPEG XL, the very JPEG again",
+        "PS3.5 8.2.15",
+        _least_changed,
+        (syntaxes.JPEG_BASELINE,),
+        lambda stored: stored == syntaxes.JPEGXL_REPACKED,
+    ),
+    FormRule(
+        Form.RENDITION,
+        "The original in JPEG-LS, JPEG 2000 or RLE, without loss, if that is smaller",
+        "PS3.5 8.2.2 to 8.2.4",
+        _least_changed,
+        tuple(RENDITIONS),
+    ),
+    FormRule(Form.ORIGINAL, "The instance as it came", "PS3.5 10.1", _original),
+    FormRule(
+        Form.RENDITION,
+        "Of an instance that came compressed, the same though it is larger",
+        "PS3.5 8.2.2 to 8.2.4",
+        _least_changed,
+        tuple(RENDITIONS),
+        lambda stored: stored not in syntaxes.NATIVE,
+        forced=True,
+    ),
+    FormRule(Form.UNCOMPRESSED, "Explicit VR little endian", "PS3.5 A.2", _least_changed, UNCOMPRESSED[:1]),
+    FormRule(Form.UNCOMPRESSED, "Implicit VR little endian", "PS3.5 10.1", _least_changed, UNCOMPRESSED[1:]),
+)
+"""Best first."""
+
+
+def proposed_syntaxes(instance: StoredInstance, destination: Destination) -> list[str]:
+    """All that `choices` may come to. The one that it came in is among them, as a last resort."""
+    received = instance.received_syntax
+    offered = dict.fromkeys(syntax for choice in choices(instance, None) for syntax in choice.syntaxes)
+    return [syntax for syntax in offered if syntax == received or permits(destination, syntax)]
+
+
+def choices(instance: StoredInstance, usable: Collection[str] | None) -> Iterator[Choice]:
+    """The forms in the `usable` syntaxes, or with None in any, best first."""
+    for rule in FORMS:
+        source = rule.source(instance)
+        if source is None or not rule.applies_to(source.transfer_syntax):
+            continue
+        wanted = rule.syntaxes or (source.transfer_syntax,)
+        if possible := tuple(syntax for syntax in wanted if usable is None or syntax in usable):
+            yield Choice(rule.form, source, possible, rule.forced)

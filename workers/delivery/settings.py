@@ -11,6 +11,7 @@ from workers.pipeline.report import Fidelity
 SCHEMES = ("dicom", "dicom+tls", "http", "https", "file")
 AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
 """Up to 16 printable ASCII characters, without a backslash (PS3.5 6.2)."""
+STALLED_SECONDS = 300
 
 
 class Section(BaseModel):
@@ -27,6 +28,9 @@ class Destination(Section):
     fidelity: Fidelity = Field(default=Fidelity.LOSSLESS, description="The most loss that it takes.")
     codecs: tuple[Literal["jpegxl", "archive"], ...] = Field(
         default=(), description="Rarely read codings that it takes as well: `jpegxl`, `archive`."
+    )
+    passthrough: bool = Field(
+        default=False, description="What came as video or JPEG XL goes as it came, where that is accepted."
     )
     send_original: bool = Field(
         default=False, description="Where it is sent changed pixels, send the unchanged instance too."
@@ -45,11 +49,30 @@ class Destination(Section):
     retry_max_seconds: float = Field(
         default=60, ge=1, le=86_400, description="The wait between tries doubles from 1 second up to this."
     )
+    stalled_seconds: float = Field(
+        default=STALLED_SECONDS, gt=0, description="A delivery that has waited longer makes it `stalled`."
+    )
     tls_ca: FilePath | None = Field(default=None, description="Certificates to trust, not the system's.")
     tls_cert: FilePath | None = Field(default=None, description="Our certificate, for mutual TLS.")
     tls_key: FilePath | None = Field(default=None, description="Its private key.")
     authorization: SecretStr | None = Field(
         default=None, description="The Authorization header for STOW-RS, such as `Bearer ...`."
+    )
+    token_file: Path | None = Field(
+        default=None, description="In place of that, a file with a bearer token. It is read for each request."
+    )
+    oauth_token_url: str | None = Field(
+        default=None,
+        pattern=r"^https?://[^/\s]",
+        description="In place of that, where to get tokens by OAuth 2.0 client credentials.",
+    )
+    oauth_client_id: str | None = Field(default=None, description="Our client id there.")
+    oauth_client_secret: SecretStr | None = Field(default=None, description="Its secret.")
+    oauth_scope: str | None = Field(default=None, description="The scope to ask for, if any.")
+    trust_http_status: bool = Field(
+        default=False,
+        description="Take a STOW-RS success whose reply does not list the instance as delivered. "
+        "Retention then keeps the files.",
     )
 
     @field_validator("url")
@@ -69,11 +92,22 @@ class Destination(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.commitment and not self.parts.scheme.startswith("dicom"):
+        if self.commitment and not self.is_dimse:
             raise ValueError("commitment needs a dicom:// or dicom+tls:// url")
         if (self.tls_ca or self.tls_cert) and self.parts.scheme not in ("dicom+tls", "https"):
             raise ValueError("tls_ca and tls_cert need a dicom+tls:// or https:// url")
+        oauth = [self.oauth_token_url, self.oauth_client_id, self.oauth_client_secret]
+        if any([*oauth, self.oauth_scope]) and not all(oauth):
+            raise ValueError("OAuth needs oauth_token_url, oauth_client_id and oauth_client_secret")
+        if sum(map(bool, [self.authorization, self.token_file, self.oauth_token_url])) > 1:
+            raise ValueError("give only one of authorization, token_file and oauth_token_url")
+        if (self.token_file or self.oauth_token_url) and not self.parts.scheme.startswith("http"):
+            raise ValueError("token_file and oauth_token_url need an http:// or https:// url")
         return self
+
+    @property
+    def is_dimse(self) -> bool:
+        return self.parts.scheme.startswith("dicom")
 
     @property
     def parts(self) -> SplitResult:

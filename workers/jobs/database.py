@@ -14,7 +14,7 @@ from sqlalchemy.exc import DBAPIError
 from workers.jobs.settings import StoreSettings
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
-_UPGRADE_LOCK = 0x70616373
+_EXCLUSIVE_LOCK = 0x70616373
 
 
 class DatabaseError(Exception):
@@ -46,10 +46,12 @@ class Database:
             yield connection
 
     @contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """A transaction that is on the disk when the block ends."""
+    def writing(self, *, exclusive: bool = False) -> Iterator[Connection]:
+        """A transaction that is on the disk when the block ends. Those that are `exclusive` never overlap."""
         if not self.is_sqlite:
             with self.engine.begin() as connection:
+                if exclusive:
+                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _EXCLUSIVE_LOCK})
                 yield connection
             return
         # SQLite's writers wait for each other by sleeping and trying again; a file lock wakes them at once.
@@ -59,15 +61,16 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
                 yield connection
 
+    def is_in(self, folder: Path) -> bool:
+        return self.is_sqlite and Path(self.engine.url.database or "").is_relative_to(folder)
+
     def upsert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
 
     def upgrade(self) -> None:
         """Bring the schema up to date. Several processes may do so at once."""
         try:
-            with self.writing() as connection:
-                if not self.is_sqlite:
-                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _UPGRADE_LOCK})
+            with self.writing(exclusive=True) as connection:
                 _upgrade(connection)
         except DBAPIError as error:
             raise DatabaseError(f"the database cannot be opened: {error.orig}") from error

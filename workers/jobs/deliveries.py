@@ -4,22 +4,37 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 
-from sqlalchemy import ColumnElement, Connection, bindparam, insert, select, update
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    bindparam,
+    func,
+    insert,
+    literal_column,
+    or_,
+    select,
+    update,
+)
 
 from workers.delivery.forms import Sent
 from workers.delivery.settings import Destination
+from workers.delivery.statuses import Action, Response
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job
 from workers.jobs.store import Store
-from workers.jobs.tables import deliveries
+from workers.jobs.tables import deliveries, jobs
 
 HELD = "held: its UID came before with other content, which it might overwrite; retry to send it"
+NOT_WAITING = {"due_at": None, "pending_since": None}
+UNLEASED = {"lease": None, "lease_until": None}
+_MAX_DETAIL_CHARACTERS = 500
 _INSERT = insert(deliveries)
 _RELEASE = update(deliveries).where(
     deliveries.c.job_id == bindparam("job"),
     deliveries.c.state == DeliveryState.PENDING,
     deliveries.c.due_at.is_(None),
 )
-_CHANGE_HELD = update(deliveries).where(
+_CHANGE_LEASED = update(deliveries).where(
     deliveries.c.number == bindparam("delivery"), deliveries.c.lease == bindparam("held")
 )
 
@@ -39,103 +54,142 @@ def release(connection: Connection, job: Job, destinations: Mapping[str, Destina
         safe = [name for name, each in destinations.items() if each.forward_conflicts or each.folder]
         hold = _RELEASE.where(deliveries.c.destination.not_in(safe))
         connection.execute(hold, {"job": job.id, "state": DeliveryState.FAILED, "detail": HELD})
-    connection.execute(_RELEASE, {"job": job.id, "due_at": time.time()})
+    now = time.time()
+    connection.execute(_RELEASE, {"job": job.id, "due_at": now, "pending_since": now})
 
 
 def retry(connection: Connection, job_id: str, destination: str | None = None) -> int:
     open_states = deliveries.c.state.in_([DeliveryState.PENDING, DeliveryState.FAILED])
     which = open_states if destination is None else deliveries.c.destination == destination
-    values = {"state": DeliveryState.PENDING, "due_at": time.time(), "lease": None, "committed_at": None}
-    change = update(deliveries).where(deliveries.c.job_id == job_id, which).values(values)
-    return connection.execute(change).rowcount
+    return _send_again(connection, deliveries.c.job_id == job_id, which)
+
+
+def unconfirmed(destination: str) -> tuple[ColumnElement[bool], ...]:
+    """The deliveries whose files are still here, and which give retention no evidence."""
+    has_files = select(jobs.c.id).where(jobs.c.id == deliveries.c.job_id, jobs.c.result_file.is_not(None))
+    return deliveries.c.destination == destination, literal_column("NOT confirmed"), has_files.exists()
+
+
+def resend_unconfirmed(store: Store, destination: str) -> int:
+    with store.database.writing() as connection:
+        return _send_again(connection, *unconfirmed(destination))
 
 
 def cancel(connection: Connection, job_id: str) -> int:
     waiting = (deliveries.c.job_id == job_id, deliveries.c.state == DeliveryState.PENDING)
-    values = {"state": DeliveryState.FAILED, "detail": "cancelled", "due_at": None, "lease": None}
+    values = {"state": DeliveryState.FAILED, "detail": "cancelled"} | NOT_WAITING | UNLEASED
     return connection.execute(update(deliveries).where(*waiting).values(values)).rowcount
 
 
-def claim(store: Store, destination: str, limit: int) -> list[Delivery]:
-    """Lease what is due: pending deliveries, and delivered ones whose commitment must be asked for.
-
-    A lease is simply a later due time, so one whose courier has died falls due again by itself.
-    """
+def claim(
+    store: Store, destination: str, limit: int, due: Column[float] = deliveries.c.due_at
+) -> list[Delivery]:
+    """Lease the deliveries whose time in the column `due` has come, in that order."""
     now = time.time()
-    due = (
+    is_free = or_(deliveries.c.lease.is_(None), deliveries.c.lease_until <= now)
+    wanted = (
         select(deliveries.c.number)
-        .where(deliveries.c.destination == destination, deliveries.c.due_at <= now)
-        .order_by(deliveries.c.due_at)
+        .where(deliveries.c.destination == destination, due <= now, is_free)
+        .order_by(due)
         .limit(limit)
     )
     with store.database.reading() as connection:
-        if connection.execute(due).first() is None:
+        if connection.execute(wanted).first() is None:
             return []
-    values = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
+    values = {"lease": uuid.uuid4().hex, "lease_until": now + store.settings.workers.lease_seconds}
     with store.database.writing() as connection:
-        numbers = connection.scalars(due.with_for_update(skip_locked=True)).all()
+        numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()
         change = update(deliveries).where(deliveries.c.number.in_(numbers)).values(values)
         claimed = [Delivery.of(row) for row in connection.execute(change.returning(deliveries))]
-    return sorted(claimed, key=lambda delivery: delivery.number)
+    return sorted(claimed, key=lambda delivery: (getattr(delivery, due.name), delivery.number))
 
 
-def is_held(store: Store, delivery: Delivery) -> bool:
+def is_leased(store: Store, delivery: Delivery) -> bool:
     with store.database.reading() as connection:
-        return connection.execute(select(deliveries.c.number).where(*_held([delivery]))).first() is not None
+        return connection.execute(select(deliveries.c.number).where(*_leased([delivery]))).first() is not None
 
 
 def renew(store: Store, batch: Sequence[Delivery]) -> None:
-    _change_all(store, _held(batch), due_at=time.time() + store.settings.workers.lease_seconds)
+    _change_all(store, _leased(batch), {"lease_until": time.time() + store.settings.workers.lease_seconds})
 
 
-def put_back(store: Store, batch: Sequence[Delivery]) -> None:
-    """Give up the lease on those of `batch` that have not been settled."""
-    _change_all(store, _held(batch), due_at=time.time(), lease=None)
+def put_back(store: Store, batch: Sequence[Delivery], **values: object) -> None:
+    """Give up the lease on those of `batch` that have not been settled, and set `values` on them."""
+    _change_all(store, _leased(batch), UNLEASED | values)
 
 
 def delivered(
-    store: Store, delivery: Delivery, sent: Sequence[Sent], status: str | None, *, then_commit: bool
+    store: Store,
+    delivery: Delivery,
+    sent: Sequence[Sent],
+    response: Response,
+    commit_after: float | None = None,
 ) -> None:
-    now = time.time()
-    forms = [each.model_dump(mode="json") for each in sent]
-    values = {"state": DeliveryState.DELIVERED, "sent": forms, "delivered_at": now}
-    _settle(store, delivery, status, None, due_at=now if then_commit else None, **values)
+    """`commit_after` is the seconds until commitment is to be asked for, if it is."""
+    now, confirmed = time.time(), response.action is Action.STORED
+    values = {
+        "state": DeliveryState.DELIVERED,
+        "sent": [each.model_dump(mode="json") for each in sent],
+        "delivered_at": now,
+        "confirmed": confirmed,
+        "commitment_due_at": None if commit_after is None else now + commit_after,
+        "aborted": [],
+    }
+    _settle(
+        store,
+        delivery,
+        Response(response.action, response.status) if confirmed else response,
+        values | NOT_WAITING,
+    )
 
 
-def postpone(store: Store, delivery: Delivery, status: str | None, detail: str, max_seconds: float) -> None:
-    wait = min(max_seconds, 2.0 ** min(delivery.attempts, 20))
-    _settle(store, delivery, status, detail, due_at=time.time() + wait)
+def postpone(
+    store: Store, delivery: Delivery, response: Response, seconds: float, aborted_in: str | None = None
+) -> None:
+    aborted = {"aborted": [*delivery.aborted, aborted_in]} if aborted_in else {}
+    _settle(store, delivery, response, {"due_at": time.time() + seconds} | aborted)
 
 
-def fail(store: Store, delivery: Delivery, status: str | None, detail: str) -> None:
-    _settle(store, delivery, status, detail, state=DeliveryState.FAILED, due_at=None)
+def fail(store: Store, delivery: Delivery, response: Response) -> None:
+    _settle(store, delivery, response, {"state": DeliveryState.FAILED} | NOT_WAITING)
 
 
 def hurry(store: Store, destination: str) -> None:
     """The destination is back, so what waits for it need wait no longer."""
     now = time.time()
-    waiting = (deliveries.c.state == DeliveryState.PENDING, deliveries.c.lease.is_(None))
-    _change_all(
-        store, (deliveries.c.destination == destination, deliveries.c.due_at > now, *waiting), due_at=now
-    )
+    waiting = (deliveries.c.destination == destination, deliveries.c.due_at > now)
+    _change_all(store, (*waiting, deliveries.c.commitment_failures == 0), {"due_at": now})
 
 
-def _held(batch: Sequence[Delivery]) -> tuple[ColumnElement[bool], ...]:
+def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int:
+    now = time.time()
+    values: dict[str, object] = {
+        "state": DeliveryState.PENDING,
+        "due_at": now,
+        "pending_since": func.coalesce(deliveries.c.pending_since, now),
+        "commitment_failures": 0,
+        "aborted": [],
+        **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed")),
+    }
+    return connection.execute(update(deliveries).where(*conditions).values(values | UNLEASED)).rowcount
+
+
+def _leased(batch: Sequence[Delivery]) -> tuple[ColumnElement[bool], ...]:
     numbers, leases = {each.number for each in batch}, {each.lease for each in batch}
     return deliveries.c.number.in_(numbers), deliveries.c.lease.in_(leases)
 
 
-def _change_all(store: Store, conditions: Sequence[ColumnElement[bool]], **values: object) -> None:
+def _change_all(
+    store: Store, conditions: Sequence[ColumnElement[bool]], values: Mapping[str, object]
+) -> None:
     with store.database.writing() as connection:
         connection.execute(update(deliveries).where(*conditions).values(values))
 
 
-def _settle(
-    store: Store, delivery: Delivery, status: str | None, detail: str | None, **values: object
-) -> None:
-    held = {"delivery": delivery.number, "held": delivery.lease}
-    answer = {"status": status, "detail": detail and detail.replace("\0", "")[:500]}
+def _settle(store: Store, delivery: Delivery, response: Response, values: Mapping[str, object]) -> None:
+    texts = {"cause": response.cause, "detail": response.detail}
+    answer = {key: text.replace("\0", "")[:_MAX_DETAIL_CHARACTERS] or None for key, text in texts.items()}
+    counted = {"status": response.status, "attempts": delivery.attempts + 1}
     with store.database.writing() as connection:
-        connection.execute(
-            _CHANGE_HELD, held | answer | {"lease": None, "attempts": delivery.attempts + 1} | values
-        )
+        leased = {"delivery": delivery.number, "held": delivery.lease}
+        connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **UNLEASED, **values})

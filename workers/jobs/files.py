@@ -1,10 +1,12 @@
 """The data folder. Files are named after jobs, never after anything that a sender chose."""
 
+import fcntl
 import hashlib
 import os
 import shutil
 import time
 import uuid
+import weakref
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -32,6 +34,9 @@ class FileStore:
         self._min_free = settings.limits.min_free_mb * MB
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.scratch.mkdir(exist_ok=True)
+        self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, 0o666)
+        weakref.finalize(self, os.close, self._in_use)
+        fcntl.flock(self._in_use, fcntl.LOCK_SH)
 
     def path(self, name: str) -> Path:
         return self.root / name
@@ -71,6 +76,13 @@ class FileStore:
     def require_room(self) -> None:
         if not self.has_room():
             raise DiskFullError(f"the disk has less than {self._min_free / MB:,.0f} MB free")
+
+    def clear_scratch_if_alone(self) -> None:
+        """Delete all of it, unless another process, such as a separate worker, has the folder open."""
+        with suppress(OSError):
+            fcntl.flock(self._in_use, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self.clear_scratch(0)
+        fcntl.flock(self._in_use, fcntl.LOCK_SH)
 
     def clear_scratch(self, older_than_seconds: float = _ABANDONED_SECONDS) -> None:
         """Delete what killed processes left behind."""

@@ -116,12 +116,25 @@ class Delivery:
     state: DeliveryState
     attempts: int
     lease: str | None
+    lease_until: float | None
     due_at: float | None
-    """When a courier next has something to do; None until the job is done, and again at the end."""
+    """When it is next to be sent. Set only while it is pending and its job is done."""
+    pending_since: float | None
+    """When that wait began."""
+    aborted: list[str]
+    """The transfer syntax of each try that was cut off."""
     status: str | None
+    cause: str | None
+    """Why it waits, in our own words."""
     detail: str | None
+    """The same with the peer's words, which may name a patient."""
     sent: list[Sent]
     delivered_at: float | None
+    confirmed: bool | None
+    """The destination's answer proves that it stored all that was sent. None if there is no answer."""
+    commitment_due_at: float | None
+    """When commitment is next to be asked for."""
+    commitment_failures: int
     committed_at: float | None
 
     @classmethod

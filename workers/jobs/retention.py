@@ -1,10 +1,13 @@
-"""Deleting files, only by the site's rule and only once every destination has taken the instance."""
+"""Deleting files, only by the site's rule and only on evidence that another copy exists."""
 
+import os
 import time
 from collections.abc import Iterator, Sequence
 
 from sqlalchemy import ColumnElement, or_, select, update
 
+from workers.codecs import syntaxes
+from workers.delivery.folder import path_in
 from workers.jobs import audit_log, integrity, queries
 from workers.jobs.integrity import Condition
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
@@ -67,17 +70,37 @@ def _may_delete(
 ) -> bool:
     if job.parent_id is not None:  # a copy of another job's original, and so nobody's only one
         return True
-    if not sent_to or not all(_taken(store, delivery, cutoff) for delivery in sent_to):
+    if not sent_to or not all(_is_safe(store, job, delivery, cutoff) for delivery in sent_to):
         return False
-    unchanged_here = keep_result and job.fidelity == Fidelity.LOSSLESS
-    unchanged_there = any(sent.fidelity is Fidelity.LOSSLESS for each in sent_to for sent in each.sent)
-    return unchanged_here or unchanged_there or store.settings.retention.after_loss
+    copies = [
+        sent.fidelity
+        for delivery in sent_to
+        for sent in delivery.sent
+        if not sent.omitted and _keeps_streams(job, sent.transfer_syntax)
+    ]
+    if keep_result and job.fidelity and _keeps_streams(job, job.transfer_syntax):
+        copies.append(Fidelity(job.fidelity))
+    return bool(copies) if store.settings.retention.after_loss else Fidelity.LOSSLESS in copies
 
 
-def _taken(store: Store, delivery: Delivery, cutoff: float) -> bool:
-    if delivery.state is DeliveryState.COMMITTED:
-        return (delivery.committed_at or 0) <= cutoff
+def _keeps_streams(job: Job, transfer_syntax: str | None) -> bool:
+    """What came as video may hold more than its frames, so a decoded copy never stands for it."""
+    return (
+        job.original_transfer_syntax not in syntaxes.VIDEO or transfer_syntax == job.original_transfer_syntax
+    )
+
+
+def _is_safe(store: Store, job: Job, delivery: Delivery, cutoff: float) -> bool:
+    """The destination has proved, before `cutoff`, that it holds what was sent."""
     destination = store.settings.destinations.get(delivery.destination)
-    owes_commitment = delivery.due_at is not None or (destination is not None and destination.commitment)
-    in_time = delivery.state is DeliveryState.DELIVERED and (delivery.delivered_at or 0) <= cutoff
-    return in_time and not owes_commitment
+    if delivery.state is DeliveryState.COMMITTED:
+        return bool(delivery.confirmed) and (delivery.committed_at or 0) <= cutoff
+    if delivery.state is not DeliveryState.DELIVERED or (delivery.delivered_at or 0) > cutoff:
+        return False
+    if delivery.commitment_due_at is not None or (destination and destination.commitment):
+        return False
+    if delivery.confirmed is None and destination and (root := destination.folder):
+        # Release 0.1.0 did not check that the folder's share was mounted, so the files must be seen.
+        series = (job.study_instance_uid, job.series_instance_uid)
+        return all(os.path.isfile(path_in(root, *series, sent.sop_instance_uid)) for sent in delivery.sent)  # noqa: PTH113 - it never raises
+    return bool(delivery.confirmed)

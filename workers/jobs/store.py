@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from workers.jobs import store_id
 from workers.jobs.database import Database
 from workers.jobs.files import FileStore
 from workers.jobs.settings import StoreSettings
@@ -18,4 +19,5 @@ class Store:
         """Make or upgrade the store as needed. Raises `DatabaseError` or `OSError`."""
         store = cls(settings, FileStore(settings), Database(settings))
         store.database.upgrade()
+        store_id.require_match(store.files, store.database)
         return store

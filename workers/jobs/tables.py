@@ -25,6 +25,13 @@ metadata = MetaData(
 )
 _Serial = BigInteger().with_variant(Integer, "sqlite")
 
+
+def _partial_index(*columns: str, where: str) -> Index:
+    return Index(None, *columns, sqlite_where=text(where), postgresql_where=text(where))
+
+
+store = Table("store", metadata, Column("id", Text, primary_key=True))
+
 jobs = Table(
     "jobs",
     metadata,
@@ -77,7 +84,7 @@ jobs = Table(
     Column("result_sha256", Text),
     Column("mask_file", Text),
     Index(None, "state", "number"),
-    Index(None, "flag", sqlite_where=text("flag IS NOT NULL"), postgresql_where=text("flag IS NOT NULL")),
+    _partial_index("flag", where="flag IS NOT NULL"),
 )
 
 deliveries = Table(
@@ -89,15 +96,25 @@ deliveries = Table(
     Column("state", Text, nullable=False),
     Column("attempts", Integer, nullable=False, default=0),
     Column("lease", Text),
+    Column("lease_until", Double),
     Column("due_at", Double),
+    Column("pending_since", Double),
+    Column("aborted", JSON, nullable=False, server_default="[]"),
     Column("status", Text),
+    Column("cause", Text),
     Column("detail", Text),
     Column("sent", JSON, nullable=False, default=[]),
     Column("delivered_at", Double),
+    Column("confirmed", Boolean),
+    Column("commitment_due_at", Double),
+    Column("commitment_failures", Integer, nullable=False, server_default="0"),
     Column("committed_at", Double),
     Index(None, "job_id", "destination", unique=True),
     Index(None, "destination", "due_at"),
     Index(None, "state", "destination"),
+    _partial_index("destination", "pending_since", where="pending_since IS NOT NULL"),
+    _partial_index("destination", "commitment_due_at", where="commitment_due_at IS NOT NULL"),
+    _partial_index("destination", "job_id", where="NOT confirmed"),
 )
 
 commitments = Table(
@@ -115,6 +132,7 @@ destinations = Table(
     Column("error", Text),
     Column("error_at", Double),
     Column("delivered_at", Double),
+    Column("marked_folder", Text),
 )
 
 totals = Table(

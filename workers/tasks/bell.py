@@ -29,7 +29,7 @@ class Bell:
         self._ring(broker.COMPRESS, queue, job_id)
 
     def deliver(self, *, by_hand: bool = False) -> None:
-        """`by_hand` makes couriers try destinations that they were leaving alone for a while."""
+        """`by_hand` makes forwarders try destinations that they were leaving alone for a while."""
         self._ring(broker.DELIVER, Queue.DELIVERY, by_hand)
 
     def announce(self, job: Job) -> None:

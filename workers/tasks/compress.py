@@ -2,6 +2,7 @@
 
 import errno
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,6 +25,7 @@ NICENESS = 5
 """Codecs give way to the doors, where a scanner is waiting."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _WAIT_FOR_ROOM_SECONDS = 10
+_WAIT_FOR_DISK_SECONDS = 5
 
 
 class Compressor:
@@ -72,11 +74,8 @@ class Compressor:
         try:
             report, files = self._compress(job)
         except OSError as error:
-            if error.errno in _NO_ROOM:
-                logs.warning("job waits for room on the disk", job=job.id)
-                leases.put_back(store, job, "waiting for room on the disk", _WAIT_FOR_ROOM_SECONDS)
-                return
-            report, files = _failed(job, f"a file could not be read or written: {error.strerror}")
+            self._wait_for_disk(job, error)
+            return
         except (DicomError, OptionError) as error:
             report, files = _failed(job, str(error))
         except SandboxError as error:
@@ -90,9 +89,23 @@ class Compressor:
         figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
         log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)
 
+    def _wait_for_disk(self, job: Job, error: OSError) -> None:
+        """A disk's trouble is no fault of the instance's, and may pass, so the job never fails by it."""
+        if error.errno in _NO_ROOM:
+            logs.warning("job waits for room on the disk", job=job.id)
+            leases.put_back(self._store, job, "waiting for room on the disk", _WAIT_FOR_ROOM_SECONDS)
+            return
+        logs.warning("job waits for the disk", job=job.id, cause=error.strerror)
+        reason = f"waiting, since a file could not be read or written: {error.strerror}"
+        leases.put_back(self._store, job, reason, _WAIT_FOR_DISK_SECONDS)
+        with suppress(OSError):
+            self._store.files.scratch.mkdir(exist_ok=True)
+
     def _compress(self, job: Job) -> tuple[Report, ResultFiles]:
         files, original = self._store.files, job.original_file or ""
         found = integrity.original_condition(self._store, job)
+        if found is Condition.UNREADABLE:
+            raise OSError(errno.EIO, "the stored original is unreadable")
         if found is not Condition.INTACT:
             return _failed(job, f"its stored original is {found}; send the instance again")
         if job.attempts > self._store.settings.workers.max_attempts:

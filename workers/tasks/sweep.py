@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
-from workers.jobs import leases, retention
+from workers.jobs import destinations, leases, retention
 from workers.jobs.records import Queue
 from workers.jobs.store import Store
 from workers.tasks import broker
@@ -15,6 +15,11 @@ from workers.tasks.bell import Bell
 _OVERDUE_SECONDS = 2
 _MAX_REPUBLISHED = 20_000
 _MIN_TIDY_SECONDS = 5
+_STALL_LOG_SECONDS = 300
+_STALLS = {
+    "destination stalled": destinations.oldest_pending,
+    "commitment overdue": destinations.oldest_uncommitted,
+}
 
 
 class Sweeper:
@@ -41,6 +46,20 @@ class Sweeper:
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
                 for job_id in waiting:
                     self._bell.compress(job_id, queue)
+
+    def log_stalls(self) -> None:
+        """One worker says so when a destination stalls, then now and again, and when that ends."""
+        for name in self._store.settings.destinations:
+            with self._store.database.reading() as connection:
+                waits = {event: oldest(self._store, connection, name) for event, oldest in _STALLS.items()}
+            for event, wait in waits.items():
+                key = broker.key(f"{event.replace(' ', '-')}.{name}")
+                if wait is None or not wait.is_stalled:
+                    if self._client.delete(key):
+                        logs.info(f"{event} no longer", destination=name)
+                elif self._client.set(key, 1, nx=True, ex=_STALL_LOG_SECONDS):
+                    seconds = round(wait.seconds)
+                    logs.warning(event, destination=name, job=wait.job_id, seconds=seconds, cause=wait.cause)
 
     def tidy(self) -> None:
         """Apply retention and clear scratch, taking at most a fiftieth of the time."""

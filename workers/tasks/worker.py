@@ -12,7 +12,7 @@ from workers.jobs.store import Store
 from workers.tasks import broker, presence
 from workers.tasks.bell import Bell
 from workers.tasks.compress import Compressor
-from workers.tasks.deliver import Courier
+from workers.tasks.forwarders import Forwarders
 from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10
@@ -26,7 +26,7 @@ class Worker:
         compresses = set(queues) != {Queue.DELIVERY}
         self._compressor = Compressor(store, bell, name) if compresses else None
         names = store.settings.destinations if Queue.DELIVERY in queues else ()
-        self._couriers = [Courier(store, destination) for destination in names]
+        self._forwarders = Forwarders(store, names)
         self._sweeper = Sweeper(store, bell, self._client, queues)
         self._active_at = time.monotonic()
         self._in_task = False
@@ -35,11 +35,12 @@ class Worker:
         """Until asked to stop, or until the consumer has stalled and the process had better be replaced."""
         self._sweeper.expire(dead_worker=self._name)
         consumer = threading.Thread(target=self._consumer().start, name="celery", daemon=True)
-        for thread in (consumer, *self._couriers):
-            thread.start()
+        consumer.start()
+        self._forwarders.start()
         self._every(min(2, self._store.settings.workers.lease_seconds / 4), self._keep_leases)
         self._every(1, self._sweep)
         if Queue.DELIVERY in self._queues:
+            self._every(1, self._forwarders.replace_stuck)
             self._every(1, self._sweeper.tidy)
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
@@ -67,7 +68,7 @@ class Worker:
             try:
                 handler(argument)
             except Exception:  # noqa: BLE001 - the task's edge; the lease runs out, and the job comes back
-                logs.unforeseen("a task stumbled", job=argument)
+                logs.unforeseen("a task failed", job=argument)
             finally:
                 self._active_at, self._in_task = time.monotonic(), False
 
@@ -78,8 +79,7 @@ class Worker:
             self._compressor.run(job_id)
 
     def _deliver(self, by_hand: bool) -> None:
-        for courier in self._couriers:
-            courier.wake(by_hand)
+        self._forwarders.wake(by_hand)
 
     def _describe(self) -> presence.Process:
         job = self._compressor and self._compressor.job
@@ -88,12 +88,12 @@ class Worker:
     def _keep_leases(self) -> None:
         if self._compressor:
             self._compressor.keep_lease()
-        for courier in self._couriers:
-            courier.keep_leases()
+        self._forwarders.keep_leases()
 
     def _sweep(self) -> None:
         self._sweeper.expire()
         self._sweeper.republish()
+        self._sweeper.log_stalls()
 
     def _every(self, seconds: float, chore: Callable[[], None]) -> None:
         def repeat() -> None:
@@ -124,10 +124,7 @@ class Worker:
 
     def _wind_down(self) -> None:
         deadline = time.monotonic() + _STOP_SECONDS
-        for courier in self._couriers:
-            courier.ask_to_stop()
+        self._forwarders.ask_to_stop()
         if self._compressor:
             self._compressor.close(_STOP_SECONDS)
-        for courier in self._couriers:
-            courier.join(max(0, deadline - time.monotonic()))
-            courier.give_back()
+        self._forwarders.give_back(deadline)

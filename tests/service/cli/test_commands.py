@@ -139,3 +139,19 @@ def test_help_loads_no_heavy_library():
     assert (
         subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True).strip() == "set()"
     )
+
+
+@pytest.mark.parametrize(
+    ("module", "complaint"),
+    [
+        ("workers.pipeline.ultrasound.method", "not coded as HEVC"),
+        ("workers.pipeline.angio.method", "not suppressed"),
+    ],
+)
+def test_the_demo_fails_when_a_method_is_broken(tmp_path, module, complaint):
+    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules[{module!r}] = None")
+    broken = {"PYTHONPATH": f"{tmp_path}:{environment()['PYTHONPATH']}"}
+    done = pacspress(
+        "demo", "--exit", "--http-port", 0, "--dicom-port", 0, cwd=tmp_path, env=broken, status=1
+    )
+    assert complaint in done.stderr

@@ -1,12 +1,17 @@
 import threading
 
+import pytest
 from pydicom.dataset import Dataset
 from pynetdicom import evt
+from pynetdicom.dimse_primitives import N_EVENT_REPORT
 
-from tests.archives import Pacs, orthanc
+from tests.archives import Pacs, orthanc, started
+from tests.forwarding import gateway
 from tests.instances import write_instance
+from tests.peers import free_port, program
 from tests.services import until
-from workers.delivery.commitment import PUSH_MODEL, WELL_KNOWN_INSTANCE
+from workers.delivery.dimse.commitment import PUSH_MODEL, WELL_KNOWN_INSTANCE
+from workers.jobs import commitments, destinations
 
 
 class CommittingPacs(Pacs):
@@ -45,25 +50,86 @@ class CommittingPacs(Pacs):
             self._confirmed.release()
 
 
+class PromptPacs(CommittingPacs):
+    """Reports at once, even before it has answered the request."""
+
+    def __init__(self):
+        super().__init__()
+        self.storing, self.committing = set(), set()
+        self.answer = lambda event: self.storing.add(event.assoc) or 0
+
+    def _on_request(self, event):
+        self.committing.add(event.assoc)
+        report = N_EVENT_REPORT()
+        report.MessageID, report.EventTypeID = 1, 1
+        report.AffectedSOPClassUID, report.AffectedSOPInstanceUID = PUSH_MODEL, WELL_KNOWN_INSTANCE
+        report.EventInformation = event.request.ActionInformation
+        event.assoc.dimse.send_msg(report, event.context.context_id)
+        return 0, None
+
+
 def in_state(state):
     return lambda job: job["deliveries"][0]["state"] == state
 
 
-def test_a_failed_commitment_is_sent_again_and_retention_waits_for_a_good_one(serve, tmp_path):
-    with CommittingPacs() as pacs:
-        service = serve(f"""
-            destinations.pacs = {{ url = "{pacs.url}", commitment = true }}
-            retention.originals_days = 0
-        """)
-        job = service.upload(write_instance(tmp_path / "in.dcm"))
-        pacs.report(failure=0x0112)
+@pytest.fixture
+def short_waits(monkeypatch):
+    monkeypatch.setattr(commitments, "WAITS_SECONDS", (0.2, 0.3))
+
+
+@pytest.mark.usefixtures("short_waits")
+@pytest.mark.parametrize(("reason", "sends"), [(0x0112, 2), (0x0213, 1)])
+def test_after_a_failed_commitment_retention_waits_for_a_good_one(tmp_path, reason, sends):
+    with CommittingPacs() as pacs, gateway(tmp_path, pacs.url, commitment=True) as site:
+        job = site.add(write_instance(tmp_path / "in.dcm"))
+        pacs.report(failure=reason)
         pacs.report(transaction="2.25.1")
-        waiting = service.job_when(job, in_state("delivered"))
-        assert (len(pacs.stored), waiting["has_original"]) == (2, True)
+        assert (site.delivery(job).state, len(pacs.stored), site.deletes(job)) == ("delivered", sends, False)
         pacs.report()
-        service.job_when(job, in_state("committed"))
-    assert service.job_when(job, lambda now: not now["has_original"])["has_result"]
-    assert service.http.get(f"/api/v1/jobs/{job['id']}/original").status_code == 410
+        assert (site.delivery(job).state, site.deletes(job)) == ("committed", True)
+
+
+@pytest.mark.usefixtures("short_waits")
+def test_an_instance_that_is_never_committed_fails_in_the_end(tmp_path):
+    with CommittingPacs() as pacs, gateway(tmp_path, pacs.url, commitment=True) as site:
+        job = site.add(write_instance(tmp_path / "in.dcm"))
+        for _ in range(3):
+            pacs.report(failure=0x0112)
+        assert (site.delivery(job).state, site.delivery(job).status, site.deletes(job)) == (
+            "failed",
+            "0112",
+            False,
+        )
+
+
+def test_a_pacs_that_indexes_late_is_given_minutes(tmp_path):
+    with CommittingPacs() as pacs, gateway(tmp_path, pacs.url, commitment=True) as site:
+        job = site.add(write_instance(tmp_path / "in.dcm"))
+        pacs.report(failure=0x0112)
+        waiting = site.delivery(job)
+    assert waiting.due_at - waiting.pending_since == pytest.approx(commitments.WAITS_SECONDS[0])
+    assert sum(commitments.WAITS_SECONDS) > 300
+
+
+@pytest.mark.parametrize("associations", [10, 1])
+def test_reports_that_come_at_once_never_share_an_association_with_images(tmp_path, associations):
+    with PromptPacs() as pacs, gateway(tmp_path, pacs.url, commitment=True) as site:
+        pacs._entity.maximum_associations = associations
+        jobs = [site.add(write_instance(tmp_path / "in.dcm")) for _ in range(25)]
+        assert all(site.when(job, lambda now: now.state == "committed") for job in jobs)
+    assert len(pacs.stored) == len(jobs)
+    assert not pacs.storing & pacs.committing
+
+
+def test_a_pacs_without_commitment_is_shown_as_overdue_and_nothing_is_deleted(tmp_path):
+    port = free_port()
+    with (
+        started([program("storescp"), "--ignore", port], port),
+        gateway(tmp_path, f"dicom://ANY@127.0.0.1:{port}", commitment=True, stalled_seconds=0.001) as site,
+    ):
+        site.when(job := site.add(write_instance(tmp_path / "in.dcm")), lambda now: now.detail)
+        wait = destinations.statuses(site.store)[0].oldest_uncommitted
+        assert (wait.is_stalled, "does not offer" in wait.cause, site.deletes(job)) == (True, True, False)
 
 
 def test_orthanc_commits_on_an_association_of_its_own(serve, tmp_path):

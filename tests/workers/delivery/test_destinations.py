@@ -91,6 +91,7 @@ def test_rare_syntaxes_go_only_where_they_are_listed(serve, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Invalid value for VR UI")
 def test_a_uid_never_becomes_a_path_and_a_conflict_is_held_back_from_a_pacs(serve, tmp_path):
+    (tmp_path / "a/b").mkdir(parents=True)
     with Pacs() as pacs:
         service = serve(
             f'destinations = {{ folder.url = "file://{tmp_path}/a/b/out", pacs.url = "{pacs.url}" }}'

@@ -10,6 +10,7 @@ from sqlalchemy import event, text
 from tests.instances import picture, write_instance
 from workers import durable
 from workers.delivery.forms import Sent
+from workers.delivery.statuses import Action, Response
 from workers.dicom.instance import Instance
 from workers.jobs import arrivals, audit_log, deliveries, integrity, leases, queries, retention, tables
 from workers.jobs.arrivals import Origin
@@ -53,7 +54,7 @@ def deliver(store, name, fidelity="lossless"):
         form="result", fidelity=fidelity, sop_class_uid="1", sop_instance_uid="1", transfer_syntax="1"
     )
     for delivery in deliveries.claim(store, name, 10):
-        deliveries.delivered(store, delivery, [sent], "0000", then_commit=name == "vault")
+        deliveries.delivered(store, delivery, [sent], Response(Action.STORED), 0 if name == "vault" else None)
 
 
 def files_left(store):

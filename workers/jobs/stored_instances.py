@@ -2,7 +2,7 @@
 
 from sqlalchemy import or_
 
-from workers.delivery.forms import Holding, StoredFile
+from workers.delivery.forms import StoredFile, StoredInstance
 from workers.jobs import queries
 from workers.jobs.records import Door, Job
 from workers.jobs.store import Store
@@ -10,7 +10,7 @@ from workers.jobs.tables import jobs
 from workers.pipeline.report import Fidelity
 
 
-def holding(store: Store, job: Job) -> Holding:
+def of(store: Store, job: Job) -> StoredInstance:
     result = original = None
     if job.result_file and job.result_sha256 and job.transfer_syntax and job.fidelity:
         path = store.files.path(job.result_file)
@@ -18,10 +18,10 @@ def holding(store: Store, job: Job) -> Holding:
     if job.original_file:
         path = store.files.path(job.original_file)
         original = StoredFile(path, job.original_sha256, job.original_transfer_syntax, Fidelity.LOSSLESS)
-    return Holding(job.sop_class_uid, result, original)
+    return StoredInstance(job.sop_class_uid, result, original)
 
 
-def instances(store: Store, study: str, series: str | None = None, instance: str | None = None) -> list[Job]:
+def find(store: Store, study: str, series: str | None = None, instance: str | None = None) -> list[Job]:
     """One job for each UID: of those that still have a file, the first that came, trials apart."""
     wanted = [jobs.c.study_instance_uid == study, jobs.c.door != Door.TRIAL]
     wanted.append(or_(jobs.c.original_file.is_not(None), jobs.c.result_file.is_not(None)))

@@ -1,0 +1,1 @@
+"""DICOMweb services as destinations."""

@@ -1,0 +1,1 @@
+"""DICOM peers as destinations: Storage and Storage Commitment, as SCU."""

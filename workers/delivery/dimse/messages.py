@@ -1,0 +1,81 @@
+"""DIMSE messages (PS3.7 9.3 and 10.3). A command set is always implicit VR little endian."""
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+_HEADER = struct.Struct("<HHL")
+_NO_DATA_SET = 0x0101
+RESPONSE = 0x8000
+"""Added to a request's Command Field."""
+
+
+class Command(IntEnum):
+    C_STORE = 0x0001
+    C_ECHO = 0x0030
+    N_EVENT_REPORT = 0x0100
+    N_ACTION = 0x0130
+
+
+class Field(IntEnum):
+    """The element numbers of group 0000 (PS3.7 E.1)."""
+
+    GROUP_LENGTH = 0x0000
+    AFFECTED_CLASS = 0x0002
+    REQUESTED_CLASS = 0x0003
+    COMMAND = 0x0100
+    MESSAGE_ID = 0x0110
+    RESPONDS_TO = 0x0120
+    PRIORITY = 0x0700
+    DATA_SET_TYPE = 0x0800
+    STATUS = 0x0900
+    ERROR_COMMENT = 0x0902
+    AFFECTED_INSTANCE = 0x1000
+    REQUESTED_INSTANCE = 0x1001
+    EVENT_TYPE = 0x1002
+    ACTION_TYPE = 0x1008
+
+
+Fields = Mapping[Field, int | str]
+
+
+@dataclass(frozen=True)
+class Message:
+    context_id: int
+    fields: Mapping[int, bytes]
+    data_set: bytes = b""
+
+    @property
+    def has_data_set(self) -> bool:
+        return self.number(Field.DATA_SET_TYPE) not in (None, _NO_DATA_SET)
+
+    def number(self, field: Field) -> int | None:
+        value = self.fields.get(field)
+        return int.from_bytes(value[:2], "little") if value else None
+
+    def text(self, field: Field) -> str:
+        return self.fields.get(field, b"").decode("latin-1").strip("\0 ")
+
+
+def encode_command(fields: Fields, *, has_data_set: bool) -> bytes:
+    values = {**fields, Field.DATA_SET_TYPE: 1 if has_data_set else _NO_DATA_SET}
+    body = b"".join(
+        _element(field, value.to_bytes(2, "little") if isinstance(value, int) else value.encode("latin-1"))
+        for field, value in sorted(values.items())
+    )
+    return _element(Field.GROUP_LENGTH, len(body).to_bytes(4, "little")) + body
+
+
+def decode_command(command: bytes) -> dict[int, bytes]:
+    values, at = {}, 0
+    while at + _HEADER.size <= len(command):
+        _, element, length = _HEADER.unpack_from(command, at)
+        at += _HEADER.size + length
+        values[element] = command[at - length : at]
+    return values
+
+
+def _element(field: Field, value: bytes) -> bytes:
+    padded = value + b"\0" * (len(value) % 2)
+    return _HEADER.pack(0, field, len(padded)) + padded

@@ -1,0 +1,100 @@
+"""Making the file for a chosen form."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from workers import durable
+from workers.delivery.forms import RENDITIONS, Choice, Form, StoredFile
+from workers.delivery.transport import OutboundFile
+from workers.dicom import writing
+from workers.dicom.instance import Instance
+from workers.pipeline import isolated, profiles
+from workers.pipeline.isolated import Restored, RestoreError
+from workers.pipeline.report import Outcome
+from workers.pipeline.sandbox import Sandbox, SandboxError
+
+
+class PreparationError(Exception):
+    """The instance cannot be had in this form."""
+
+
+class DamagedFileError(PreparationError):
+    """A stored file is not what was stored."""
+
+
+@contextmanager
+def prepared(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[OutboundFile]:
+    """Whatever has to be made for it is proved as any result is, and deleted afterwards."""
+    _require_intact(choice.source)
+    with TemporaryDirectory(dir=scratch) as folder:
+        made = Path(folder) / "made.dcm"
+        if choice.form is Form.RENDITION and choice.syntaxes[0] in RENDITIONS:
+            yield _described(made, _recode(sandbox, choice, made))
+        elif choice.form in (Form.RENDITION, Form.UNCOMPRESSED):
+            yield _described(made, _decompress(sandbox, choice, made))
+        else:
+            yield _as_stored(sandbox, choice.source.path, made)
+
+
+def decodes_whole(sandbox: Sandbox, path: Path) -> bool:
+    try:
+        return bool(sandbox.call("workers.pipeline.probe:decodes_whole", path))
+    except SandboxError:
+        return False
+
+
+def outbound_file(instance: Instance) -> OutboundFile:
+    identity = (instance.sop_class_uid, instance.sop_instance_uid, instance.syntax)
+    study, series = instance.text("StudyInstanceUID"), instance.text("SeriesInstanceUID")
+    return OutboundFile(instance.path, *identity, instance.dataset_offset, study, series)
+
+
+def _require_intact(source: StoredFile) -> None:
+    if not source.path.exists() or durable.sha256_of(source.path) != source.sha256:
+        raise DamagedFileError("a stored file is missing, or no longer matches its checksum")
+
+
+def _recode(sandbox: Sandbox, choice: Choice, made: Path) -> Restored:
+    codecs = [RENDITIONS[syntax] for syntax in choice.syntaxes]
+    options = {"codecs": codecs, "codec": codecs[0] if choice.forced else "auto"}
+    report = isolated.compress(sandbox, choice.source.path, made, profiles.recipe(profiles.LOSSLESS, options))
+    if report.outcome is not Outcome.COMPRESSED or report.transfer_syntax not in choice.syntaxes:
+        raise PreparationError(report.reason)
+    return Restored(report.repairs, ())
+
+
+def _decompress(sandbox: Sandbox, choice: Choice, made: Path) -> Restored:
+    try:
+        return isolated.restore(sandbox, choice.source.path, made, choice.syntaxes[0])
+    except RestoreError as error:
+        raise PreparationError(f"it cannot be decompressed: {error}") from error
+
+
+def _as_stored(sandbox: Sandbox, path: Path, made: Path) -> OutboundFile:
+    """An irregular data set is written anew. One that cannot be still goes, as it would from the scanner."""
+    with Instance(path) as instance:
+        stored, is_irregular, has_sound_meta = (
+            outbound_file(instance),
+            instance.repairs,
+            instance.has_sound_meta,
+        )
+    if is_irregular:
+        with suppress(RestoreError):
+            return _described(made, isolated.rewrite(sandbox, path, made))
+    if has_sound_meta:
+        return stored
+    header = writing.file_header(stored.sop_class_uid, stored.sop_instance_uid, stored.transfer_syntax)
+    with path.open("rb") as source, made.open("wb") as copy:
+        copy.write(header)
+        source.seek(stored.data_set_offset)
+        shutil.copyfileobj(source, copy)
+    return replace(stored, path=made, data_set_offset=len(header))
+
+
+def _described(path: Path, made: Restored) -> OutboundFile:
+    with Instance(path) as instance:
+        return replace(outbound_file(instance), repairs=made.repairs, omitted=made.omitted)
