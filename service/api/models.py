@@ -72,6 +72,10 @@ class Job(Shown):
     seconds: float | None
     reason: str | None = Field(description="Why it fell back, was kept, waits or failed.")
     repairs: list[str] = Field(description=REPAIRS)
+    differing_attributes: list[str] = Field(
+        description="For a `uid-conflict`, where it differs from the first instance with its UID: keywords "
+        "and tags, never values."
+    )
     quality: Quality | None
     has_original: bool
     has_result: bool

@@ -1,14 +1,20 @@
 """`pacspress restore`."""
 
 import json
+import shutil
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
+from service.cli.common import printable
 from service.cli.compress import AsJson, Jobs, Output, Paths
 
 if TYPE_CHECKING:
+    from service.cli.batch import Ending
     from service.cli.inputs import Input
+    from workers.pipeline.report import Restored
     from workers.pipeline.sandbox import Sandbox
 
 
@@ -19,23 +25,60 @@ def restore(paths: Paths, output: Output, as_json: AsJson = False, jobs: Jobs = 
     found = inputs.gather(paths, output)
     batch.make_folder(output)
     with batch.Batch(found, jobs, "workers.pipeline.restore") as running:
-        from workers.pipeline import isolated
 
-        def work(sandbox: "Sandbox", source: "Input") -> str:
+        def work(sandbox: "Sandbox", source: "Input") -> "Restored":
             with batch.placed(output, source.relative) as result:
-                try:
-                    isolated.restore(sandbox, source.path, result)
-                except isolated.RestoreError as error:
-                    raise batch.FileError(str(error)) from error
-            return str(output / source.relative)
+                return _restore(sandbox, source.path, result)
 
         endings = []
         for ending in running.run("Restoring", work):
             endings.append(ending)
-            if as_json:
-                line = {"input": str(ending.source.path), "output": ending.value, "reason": ending.problem}
-                print(json.dumps(line | {"outcome": "failed" if ending.problem else "restored"}), flush=True)
+            _tell(ending, output, as_json)
     if endings and not as_json:
         failed = sum(ending.problem is not None for ending in endings)
         typer.echo(f"{len(endings) - failed:,} restored to {output}, {failed:,} failed")
     batch.finish(endings)
+
+
+def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
+    from service.cli.batch import FileError
+    from workers.pipeline import isolated
+
+    try:
+        restored = isolated.restore(sandbox, path, result)
+    except isolated.RestoreError as error:
+        if copied := _copy_if_in_doubt(path, result):
+            return copied
+        raise FileError(str(error)) from error
+    return (_copy_if_in_doubt(path, result) if restored.omitted else None) or restored
+
+
+def _copy_if_in_doubt(path: Path, result: Path) -> "Restored | None":
+    """A file that needs no decompressing is not worth a repair that drops some of its bytes."""
+    from workers.codecs import syntaxes
+    from workers.dicom.instance import Instance
+    from workers.pipeline.report import Restored
+
+    with Instance(path, scratch=result.parent) as source:
+        if source.syntax != syntaxes.EXPLICIT_LITTLE or not (source.unreadable or source.omitted):
+            return None
+    shutil.copyfile(path, result)
+    return Restored(("The data set is irregular and its reading is in doubt, so it is copied as it is.",))
+
+
+def _tell(ending: "Ending[Restored]", output: Path, as_json: bool) -> None:
+    source, restored = ending.source, ending.value
+    repairs, omitted = (restored.repairs, restored.omitted) if restored else ((), ())
+    if as_json:
+        line = {
+            "input": str(source.path),
+            "output": str(output / source.relative) if restored else None,
+            "reason": ending.problem,
+            "outcome": "failed" if ending.problem else "restored",
+        }
+        print(json.dumps(line | {"repairs": repairs, "omitted": omitted}), flush=True)
+        return
+    for repair in repairs:
+        print(printable(f"note: {source.path}: {repair}"), file=sys.stderr)
+    for lacking in omitted:
+        print(printable(f"omitted: {source.path}: {lacking}"), file=sys.stderr)

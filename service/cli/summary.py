@@ -47,6 +47,8 @@ def show(reports: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
     for name, report in reports[:_MAX_ROWS]:
         if report["reason"] and report["outcome"] != "failed":
             console.print(printable(f"{name}: {report['reason']}"), style="dim", soft_wrap=True)
+        for repair in report.get("repairs", ()):
+            console.print(printable(f"{name}: {repair}"), style="dim", soft_wrap=True)
     counts = Counter(report["outcome"] for _, report in reports)
     console.print(", ".join(f"{counts[outcome]:,} {outcome}" for outcome in ("compressed", "kept", "failed")))
 

@@ -49,3 +49,8 @@ def standard_vr(tag: int) -> str | None:
     if tag in _ENTRIES:
         return _ENTRIES[tag][0]
     return next((vr for mask, masked, vr in _MASKED if tag & mask == masked), None)
+
+
+def keyword_of(tag: int) -> str:
+    """Empty for a tag that is private, unknown or in a repeating group."""
+    return _ENTRIES[tag][4] if tag in _ENTRIES else ""

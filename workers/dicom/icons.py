@@ -59,7 +59,7 @@ class _Decompressor:
         return own or (syntaxes.RLE if self._source.encoding.native else self._source.syntax)
 
     def _decoded(self, elements: dict[int, Element], syntax: str, where: str) -> dict[int, Element]:
-        icon = self._source.item_as_instance(elements, syntax)
+        icon = self._source.view(elements, syntax)
         pixels = Pixels(icon)
         self._room -= len(pixels) * pixels.format.frame_bytes
         if self._room < 0 or pixels.format.bits_allocated == 1:

@@ -5,12 +5,24 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from workers.dicom.dictionary import standard_vr
+from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA, TEXT_VRS, TRAILING_PADDING, Element
 from workers.dicom.transcode import swapped, vr_of, word_bytes
 
+_OFFSET_TABLES = frozenset(range(0x7FE00001, 0x7FE00004))
+PIXEL_CODING = {PIXEL_DATA, tag_of("PhotometricInterpretation"), tag_of("PlanarConfiguration")}
+"""What changes with the transfer syntax while the frames stay the same."""
+_REMARKS = {
+    # DCMTK's encoders put this before the earlier text, which they enclose in brackets.
+    tag_of("DerivationDescription"): re.compile(
+        rb"Lossless (?:JPEG|JPEG-LS|RLE) compression(?:, [a-z ]+ [\d.e+]+)*(?: \[(?P<earlier>.*)\])?",
+        re.DOTALL,
+    ),
+    tag_of("LossyImageCompression"): re.compile(rb"00(?P<earlier>)"),
+}
 _LONGEST_TEXT_BYTES = 1 << 20
+_LONGEST_REMARK_BYTES = 1024
 _FREE_TEXT_VRS = (b"LT", b"ST", b"UT", b"UR")
 """Leading spaces and backslashes are part of their values (PS3.5 table 6.2-1)."""
 _TRAILING_ONLY_VRS = (b"PN", b"UC")
@@ -18,17 +30,45 @@ _UNTYPED_TEXT = re.compile(rb"[ -~]{3,}\0*")
 """What a value with no VR must look like to be taken for text. Two bytes could as well be a number."""
 
 
-def same_content(first: Instance, second: Instance) -> bool:
-    return not (
-        first.unreadable or second.unreadable or second.omitted or differing_tags(first, second, strict=True)
-    )
+def differences(first: Instance, second: Instance, *, strict: bool = False) -> list[int]:
+    """As `differing_tags`; but unless `strict`, without what a toolkit adds when it recodes without loss."""
+    ours, theirs = (each.view(each.elements | each.supplied, each.syntax) for each in (first, second))
+    tags = differing_tags(ours, theirs, strict=strict)
+    return [
+        tag for tag in tags if strict or tag not in _REMARKS or _stated(first, tag) != _stated(second, tag)
+    ]
+
+
+def differing_in_coding(first: Instance, second: Instance, tags: list[int]) -> set[int]:
+    """Those of `tags`, which differ, that may turn out the same once frames and icons are decoded."""
+    pairs = {
+        tag: (first.elements[tag], second.elements[tag]) for tag in tags if tag in first and tag in second
+    }
+    coded = {tag for tag, pair in pairs.items() if any(each.holds_fragments for each in pair)}
+    if PIXEL_DATA in pairs:
+        layouts = {(each.order, each.value.length) for each in pairs[PIXEL_DATA]}
+        if PIXEL_DATA in coded or len(layouts) > 1 or tag_of("PlanarConfiguration") in tags:
+            coded |= PIXEL_CODING
+    return coded
+
+
+def _stated(instance: Instance, tag: int) -> bytes:
+    element = instance.elements.get(tag)
+    if element is None:
+        return b""
+    if element.value.length > _LONGEST_REMARK_BYTES:
+        return _digest(instance.chunks(element.value))
+    text = instance.read(element.value).rstrip(b"\0 ")
+    while remark := _REMARKS[tag].fullmatch(text):
+        text = (remark["earlier"] or b"").rstrip()
+    return text
 
 
 def differing_tags(first: Instance, second: Instance, *, strict: bool = False) -> list[int]:
     """The top-level attributes that differ in value, at any depth. Pixel data is not decoded.
 
-    Lengths, VRs, byte order, group lengths and the division into fragments do not count. Nor, unless
-    `strict`, does the padding of text, or whether a private sequence came as items or as bytes.
+    Lengths, VRs, byte order, group lengths, offset tables and the division into fragments do not count.
+    Nor, unless `strict`, does the padding of text, or whether a private sequence came as items or bytes.
     """
     comparison = _Comparison(first, second, strict)
     return list(comparison.differing(first.elements.values(), second.elements.values()))
@@ -80,7 +120,7 @@ class _Comparison:
 
 
 def _counts(tag: int) -> bool:
-    return bool(tag & 0xFFFF) and tag != TRAILING_PADDING
+    return bool(tag & 0xFFFF) and tag != TRAILING_PADDING and tag not in _OFFSET_TABLES
 
 
 def _same_bytes(first: Instance, ours: Element, second: Instance, theirs: Element) -> bool:
@@ -99,7 +139,7 @@ def _items(instance: Instance, element: Element, depth: int) -> list[list[Elemen
 def _value(instance: Instance, element: Element) -> Iterator[bytes]:
     """In little endian, and of even length."""
     width = word_bytes(vr_of(element, signed=False)) if element.order == ">" else 1
-    for chunk in instance.chunks(element.value):
+    for chunk in instance.chunks(element.value) if element.data is None else [element.data]:
         yield swapped(chunk, width) if width > 1 else chunk
     yield bytes(element.value.length % 2)
 

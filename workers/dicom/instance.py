@@ -178,8 +178,8 @@ class Instance:
             return None
         return read.items if read.value == element.value and not findings.omissions() else None
 
-    def item_as_instance(self, elements: dict[int, Element], syntax: str) -> Self:
-        """An item that holds an image, to be read while this instance is open."""
+    def view(self, elements: dict[int, Element], syntax: str) -> Self:
+        """Other elements of this file, such as an item that holds an image, to be read while it is open."""
         view = copy.copy(self)
         view.elements, view.syntax = elements, syntax
         return view

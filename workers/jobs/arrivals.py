@@ -3,24 +3,20 @@
 import hashlib
 import time
 import uuid
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, insert, select, text
 
 from workers import durable
-from workers.dicom.errors import DicomError
-from workers.dicom.identity import same_content
 from workers.dicom.instance import Instance
 from workers.jobs import actions, deliveries, integrity
 from workers.jobs.integrity import Condition
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
+from workers.jobs.resends import Resend
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
-from workers.pipeline.report import Fidelity
 
 _TEXT_COLUMNS = {
     "series_instance_uid": "SeriesInstanceUID",
@@ -52,24 +48,34 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: 
     values = _describe(instance) | {"original_sha256": sha256} | _orders(origin, plan)
     trial = origin.door is Door.TRIAL
     name = store.files.keep(instance.path, "originals", f"{values['id']}.dcm")
-    compared: dict[str, bool] = {}
+    resend = Resend(store, instance, store.files.path(name), sha256, strict=_forwards_conflicts(store, plan))
+    compared: dict[str, list[str]] = {}
     # If the commit's outcome is ever in doubt the file stays: a stray is harmless, and `audit` lists it.
     while True:
         with store.database.writing() as connection:
             earlier = [] if trial else _earlier(store, connection, values["sop_instance_uid"])
             if all(job.id in compared for job in earlier):
-                same = [job for job in earlier if compared[job.id]]
+                same = [job for job in earlier if not compared[job.id]]
                 twin = next((job for job in same if job.request == plan.request and job.original_file), None)
                 if twin is not None:
                     break
-                conflict = bool(earlier) and not compared[earlier[0].id]
-                flag = Flag.UID_CONFLICT if conflict else None
-                row = connection.execute(_INSERT, values | {"original_file": name, "flag": flag}).one()
+                differing = compared[earlier[0].id] if earlier else []
+                values |= {
+                    "flag": Flag.UID_CONFLICT if differing else None,
+                    "differing_attributes": differing,
+                }
+                row = connection.execute(_INSERT, values | {"original_file": name}).one()
                 deliveries.add(connection, row.id, plan.destinations)
                 return Job.of(row)
         # Comparing reads whole files, so it is done outside the transaction.
-        compared |= {job.id: _same(store, job, instance, sha256) for job in earlier if job.id not in compared}
+        for job in (job for job in earlier if job.id not in compared):
+            compared[job.id] = resend.differences(job, explain=job is earlier[0])
     return _again(store, twin, name, sha256, plan)
+
+
+def _forwards_conflicts(store: Store, plan: Plan) -> bool:
+    destinations = store.settings.destinations
+    return any(destinations[name].forward_conflicts for name in plan.destinations if name in destinations)
 
 
 def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
@@ -77,22 +83,6 @@ def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
         key = int.from_bytes(hashlib.sha256(uid.encode()).digest()[:7], "big")
         connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": key})
     return [Job.of(row) for row in connection.execute(_WITH_UID, {"uid": uid})]
-
-
-def _same(store: Store, job: Job, instance: Instance, sha256: str) -> bool:
-    """A lossless result counts too: a PACS may route back to us what we sent it."""
-    if sha256 == job.original_sha256:
-        return True
-    for name in {job.original_file, job.result_file if job.fidelity == Fidelity.LOSSLESS else None}:
-        with suppress(DicomError, FileNotFoundError):
-            if name and _holds(store.files.path(name), instance):
-                return True
-    return False
-
-
-def _holds(path: Path, instance: Instance) -> bool:
-    with Instance(path) as stored:
-        return same_content(stored, instance)
 
 
 def _again(store: Store, twin: Job, name: str, sha256: str, plan: Plan) -> Job:

@@ -92,6 +92,7 @@ class Job:
     seconds: float | None
     reason: str | None
     repairs: list[str]
+    differing_attributes: list[str]
     quality: dict[str, Any] | None
     result_file: str | None
     """For an instance that was kept, the original's file."""

@@ -79,6 +79,7 @@ jobs = Table(
     Column("seconds", Double),
     Column("reason", Text),
     Column("repairs", JSON, nullable=False, server_default="[]"),
+    Column("differing_attributes", JSON, nullable=False, server_default="[]"),
     Column("quality", JSON(none_as_null=True)),
     Column("result_file", Text),
     Column("result_sha256", Text),

@@ -41,8 +41,10 @@ def require_copy(path: Path, source: Instance, changes: Changes) -> None:
         with Instance(path) as result:
             require_attributes(result, source, changes, including_pixels=True)
             changed = changes.removed | changes.values.keys() | source.supplied.keys()
-            if differing := [tag for tag in identity.differing_tags(source, result) if tag not in changed]:
-                raise VerificationError(f"element {tag_name(differing[0])} does not have its source's value")
+            if differing := set(identity.differing_tags(source, result, strict=True)) - changed:
+                raise VerificationError(
+                    f"element {tag_name(min(differing))} does not have its source's value"
+                )
     except DicomError as error:
         raise VerificationError(f"the result could not be read back: {error}") from error
 

@@ -10,7 +10,7 @@ from functools import cache
 
 from workers.dicom.errors import DicomError
 from workers.dicom.parsing.headers import CHUNK_BYTES, Headers
-from workers.dicom.structure import ITEM, LONG_VRS, PIXEL_DATA, SHORT_VRS, UNDEFINED
+from workers.dicom.structure import ITEM, PIXEL_DATA, UNDEFINED
 
 _SHORT_VALUE_BYTES = 128
 """Longer values are stepped over one at a time. Millions of those would be gigabytes."""
@@ -71,19 +71,20 @@ def _patterns(order: str) -> list[tuple[int, re.Pattern[bytes]]]:
 
     def value(width: int) -> bytes:
         lengths = range(_SHORT_VALUE_BYTES + 1)
-        return b"(?:%b)" % b"|".join(number(n, width) + (b".{%d}" % n if n else b"") for n in lengths)
+        return b"(?:%b)" % b"|".join(
+            number(n, width) + (b"." * n if n <= 8 else b".{%d}+" % n) for n in lengths
+        )
 
-    def any_of(vrs: frozenset[bytes]) -> bytes:
-        return b"(?:%b)" % b"|".join(sorted(vrs))
-
+    # Each alternative starts with a literal or a class where it can, which the engine rules out at a glance.
     after_tag = [
         b"SQ\0\0....",
-        any_of(SHORT_VRS) + value(2),
-        b"....(?=%b)" % tag(ITEM),  # an implicit sequence
-        b"\xff\xff\xff\xff",
-        value(4),
         b"UN\0\0\xff\xff\xff\xff",
-        any_of(LONG_VRS) + b"\0\0" + value(4),
+        b"[OSU][BCDFLNRTVW]\0\0(?<![SU]L\0\0)(?<!ST\0\0)" + value(4),
+        b"[A-U][A-T](?<!O.)(?<!U[CNRT])" + value(2),
+        b"\xff\xff\xff\xff",
+        b"....(?=%b)" % tag(ITEM),  # an implicit sequence
+        value(4),
     ]
-    header = b"%b......|(?!\0\0|%b)....(?:%b)" % (number(0xFFFE, 2), tag(PIXEL_DATA), b"|".join(after_tag))
-    return [(run, re.compile(b"(?>%b){%d}+" % (header, run), re.DOTALL)) for run in _RUNS]
+    element = b"(?!\0\0|%b)....(?:%b)" % (tag(PIXEL_DATA), b"|".join(after_tag))
+    header = b"%b......|%b" % (number(0xFFFE, 2), element)
+    return [(run, re.compile(b"(?:%b){%d}+" % (header, run), re.DOTALL)) for run in _RUNS]

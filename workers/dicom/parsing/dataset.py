@@ -110,7 +110,9 @@ class DataSetReader:
             return walker.skip_stray(header, self._order)
         self._require_plausible(at, header)
         element = walker.element(at, self._within_file(header), self._order)
-        self._explicit, element.stated_length = bool(vr), length
+        if element.stated_length != length:
+            element.stated_length, element.verbatim = length, False
+        self._explicit = bool(vr)
         if tag >> 16 in _NO_DATA_SET_GROUPS:
             self._findings.note(Repair.COMMAND, tag)
             return element.end
@@ -131,13 +133,17 @@ class DataSetReader:
     def _require_plausible(self, at: int, header: Header) -> None:
         """Samples and other stray bytes can pass for an implicit element, which would then be invented."""
         tag, vr, offset, length = header
-        if vr in VRS and tag >> 16 < 0xFFFE:
+        if vr in VRS:
             return
         if self._after_pixels:
-            later = tag > PIXEL_DATA or self._headers.is_boundary(offset + length, self._order)
-            plausible = tag >> 16 >= 8 and later and self._headers.starts_element(at, self._order)
+            signs = (
+                tag > PIXEL_DATA,
+                self._headers.starts_element(at, self._order),
+                self._headers.is_boundary(offset + length, self._order),
+            )
+            plausible = tag >> 16 >= 8 and sum(signs) >= 2
         else:
-            plausible = 0 < tag >> 16 < 0xFFFE or standard_vr(tag) is not None
+            plausible = tag >> 16 > 0 or standard_vr(tag) is not None
         if not plausible:
             raise MalformedError(f"{tag_name(tag)} stands where an element should, and is none")
 

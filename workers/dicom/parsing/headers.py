@@ -22,8 +22,8 @@ from workers.dicom.structure import (
 )
 
 CHUNK_BYTES = 1 << 20
-PADDING = b"\0\r\n "
-"""Writers fill their last block with zeros, and multipart parsers leave a line's end behind."""
+_BLANKS, _MOST_BLANKS = b"\r\n ", 8
+"""Multipart parsers leave a line's end behind. A longer run of such bytes could be samples."""
 _WINDOW_BYTES = 1 << 13
 _LAYOUTS = {
     order: (struct.Struct(f"{order}HHL"), struct.Struct(f"{order}H"), struct.Struct(f"{order}L"))
@@ -61,11 +61,16 @@ class Headers:
 
     @cached_property
     def padding_start(self) -> int:
-        """From here on the file holds only bytes that pad. An element may end there, but none starts."""
-        end, step = self.size, _WINDOW_BYTES
+        """From here on are only zeros and a few blanks. An element may end there, but none starts there."""
+        end = self._zeros_start(self.size)
+        start = max(0, end - _MOST_BLANKS)
+        return self._zeros_start(start + len(self.read(Span(start, end - start)).rstrip(_BLANKS)))
+
+    def _zeros_start(self, end: int) -> int:
+        step = _WINDOW_BYTES
         while end:
             start = max(0, end - step)
-            if content := len(self.read(Span(start, end - start)).rstrip(PADDING)):
+            if content := len(self.read(Span(start, end - start)).rstrip(b"\0")):
                 return start + content
             end, step = start, CHUNK_BYTES
         return 0

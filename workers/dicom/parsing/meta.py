@@ -12,7 +12,7 @@ from workers.dicom.transcode import Transcoder
 SOP_CLASS, SOP_INSTANCE, TRANSFER_SYNTAX = 0x00020002, 0x00020003, 0x00020010
 _GROUP_LENGTH, _VERSION_NAME = 0x00020000, 0x00020013
 _MARKER_AT, _MARKER = 128, b"DICM"
-_LONGEST_TEXT_BYTES = 256
+LONGEST_TEXT_BYTES = 256
 
 
 @dataclass
@@ -77,7 +77,7 @@ def _read_group(headers: Headers, findings: Findings, meta: Meta) -> dict[int, E
         meta.regular &= element.verbatim and element.tag not in elements
         if elements.setdefault(element.tag, element) is not element:
             findings.note(Repair.SECOND_META)
-        if element.value.length < _LONGEST_TEXT_BYTES:
+        if element.value.length <= LONGEST_TEXT_BYTES:
             text = headers.read(element.value).decode("latin-1").strip("\0 ")
             meta.texts.setdefault(element.tag, text)
             if element.tag == TRANSFER_SYNTAX and text and text not in meta.syntaxes:

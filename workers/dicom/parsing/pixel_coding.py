@@ -70,4 +70,5 @@ def _items(headers: Headers, element: Element) -> list[Span] | None:
         read_fragments(headers, Findings(), trial)
     except CutShortError:
         return None
-    return trial.fragments if trial.end == element.end else None
+    ends = (trial.end, *(span.end for span in (trial.fragments or [])[-1:]))  # with the delimiter, or without
+    return trial.fragments if element.end in ends else None

@@ -62,6 +62,7 @@ class SequenceReader:
             if tag == ITEM:
                 return True
             if tag == SEQUENCE_END:
+                self._walker.tally(self._at, self._order)
                 self._pass_delimiter(length, expected=self._end is None)
                 return False
             if tag != ITEM_END and (tag or length):
@@ -83,7 +84,6 @@ class SequenceReader:
         return self._headers.item(self._at - 8, self._order)[0] == ITEM_END
 
     def _pass_delimiter(self, length: int, *, expected: bool) -> None:
-        self._walker.tally(self._at, self._order)
         self._at += 8
         if length or not expected:
             self._note(Repair.DELIMITER_LENGTH if expected else Repair.STRAY_TAG)

@@ -57,6 +57,8 @@ class Walker:
         tag, vr, offset, length = header
         element = Element(tag, vr, order, at, Span(offset, length), length)
         before = self.findings.count
+        if tag >> 16 == 0xFFFE:
+            raise MalformedError(f"{tag_name(tag)} is no element, no item and no delimiter")
         if vr and vr not in VRS:
             element.vr = b""
             self._note(Repair.UNKNOWN_VR, tag)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from workers.dicom.errors import CutShortError, DicomError, MalformedError, NotDicomError
 from workers.dicom.parsing.dataset import PIXEL_TAGS, DataSet
 from workers.dicom.parsing.headers import Headers
+from workers.dicom.parsing.meta import LONGEST_TEXT_BYTES
 from workers.dicom.parsing.pixel_coding import native_bytes
 from workers.dicom.repairs import Findings, Repair
 from workers.dicom.structure import PIXEL_DATA, UNDEFINED, Element, is_private
@@ -22,10 +23,11 @@ _LEAST_PIXEL_BYTES = 80
 
 def judge(instance: "Instance", found: DataSet, headers: Headers, findings: Findings) -> str | None:
     """Raise `DicomError` unless the instance can be taken. Gives why it cannot be written anew, if so."""
-    problem = found.problem
     pixels = next((found.elements[tag] for tag in PIXEL_TAGS if tag in found.elements), None)
-    whole = pixels is not None and (problem or _ends_early(pixels)) and _has_every_frame(instance, pixels)
-    if pixels is not None and _ends_early(pixels) and not whole:
+    problem, has_rest = found.problem, found.rest < headers.size
+    ends_early = pixels is not None and _ends_early(pixels)
+    whole = pixels is not None and (has_rest or ends_early) and _has_every_frame(instance, pixels)
+    if ends_early and not whole:
         if found.rest + 8 > headers.padding_start:
             raise CutShortError("the file is cut short: its pixel data ends before the last frame does")
         problem = MalformedError("the pixel data holds something other than fragments")
@@ -34,12 +36,15 @@ def judge(instance: "Instance", found: DataSet, headers: Headers, findings: Find
     _require_identity(instance, problem)
     if problem is not None and not whole:
         return str(problem)
-    if pixels is None:
-        _require_no_image(instance)
-    if found.rest < headers.size:
-        findings.note(
-            Repair.TRAILING if problem and not _is_half_delimiter(found, headers) else Repair.PADDING
-        )
+    if pixels is None and _describes_image(instance):
+        _require_pixels_elsewhere(instance)
+        if Repair.DOUBTFUL_NESTING in findings:
+            return "its pixel data may be inside a sequence whose end is in doubt"
+    if has_rest:  # zeros after too few samples may be the missing ones
+        padding = (problem is None and (whole or pixels is None)) or _is_half_delimiter(found, headers)
+        findings.note(Repair.PADDING if padding else Repair.TRAILING)
+    if max(len(instance.sop_class_uid), len(instance.sop_instance_uid)) > LONGEST_TEXT_BYTES:
+        return "its SOP Class UID or SOP Instance UID is far too long to be a UID"
     return None
 
 
@@ -71,13 +76,16 @@ def _require_identity(instance: "Instance", problem: DicomError | None) -> None:
         raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
 
 
-def _require_no_image(instance: "Instance") -> None:
+def _describes_image(instance: "Instance") -> bool:
+    exempt = "PixelDataProviderURL" in instance or instance.sop_class_uid == _RT_DOSE
+    return bool(instance.number("Rows")) and "BitsAllocated" in instance and not exempt
+
+
+def _require_pixels_elsewhere(instance: "Instance") -> None:
     """A file that is cut between two elements shows it only by what it lacks."""
-    describes_image = instance.number("Rows") and "BitsAllocated" in instance
-    if not describes_image or "PixelDataProviderURL" in instance or instance.sop_class_uid == _RT_DOSE:
-        return
     least = max(_LEAST_PIXEL_BYTES, native_bytes(instance) // _BEST_RATIO)
     for tag, element in instance.elements.items():
-        if tag > PIXEL_DATA or element.holds_pixels or (is_private(tag) and element.value.length >= least):
+        later = tag > PIXEL_DATA and tag & 0xFFFF
+        if later or element.holds_pixels or (is_private(tag) and element.value.length >= least):
             return
     raise CutShortError("the file is cut short: it describes an image but ends before the pixel data")
