@@ -39,6 +39,7 @@ CODESTREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")
 """JPEG or JPEG-LS, JPEG 2000, and JPEG 2000 in a JP2 box. All three codestreams end with FF D9."""
 CODESTREAM_HEAD_BYTES = 1 << 17
 """Enough to reach the frame header past a full application segment."""
+_START_OF_SCAN = 0xDA
 _BY_FRAME_MARKER = {  # ITU-T T.81 table B.1, T.87 table C.1
     0xC0: syntaxes.JPEG_BASELINE,
     0xC1: syntaxes.JPEG_EXTENDED,
@@ -53,12 +54,15 @@ def encoding_of(syntax: str) -> Encoding | None:
 
 
 def syntax_of_codestream(head: bytes) -> str | None:
-    """The widest syntax that can carry a codestream which starts with these bytes."""
+    """The syntax of a codestream that starts with these bytes. Of two, the one that allows loss."""
     if head.startswith(CODESTREAM_STARTS[1:]):
         return syntaxes.JPEG2000
+    syntax = None
     at = 2 if head.startswith(CODESTREAM_STARTS[0]) else len(head)
     while at + 4 <= len(head) and head[at] == 0xFF:
-        if head[at + 1] in _BY_FRAME_MARKER:
-            return _BY_FRAME_MARKER[head[at + 1]]
-        at += 2 + int.from_bytes(head[at + 2 : at + 4], "big")
-    return None
+        end = at + 2 + int.from_bytes(head[at + 2 : at + 4], "big")
+        if head[at + 1] == _START_OF_SCAN:  # which ends with the predictor and two more bytes
+            first_order = syntax == syntaxes.JPEG_LOSSLESS and head[end - 3 : end - 2] == b"\1"
+            return syntaxes.JPEG_LOSSLESS_SV1 if first_order else syntax
+        syntax, at = _BY_FRAME_MARKER.get(head[at + 1], syntax), end
+    return syntax

@@ -27,6 +27,8 @@ def read_back(path: Path, source: Instance, changes: Changes) -> Iterator[Pixels
     try:
         with Instance(path) as result:
             require_attributes(result, source, changes)
+            if source.repairs:
+                _require_values(result, source, changes, PIXEL_DATA)
             pixels = Pixels(result, on_frame=beat, cached=False)
             if pixels.reason_to_keep:
                 raise VerificationError(f"the result's labels are untrue: {pixels.reason_to_keep}")
@@ -40,13 +42,20 @@ def require_copy(path: Path, source: Instance, changes: Changes) -> None:
     try:
         with Instance(path) as result:
             require_attributes(result, source, changes, including_pixels=True)
-            changed = changes.removed | changes.values.keys() | source.supplied.keys()
-            if differing := set(identity.differing_tags(source, result, strict=True)) - changed:
-                raise VerificationError(
-                    f"element {tag_name(min(differing))} does not have its source's value"
-                )
+            _require_values(result, source, changes)
     except DicomError as error:
         raise VerificationError(f"the result could not be read back: {error}") from error
+
+
+def _require_values(result: Instance, source: Instance, changes: Changes, *recoded: int) -> None:
+    """This owes nothing to the writer, which `require_attributes` takes at its word."""
+    changed = {*changes.removed, *changes.values, *source.supplied, *recoded}
+    before, after = (
+        each.view({tag: element for tag, element in each.elements.items() if tag not in changed}, each.syntax)
+        for each in (source, result)
+    )
+    if differing := identity.differing_tags(before, after, strict=True):
+        raise VerificationError(f"element {tag_name(differing[0])} does not have its source's value")
 
 
 def require_attributes(

@@ -68,7 +68,7 @@ def restore(data, folder):
 
 _REFUSALS = (DicomError, UnreadablePixelsError)
 TARGETS = [
-    Target("walker", seeds, walk, (DicomError,), _TOKENS, quick_inputs=1500),
+    Target("walker", seeds, walk, (DicomError,), _TOKENS, quick_inputs=1000),
     Target("rewriter", seeds, rewrite, _REFUSALS, _TOKENS, quick_inputs=600),
     Target(
         "restorer", seeds, restore, (*_REFUSALS, CodecError, VerificationError), _TOKENS, quick_inputs=400

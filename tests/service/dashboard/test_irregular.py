@@ -19,4 +19,3 @@ def test_repairs_and_differing_attributes_outlast_the_job_and_are_shown(site, vi
     )
     expect(page.locator("#repairs")).to_contain_text(second["repairs"][0])
     expect(page.locator("#conflict")).to_contain_text("What differs: PatientName (0010,0010).")
-    page.screenshot(path="/tmp/ds_f/job.png", full_page=True)

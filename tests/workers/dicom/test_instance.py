@@ -18,7 +18,7 @@ from workers.codecs import registry, syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom import limits
 from workers.dicom.errors import CutShortError, DicomError, LimitError, NotDicomError, UnreadablePixelsError
-from workers.dicom.identity import same_content
+from workers.dicom.identity import differences
 from workers.dicom.instance import Instance
 from workers.dicom.structure import ITEM, ITEM_END, PIXEL_DATA, SEQUENCE_END, UNDEFINED
 from workers.dicom.transcode import header
@@ -112,8 +112,8 @@ def test_the_same_instance_is_recognised_in_another_encoding(tmp_path):
         Instance(restored(path, syntaxes.IMPLICIT_LITTLE)) as second,
         Instance(tmp_path / "other.dcm") as third,
     ):
-        assert same_content(first, second)
-        assert not same_content(first, third)
+        assert differences(first, second) == []
+        assert differences(first, third) == [PIXEL_DATA]
 
 
 class TestLimits:
