@@ -36,6 +36,8 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     if count != fmt.samples * fmt.dtype.itemsize or count > len(offsets) or fmt.bits_allocated < 8:
         raise CodecError(f"an RLE frame has {count} segments, which does not fit the header")
     size = fmt.rows * fmt.columns
+    if len(data) * _LONGEST_RUN // 2 < size * count:  # a run takes two bytes
+        raise CodecError("an RLE frame is too short for the size that the header names")
     planes = np.empty((size, count), np.uint8)
     for index, (start, end) in enumerate(pairwise([*offsets[:count], len(data)])):
         planes[:, index] = np.frombuffer(_unpacked(data[start:end], size), np.uint8, size)

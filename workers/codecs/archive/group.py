@@ -142,6 +142,8 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
         raise CodecError("an archive group has an unknown codec or an impossible size")
     sections = _sections(data)
     recipe = _inflated(next(sections), _LONGEST_RECIPE)
+    if len(recipe) < count * _RANGE.size:
+        raise CodecError("an archive group does not describe all of its frames")
     ranges = [_Range(*_RANGE.unpack_from(recipe, n * _RANGE.size)) for n in range(count)]
     steps = lifting.unpacked(recipe[count * _RANGE.size :], count)
     planes = np.empty((count, *fmt.shape), np.int16)
@@ -164,7 +166,10 @@ def _sections(data: bytes) -> Iterator[bytes]:
 
 
 def _inflated(data: bytes, limit: int) -> bytes:
-    return zlib.decompressobj().decompress(data, limit)
+    try:
+        return zlib.decompressobj().decompress(data, limit)
+    except zlib.error as error:
+        raise CodecError("a section of an archive group is damaged") from error
 
 
 def _fill(planes: Planes, ranges: list[_Range], codec: str, sections: Iterator[bytes]) -> None:

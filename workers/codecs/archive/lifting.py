@@ -70,11 +70,13 @@ def unpacked(data: bytes, count: int) -> list[Step]:
     """The steps for `count` planes. Their number is bounded, and with it the time to undo them."""
     steps, at = [], 0
     while at < len(data):
-        target, shift, length = _STEP.unpack_from(data, at)
+        target, shift, length = _STEP.unpack(data[at : at + _STEP.size].ljust(_STEP.size, b"\0"))
         start, at = at + _STEP.size, at + _STEP.size + length * _TERM.size
+        if at > len(data):
+            raise CodecError("an archive group's transform is cut short")
         step = Step(target, shift, tuple(_TERM.iter_unpack(data[start:at])))
         steps.append(step)
-        if at > len(data) or len(steps) > 4 * count or not _is_sound(step, count):
+        if len(steps) > 4 * count or not _is_sound(step, count):
             raise CodecError("an archive group has an impossible transform")
     return steps
 

@@ -7,7 +7,7 @@ n bit planes has 3n - 2 passes (D.3), and the packet headers give both numbers.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice, product
+from itertools import groupby, product
 
 from workers.codecs.inspection import jpeg2000_markers as markers
 from workers.codecs.inspection import jpeg2000_precincts as geometry
@@ -21,6 +21,7 @@ _SHORT_PASSES = 2
 """A lossless encoder may leave out a block's last pass, which is often empty."""
 _MOST_STEPS = 1 << 19
 """Code blocks times layers: a second or two. Past this, no answer is given."""
+_PRECINCT_STEPS = 32
 
 
 class _UnknownError(Exception):
@@ -105,8 +106,11 @@ class _Reader:
             raise _UnknownError
         body, at = b"".join(part.body for part in parts), 0
         area = geometry.tile_area(header, tile)
-        precincts = list(islice(geometry.precincts(header, area, own), _MOST_STEPS // 8))
-        self._spend(8 * len(precincts))
+        precincts = []
+        self._spend(_PRECINCT_STEPS)
+        for precinct in geometry.precincts(header, area, own):
+            self._spend(_PRECINCT_STEPS)
+            precincts.append(precinct)
         for precinct, layer in geometry.packets(precincts, segments[markers.CODING_STYLE]):
             if at == len(body):  # trailing packets that are empty may be left out, so count the passes
                 self.lacks_packets |= layer == 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from workers.codecs.inspection.jpeg2000_markers import CODING_STYLE, Area, Header, Segments
 
 _COMPONENT_STYLE, _QUANTISATION, _COMPONENT_QUANTISATION = 0x53, 0x5C, 0x5D
+_MOST_LEVELS = 32  # table A.15
 _ORDERS = (  # table A.16: what precincts are sorted by, and which of that comes ahead of the layer
     (("resolution", "component", "position"), 0),
     (("resolution", "component", "position"), 1),
@@ -54,7 +55,7 @@ def precincts(header: Header, area: Area, own: Segments) -> Iterator[Precinct]:
                     style = payload[5 if marker == CODING_STYLE else 2 :]
                 elif marker == _QUANTISATION or (marker == _COMPONENT_QUANTISATION and named):
                     quantisation = payload[marker != _QUANTISATION :]
-        for resolution in range(style[0] + 1):
+        for resolution in range(min(style[0], _MOST_LEVELS) + 1):
             yield from _resolution(area, component, (across, down), resolution, style, quantisation)
 
 
