@@ -12,7 +12,6 @@ from workers.codecs.base import PALETTE, PixelFormat
 from workers.dicom import lossy
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
-from workers.dicom.layout.base import stored_format
 from workers.dicom.lossy import is_lossy as is_lossy
 from workers.dicom.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Element
@@ -74,13 +73,13 @@ def describe_decoding(changes: Changes, pixels: Pixels) -> None:
     """Label the frames as they are decoded, which is not always as the data set describes them."""
     source, fmt = pixels.instance, pixels.format
     describe_coding(changes, source, fmt.photometric)
-    stated = stored_format(source.number, fmt.photometric)
-    if (fmt.rows, fmt.columns) != (stated.rows, stated.columns):
-        changes.update(Rows=fmt.rows, Columns=fmt.columns)
-    if (fmt.dtype, fmt.bits_stored) != (stated.dtype, stated.bits_stored):
-        changes.update(BitsAllocated=fmt.bits_allocated, PixelRepresentation=int(fmt.signed))
+    true = {"Rows": fmt.rows, "Columns": fmt.columns, "BitsAllocated": fmt.bits_allocated}
+    changes.update(**{keyword: value for keyword, value in true.items() if value != source.number(keyword)})
+    if fmt.bits_stored != (source.number("BitsStored") or fmt.bits_allocated):
         changes.update(BitsStored=fmt.bits_stored, HighBit=fmt.bits_stored - 1)
-    if fmt.samples != stated.samples:
+    if fmt.signed != (source.number("PixelRepresentation") == 1):
+        changes.set("PixelRepresentation", int(fmt.signed))
+    if fmt.samples != (source.number("SamplesPerPixel") or 1):
         changes.update(SamplesPerPixel=fmt.samples, PlanarConfiguration=0)
         if fmt.samples == 1:
             changes.remove("PlanarConfiguration")

@@ -14,7 +14,7 @@ from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.groups import Groups
 from workers.dicom.instance import Instance
 from workers.dicom.layout import native, stills
-from workers.dicom.layout.base import Layout, stored_format
+from workers.dicom.layout.base import Layout, as_described
 from workers.dicom.structure import PIXEL_DATA, Span
 from workers.dicom.transcode import swapped
 
@@ -142,9 +142,7 @@ class Pixels:
 
     def _settled(self) -> Layout:
         instance, items = self.instance, self._element.fragments
-        stored = stored_format(instance.number, instance.text("PhotometricInterpretation"))
-        layout = Layout(instance.syntax, stored, instance.frame_count)
-        layout.require_within_limits()
+        layout = as_described(instance, coded=items is not None)
         decoder = registry.DECODERS.get(instance.syntax)
         if decoder is None and instance.syntax not in syntaxes.NATIVE:
             raise UnreadablePixelsError("there is no decoder for its transfer syntax")

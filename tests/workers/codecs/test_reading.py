@@ -13,6 +13,7 @@ from tests.instances import picture, write_coded, write_instance
 from workers.codecs import libjxl, registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.dicom.errors import UnreadablePixelsError
+from workers.pipeline.report import Outcome
 
 KINDS = {"8-bit": {"bits": 8}, "signed": {"bits": 12, "signed": True}, "colour": {"bits": 8, "samples": 3}}
 LOSSLESS_WRITERS = [
@@ -23,6 +24,8 @@ LOSSLESS_WRITERS = [
     "dcmcjpeg +el",
     "dcmcjpls",
     "dcmcjpls +in +fs 1 -ot",
+    "dcmcjpeg +el +sv 7 +fs 1 -ot",
+    "gdcmconv --jpeg",
     "gdcmconv --j2k",
     "gdcmconv --jpegls",
     "gdcmconv --rle",
@@ -46,6 +49,7 @@ def test_lossless_files_of_other_toolkits_give_their_values(command, kind, tmp_p
 
     assert np.array_equal(by_pacspress(source), frames)
     assert np.array_equal(by_pydicom(restored(source)), frames)
+    assert compressed(source, codec="rle")[0].outcome is Outcome.COMPRESSED
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """One reading of an instance's Pixel Data, with what was found on the way to it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from workers.codecs.base import PixelFormat
@@ -39,7 +38,10 @@ class Layout:
     omitted: list[str] = field(default_factory=list)
 
     def require_within_limits(self) -> None:
-        require_frame_within_limit(self.stored)
+        if self.stored.frame_bytes > limits.MAX_FRAME_BYTES:
+            raise UnreadablePixelsError(
+                f"a frame is larger than {limits.MAX_FRAME_BYTES >> 20} MiB, the limit"
+            )
         if not 0 < self.count <= limits.MAX_FRAMES:
             raise UnreadablePixelsError(f"the number of frames is not between 1 and {limits.MAX_FRAMES:,}")
         if self.count * self.stored.frame_bytes > limits.MAX_DECODED_BYTES:
@@ -65,26 +67,28 @@ class Layout:
         self.count = held
 
 
-def stored_format(number: Callable[[str], float | None], photometric: str) -> PixelFormat:
-    """The Image Pixel module of an instance or an icon, given a way to read its numbers."""
-    allocated = int(number("BitsAllocated") or 0)
+def as_described(instance: Instance, *, coded: bool) -> Layout:
+    """The layout that the Image Pixel module gives. `coded` says that the Pixel Data is encapsulated."""
+    number = instance.number
+    stated = int(number("BitsAllocated") or 0)
+    bits = int(number("BitsStored") or stated)
+    # A codestream has no words of its own, so writers give its precision, or less, as Bits Allocated.
+    allocated = 16 if coded and 8 < max(stated, bits) <= 16 else stated
     fmt = PixelFormat(
         rows=int(number("Rows") or 0),
         columns=int(number("Columns") or 0),
         samples=int(number("SamplesPerPixel") or 1),
         bits_allocated=allocated,
-        bits_stored=int(number("BitsStored") or allocated),
+        bits_stored=bits,
         signed=number("PixelRepresentation") == 1,
-        photometric=photometric,
+        photometric=instance.text("PhotometricInterpretation"),
         planar=number("PlanarConfiguration") == 1,
     )
     sized = fmt.rows > 0 and fmt.columns > 0 and fmt.samples > 0
     if not (sized and allocated in (1, 8, 16, 32, 64) and 0 < fmt.bits_stored <= allocated):
         raise UnreadablePixelsError("the header's image size or bit depth is missing or impossible")
-    require_frame_within_limit(fmt)
-    return fmt
-
-
-def require_frame_within_limit(fmt: PixelFormat) -> None:
-    if fmt.frame_bytes > limits.MAX_FRAME_BYTES:
-        raise UnreadablePixelsError(f"a frame is larger than {limits.MAX_FRAME_BYTES >> 20} MiB, the limit")
+    layout = Layout(instance.syntax, fmt, instance.frame_count)
+    layout.require_within_limits()
+    if allocated != stated:
+        layout.doubts.append(f"its header allocates {stated} bits for {bits}, which decompressing corrects")
+    return layout

@@ -136,12 +136,13 @@ class TestFormat:
         assert np.abs(decoders.by_dcmtk(plain)[0].astype(int) - coded).mean() < 2
         assert ("PlanarConfiguration" in pydicom.dcmread(plain)) == (coded.ndim == 3)
 
-    def test_values_too_wide_for_the_header_get_the_bits_that_they_need(self, tmp_path):
+    @pytest.mark.parametrize("claim", [{}, {"BitsStored": 12}, {"BitsAllocated": 12, "BitsStored": 12}])
+    def test_values_too_wide_for_the_header_get_the_bits_that_they_need(self, claim, tmp_path):
         wide = picture(1, 72, 96)
         coded = [lossless_jpeg(wide[0], bitspersample=12)]
-        source = write_coded(tmp_path / "in.dcm", LOOP[:1], syntaxes.JPEG_LOSSLESS_SV1, coded)
+        source = write_coded(tmp_path / "in.dcm", LOOP[:1], syntaxes.JPEG_LOSSLESS_SV1, coded, **claim)
 
-        assert "12-bit" in kept_because(source)
+        assert "allocates" in kept_because(source)
         assert np.array_equal(by_pydicom(restored(source)), wide)
 
     @pytest.mark.parametrize(
