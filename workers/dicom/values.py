@@ -2,11 +2,9 @@
 
 import io
 import struct
-from collections.abc import Mapping
 from typing import Any
 
 import pydicom.config
-from pydicom.dataset import Dataset
 from pydicom.errors import BytesLengthException
 from pydicom.filebase import DicomBytesIO
 from pydicom.filereader import read_dataset
@@ -36,10 +34,3 @@ def encode(tag: int, value: Any, character_sets: list[str], *, implicit: bool) -
     element = pydicom.DataElement(tag, pydicom.datadict.dictionary_VR(tag), value)
     write_data_element(buffer, element, character_sets or None)
     return bytes(buffer.getvalue())
-
-
-def item(attributes: Mapping[str, Any]) -> Dataset:
-    made = Dataset()
-    for keyword, value in attributes.items():
-        setattr(made, keyword, value)
-    return made
