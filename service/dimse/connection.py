@@ -55,12 +55,13 @@ class Connection:
         self._socket.sendall(data)
 
     def close(self, last_pdu: bytes) -> None:
-        """Closing with bytes unread resets the connection, and the peer might then never see the PDU."""
+        """Closing with bytes unread resets the connection, and the peer might then miss our last PDUs."""
         deadline = time.monotonic() + _CLOSE_SECONDS
         with self._socket, self._file, suppress(OSError):
             self._wait_until(deadline)
             self.send(last_pdu)
-            while last_pdu and self._socket.recv_into(self._buffer):
+            self._socket.shutdown(socket.SHUT_WR)
+            while self._socket.recv_into(self._buffer):
                 self._wait_until(deadline)
 
     def _wait_until(self, deadline: float) -> None:
