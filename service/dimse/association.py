@@ -17,6 +17,7 @@ from service.dimse.services import Services
 from service.dimse.transfer import PeerAbortError, Transfer
 from service.routing import Sender
 from workers import logs
+from workers.delivery.dimse import pdu
 
 _OTHER_PROTOCOLS = {b"\x16\x03": "a TLS handshake", b"GET ": "an HTTP request", b"POST ": "an HTTP request"}
 """How they start. A wrong port or a wrong TLS setting is the usual reason for a first PDU that is none."""
@@ -71,13 +72,13 @@ class Association:
 
     def _read_request(self) -> AssociateRequest:
         deadline = time.monotonic() + self._config.dicom.idle_seconds  # the ARTIM timer (PS3.8 9.1.5)
-        header = self._connection.read_by(pdus.HEADER.size, deadline)
-        kind, length = pdus.HEADER.unpack(header)
-        if kind != pdus.ASSOCIATE_RQ:
+        header = self._connection.read_by(pdu.HEADER.size, deadline)
+        kind, length = pdu.HEADER.unpack(header)
+        if kind != pdu.Type.ASSOCIATE_RQ:
             known = (name for start, name in _OTHER_PROTOCOLS.items() if header.startswith(start))
             raise ProtocolError(f"{next(known, 'something else')} came in place of an A-ASSOCIATE-RQ")
-        if length > pdus.MAX_LENGTH:
-            raise ProtocolError(f"the A-ASSOCIATE-RQ is larger than {pdus.MAX_LENGTH >> 20} MB, the limit")
+        if length > pdu.MAX_BYTES:
+            raise ProtocolError(f"the A-ASSOCIATE-RQ is larger than {pdu.MAX_BYTES >> 20} MB, the limit")
         return AssociateRequest.parse(self._connection.read_by(length, deadline))
 
     def _accept(self, request: AssociateRequest) -> Transfer:

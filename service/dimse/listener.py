@@ -8,7 +8,6 @@ from service.config import Config
 from service.dimse.server import Server
 from service.dimse.services import Services
 from service.intake import Intake
-from workers.delivery.dimse import commitment
 from workers.jobs import commitments
 from workers.jobs.store import Store
 from workers.tasks import broker, presence
@@ -18,7 +17,7 @@ _STOP_SECONDS = 3
 
 
 def start(config: Config, store: Store, listening: socket.socket) -> Server:
-    on_report = partial(commitment.on_report, record=partial(commitments.record_report, store))
+    on_report = partial(commitments.record_report, store)
     server = Server(config, Services(Intake(config, store, Bell(config)), on_report), listening)
     server.start()
     return server

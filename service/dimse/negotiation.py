@@ -12,8 +12,8 @@ from service.config import Config, Dicom
 from service.dimse.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
 from workers.codecs import registry, syntaxes
 from workers.delivery.dimse.commitment import PUSH_MODEL
+from workers.delivery.dimse.storage import VERIFICATION
 
-VERIFICATION = "1.2.840.10008.1.1"
 _UID = re.compile(r"[!-~]{1,64}")
 """Wider than PS3.5 9.1 allows, since private UIDs break its rules and still name one thing."""
 _NAMED_STORAGE_BUT_NOT_STORED = (

@@ -4,34 +4,17 @@ pynetdicom aborts on an A-ASSOCIATE-RQ with any irregular field, and scanners se
 wherever its meaning is clear.
 """
 
-import struct
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+from workers.delivery.dimse import pdu
+from workers.delivery.dimse.pdu import FIXED_FIELDS, ITEM_HEADER, PDV_HEADER, Item, Type
 from workers.dicom.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 
-ASSOCIATE_RQ, ASSOCIATE_AC, ASSOCIATE_RJ, DATA, RELEASE_RQ, RELEASE_RP, ABORT = range(1, 8)
-HEADER, PDV_HEADER = struct.Struct(">BxL"), struct.Struct(">LBB")
-COMMAND, LAST = 1, 2
-"""The bits of a message control header (PS3.8 E.2)."""
-MAX_LENGTH = 1 << 20
-"""What we announce for P-DATA-TF, and the limit for an A-ASSOCIATE-RQ."""
 SMALLEST_MAX_LENGTH = PDV_HEADER.size + 2
 """A fragment has an even number of bytes (PS3.8 E.1), so a peer that takes less can be told nothing."""
-RELEASED = HEADER.pack(RELEASE_RP, 4) + bytes(4)
-PROVIDER_ABORT = HEADER.pack(ABORT, 4) + bytes([0, 0, 2, 0])
-
-_FIXED_FIELDS, _ITEM = struct.Struct(">H2x16s16s32x"), struct.Struct(">BxH")
-_APPLICATION_CONTEXT, _CONTEXT_RQ, _CONTEXT_AC, _ABSTRACT_SYNTAX, _TRANSFER_SYNTAX = (
-    0x10,
-    0x20,
-    0x21,
-    0x30,
-    0x40,
-)
-_USER_INFORMATION, _MAX_LENGTH, _CLASS_UID, _ROLE_SELECTION, _VERSION_NAME = 0x50, 0x51, 0x52, 0x54, 0x55
-_DICOM_APPLICATION_CONTEXT = b"1.2.840.10008.3.1.1.1"
+RELEASED, PROVIDER_ABORT = pdu.encode(Type.RELEASE_RP), pdu.encode(Type.ABORT, bytes([0, 0, 2, 0]))
 _UNSTATED_MAX_LENGTH = 4096
 """For a peer that states none. It is the least that DCMTK works with."""
 
@@ -78,19 +61,21 @@ class AssociateRequest:
     @classmethod
     def parse(cls, body: bytes) -> "AssociateRequest":
         """From what follows the PDU's header. Unknown items are passed over (PS3.8 9.3.1 and D.2)."""
-        if len(body) < _FIXED_FIELDS.size:
+        if len(body) < FIXED_FIELDS.size:
             raise ProtocolError("the A-ASSOCIATE-RQ is shorter than its fixed fields")
         contexts: dict[int, ProposedContext] = {}
         user_items: list[tuple[int, bytes]] = []
-        for kind, value in _items(body[_FIXED_FIELDS.size :]):
-            if kind == _CONTEXT_RQ:
+        for kind, value in _items(body[FIXED_FIELDS.size :]):
+            if kind == Item.PROPOSED_CONTEXT:
                 context = _context(value)
                 contexts.setdefault(context.id, context)
-            elif kind == _USER_INFORMATION:
+            elif kind == Item.USER_INFORMATION:
                 with suppress(ProtocolError):  # what stands before a broken sub-item still counts
                     user_items.extend(_items(value))
-        version, called, calling = _FIXED_FIELDS.unpack_from(body)
-        roles = dict(_role(value) for kind, value in user_items if kind == _ROLE_SELECTION and len(value) > 4)
+        version, called, calling = FIXED_FIELDS.unpack_from(body)
+        roles = dict(
+            _role(value) for kind, value in user_items if kind == Item.ROLE_SELECTION and len(value) > 4
+        )
         return cls(version, called, calling, tuple(contexts.values()), roles, _max_length(user_items))
 
     @property
@@ -104,55 +89,53 @@ class AssociateRequest:
 
 def associate_accept(request: AssociateRequest, results: Iterable[ContextResult]) -> bytes:
     """PS3.8 9.3.3. The AE titles go back as they came."""
-    body = _FIXED_FIELDS.pack(1, request.called_field, request.calling_field)
-    body += _item(_APPLICATION_CONTEXT, _DICOM_APPLICATION_CONTEXT)
+    body = FIXED_FIELDS.pack(1, request.called_field, request.calling_field)
+    body += pdu.item(Item.APPLICATION_CONTEXT, pdu.APPLICATION_CONTEXT)
     replies: dict[bytes, Roles] = {}
     for each in results:
-        syntax = _item(_TRANSFER_SYNTAX, each.transfer_syntax.encode())
-        body += _item(_CONTEXT_AC, bytes([each.id, 0, each.result, 0]) + syntax)
+        syntax = pdu.item(Item.TRANSFER_SYNTAX, each.transfer_syntax.encode())
+        body += pdu.item(Item.ANSWERED_CONTEXT, bytes([each.id, 0, each.result, 0]) + syntax)
         if each.roles:
             replies[each.abstract_syntax.encode()] = each.roles
-    user = _item(_MAX_LENGTH, MAX_LENGTH.to_bytes(4)) + _item(_CLASS_UID, IMPLEMENTATION_UID.encode())
+    user = pdu.item(Item.MAXIMUM_LENGTH, pdu.MAX_BYTES.to_bytes(4)) + pdu.item(
+        Item.IMPLEMENTATION_UID, IMPLEMENTATION_UID.encode()
+    )
     for uid, roles in replies.items():
-        user += _item(_ROLE_SELECTION, len(uid).to_bytes(2) + uid + bytes([roles.scu, roles.scp]))
-    body += _item(_USER_INFORMATION, user + _item(_VERSION_NAME, IMPLEMENTATION_NAME.encode()))
-    return HEADER.pack(ASSOCIATE_AC, len(body)) + body
+        user += pdu.item(Item.ROLE_SELECTION, len(uid).to_bytes(2) + uid + bytes([roles.scu, roles.scp]))
+    body += pdu.item(
+        Item.USER_INFORMATION, user + pdu.item(Item.IMPLEMENTATION_NAME, IMPLEMENTATION_NAME.encode())
+    )
+    return pdu.encode(Type.ASSOCIATE_AC, body)
 
 
 def associate_reject(result: int, source: int, reason: int) -> bytes:
-    return HEADER.pack(ASSOCIATE_RJ, 4) + bytes([0, result, source, reason])
+    return pdu.encode(Type.ASSOCIATE_RJ, bytes([0, result, source, reason]))
 
 
 def command_pdus(command: bytes, context_id: int, max_length: int) -> bytes:
     """A command set, in P-DATA-TF PDUs that are none longer than the peer takes (PS3.8 D.1)."""
-    step, pdus = max_length - PDV_HEADER.size, b""
-    for start in range(0, len(command), step):
-        fragment, control = command[start : start + step], COMMAND | LAST * (start + step >= len(command))
-        pdv = PDV_HEADER.pack(len(fragment) + 2, context_id, control) + fragment
-        pdus += HEADER.pack(DATA, len(pdv)) + pdv
-    return pdus
+    step = max_length - PDV_HEADER.size
+    *first, last = (command[start : start + step] for start in range(0, len(command), step))
+    pdus = [pdu.data(context_id, pdu.IS_COMMAND, fragment) for fragment in first]
+    return b"".join([*pdus, pdu.data(context_id, pdu.IS_COMMAND | pdu.IS_LAST, last)])
 
 
 def _items(data: bytes) -> Iterator[tuple[int, bytes]]:
     at = 0
-    while at + _ITEM.size <= len(data):
-        kind, length = _ITEM.unpack_from(data, at)
-        at += _ITEM.size + length
+    while at + ITEM_HEADER.size <= len(data):
+        kind, length = ITEM_HEADER.unpack_from(data, at)
+        at += ITEM_HEADER.size + length
         if at > len(data):
             raise ProtocolError(f"item {kind:02X}H of the A-ASSOCIATE-RQ is longer than what holds it")
         yield kind, data[at - length : at]
-
-
-def _item(kind: int, value: bytes) -> bytes:
-    return _ITEM.pack(kind, len(value)) + value
 
 
 def _context(value: bytes) -> ProposedContext:
     if not value:
         raise ProtocolError("a presentation context has no ID")
     names = [(kind, _text(name)) for kind, name in _items(value[4:])]
-    abstract_syntax = next((name for kind, name in names if kind == _ABSTRACT_SYNTAX), "")
-    syntaxes = tuple(name for kind, name in names if kind == _TRANSFER_SYNTAX)
+    abstract_syntax = next((name for kind, name in names if kind == Item.ABSTRACT_SYNTAX), "")
+    syntaxes = tuple(name for kind, name in names if kind == Item.TRANSFER_SYNTAX)
     return ProposedContext(value[0], abstract_syntax, syntaxes)
 
 
@@ -161,8 +144,10 @@ def _role(value: bytes) -> tuple[str, Roles]:
 
 
 def _max_length(user_items: Iterable[tuple[int, bytes]]) -> int:
-    stated = (int.from_bytes(value) for kind, value in user_items if kind == _MAX_LENGTH and len(value) == 4)
-    return (next(stated, _UNSTATED_MAX_LENGTH) or MAX_LENGTH) & ~1
+    stated = (
+        int.from_bytes(value) for kind, value in user_items if kind == Item.MAXIMUM_LENGTH and len(value) == 4
+    )
+    return (next(stated, _UNSTATED_MAX_LENGTH) or pdu.MAX_BYTES) & ~1
 
 
 def _text(field: bytes) -> str:

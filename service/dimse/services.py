@@ -1,25 +1,21 @@
 """What serves each DIMSE request. Adding a service is a class and a line in `Services.begin`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
-from typing import cast
 
-from pynetdicom import evt
-from pynetdicom.association import Association
-from pynetdicom.dimse_primitives import N_EVENT_REPORT
-from pynetdicom.events import Event
-from pynetdicom.presentation import build_context
+from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
 
 from service import statuses
-from service.dimse.commands import Operation, Request
+from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
 from service.dimse.transfer import Service
 from service.intake import REFUSALS, Intake
 from service.routing import Sender
 from workers import logs
-from workers.delivery.dimse.commitment import PUSH_MODEL
+from workers.codecs import syntaxes
+from workers.delivery.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
+from workers.delivery.dimse.messages import Command
 from workers.dicom import writing
 from workers.jobs.files import Spool
 from workers.jobs.records import Door
@@ -29,9 +25,6 @@ SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211
 _MAX_REPORT_BYTES = 16 << 20
 """A report is held in memory. This is room for over 100,000 instances."""
 
-OnReport = Callable[[Event], tuple[int, None]]
-"""A pynetdicom handler of N-EVENT-REPORT: the one that serves reports on our own associations."""
-
 
 @dataclass(frozen=True)
 class Services:
@@ -40,13 +33,13 @@ class Services:
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
-        if request.operation is Operation.C_STORE:
+        if request.command is Command.C_STORE:
             return Storage(self.intake, sender, request, syntax)
-        if request.operation is Operation.C_ECHO:
+        if request.command is Command.C_ECHO:
             return FixedResponse(request.response(SUCCESS))
-        if request.operation is Operation.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
-            return CommitmentReport(self.on_report, sender, request, syntax)
-        cause = f"{request.operation.label} is not served here"
+        if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
+            return Reporting(self.on_report, sender, request, syntax)
+        cause = f"{request.command.name.replace('_', '-')} is not served here"
         _log_refusal("request refused", sender, UNRECOGNIZED_OPERATION, cause)
         return FixedResponse(request.response(UNRECOGNIZED_OPERATION, cause))
 
@@ -102,7 +95,7 @@ class Storage:
             self._spool.close()
 
 
-class CommitmentReport:
+class Reporting:
     """The result of a Storage Commitment request, on an association that the archive opened (PS3.4 J.3.3)."""
 
     def __init__(self, on_report: OnReport, sender: Sender, request: Request, syntax: str) -> None:
@@ -115,23 +108,23 @@ class CommitmentReport:
         self._data_set.write(data)
 
     def finish(self) -> bytes:
+        encoding = (self._syntax == syntaxes.IMPLICIT_LITTLE, self._syntax != syntaxes.EXPLICIT_BIG)
         try:
-            return self._request.response(self._on_report(self._event())[0])
+            report = CommitmentReport.of(dsutils.decode(self._data_set, *encoding))
         except Exception as error:  # noqa: BLE001 - pydicom raises errors of many kinds on a malformed data set
-            cause = f"the report cannot be read ({type(error).__name__})"
-            if isinstance(error, DBAPIError):
-                cause = statuses.status_of(error).detail
-            _log_refusal("commitment report refused", self._sender, PROCESSING_FAILURE, cause)
-            return self._request.response(PROCESSING_FAILURE, cause)
+            return self._refuse(f"the report cannot be read ({type(error).__name__})")
+        try:
+            self._on_report(report)
+        except (DBAPIError, OSError) as error:
+            return self._refuse(statuses.status_of(error).detail)
+        return self._request.response(SUCCESS)
 
     def close(self) -> None:
         self._data_set.close()
 
-    def _event(self) -> Event:
-        message = N_EVENT_REPORT()
-        message.EventInformation = self._data_set
-        attributes = {"request": message, "context": build_context(PUSH_MODEL, self._syntax).as_tuple}
-        return Event(cast(Association, None), evt.EVT_N_EVENT_REPORT, attributes)
+    def _refuse(self, cause: str) -> bytes:
+        _log_refusal("commitment report refused", self._sender, PROCESSING_FAILURE, cause)
+        return self._request.response(PROCESSING_FAILURE, cause)
 
 
 def _log_refusal(event: str, sender: Sender, status: int, cause: str) -> None:

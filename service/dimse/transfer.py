@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from service.dimse import pdus
-from service.dimse.commands import Operation, Request
+from service.dimse.commands import Request
 from service.dimse.connection import Connection
 from service.dimse.pdus import ContextResult, ProtocolError
+from workers.delivery.dimse import pdu
+from workers.delivery.dimse.messages import Command
 
 _MAX_COMMAND_BYTES = 1 << 16
 """A command set has a few hundred."""
@@ -62,15 +64,15 @@ class Transfer:
                 self._service.close()
 
     def _read_pdu(self) -> bool:
-        kind, left = pdus.HEADER.unpack(self._connection.read(pdus.HEADER.size))
-        if kind == pdus.ABORT:
+        kind, left = pdu.HEADER.unpack(self._connection.read(pdu.HEADER.size))
+        if kind == pdu.Type.ABORT:
             raise PeerAbortError
-        if kind == pdus.RELEASE_RQ:
+        if kind == pdu.Type.RELEASE_RQ:
             if self.is_within_message:
                 raise ProtocolError("it asked for release before a message's last fragment")
             self._connection.read(min(left, _CONTROL_PDU_BYTES))
             return False
-        if kind != pdus.DATA:
+        if kind != pdu.Type.DATA:
             raise ProtocolError(f"a PDU of type {kind:02X}H has no place in an open association")
         while left:
             left -= self._read_pdv(left)
@@ -78,9 +80,9 @@ class Transfer:
 
     def _read_pdv(self, room: int) -> int:
         """Gives its size."""
-        if room < pdus.PDV_HEADER.size:
+        if room < pdu.PDV_HEADER.size:
             raise ProtocolError("a P-DATA-TF PDU ends within a PDV's header")
-        length, context_id, control = pdus.PDV_HEADER.unpack(self._connection.read(pdus.PDV_HEADER.size))
+        length, context_id, control = pdu.PDV_HEADER.unpack(self._connection.read(pdu.PDV_HEADER.size))
         if not 2 <= length <= room - 4:
             raise ProtocolError("a PDV's length does not fit its PDU")
         if context_id not in self._contexts:
@@ -88,8 +90,8 @@ class Transfer:
         if self.is_within_message and context_id != self._context_id:
             raise ProtocolError("a message changes its presentation context")
         self._context_id = context_id
-        read = self._read_command if control & pdus.COMMAND else self._read_data
-        read(length - 2, bool(control & pdus.LAST))
+        read = self._read_command if control & pdu.IS_COMMAND else self._read_data
+        read(length - 2, bool(control & pdu.IS_LAST))
         return int(length) + 4
 
     def _read_command(self, length: int, is_last: bool) -> None:
@@ -100,8 +102,8 @@ class Transfer:
         self._command += self._connection.read(length)
         if not is_last:
             return
-        request, self._command = Request.parse(self._command), b""
-        if request.operation is Operation.C_CANCEL:  # it has no response, and nothing here is left running
+        request, self._command = Request.parse(self._context_id, self._command), b""
+        if request.command is Command.C_CANCEL:  # it has no response, and nothing here is left running
             return
         self._service = self._begin(request, self._contexts[self._context_id])
         if not request.has_data_set:

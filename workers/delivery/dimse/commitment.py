@@ -10,7 +10,6 @@ from functools import partial
 
 from pydicom.dataset import Dataset
 from pynetdicom import dsutils
-from pynetdicom.events import Event
 
 from workers import logs
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
@@ -50,12 +49,6 @@ class CommitmentReport:
 
 
 OnReport = Callable[[CommitmentReport], None]
-
-
-def on_report(event: Event, record: OnReport) -> tuple[int, None]:
-    """Handles N-EVENT-REPORT on an association that the PACS has opened to the listener."""
-    record(CommitmentReport.of(event.event_information))
-    return _SUCCESS, None
 
 
 class CommitmentScu:

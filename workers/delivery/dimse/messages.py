@@ -12,10 +12,20 @@ RESPONSE = 0x8000
 
 
 class Command(IntEnum):
+    """The Command Field of each request (PS3.7 table E.1-1)."""
+
     C_STORE = 0x0001
+    C_GET = 0x0010
+    C_FIND = 0x0020
+    C_MOVE = 0x0021
     C_ECHO = 0x0030
     N_EVENT_REPORT = 0x0100
+    N_GET = 0x0110
+    N_SET = 0x0120
     N_ACTION = 0x0130
+    N_CREATE = 0x0140
+    N_DELETE = 0x0150
+    C_CANCEL = 0x0FFF
 
 
 class Field(IntEnum):
@@ -70,9 +80,10 @@ def encode_command(fields: Fields, *, has_data_set: bool) -> bytes:
 def decode_command(command: bytes) -> dict[int, bytes]:
     values, at = {}, 0
     while at + _HEADER.size <= len(command):
-        _, element, length = _HEADER.unpack_from(command, at)
+        group, element, length = _HEADER.unpack_from(command, at)
         at += _HEADER.size + length
-        values[element] = command[at - length : at]
+        if group == 0:
+            values[element] = command[at - length : at]
     return values
 
 

@@ -13,9 +13,9 @@ IS_COMMAND, IS_LAST = 1, 2
 """The bits of a PDV's message control header (PS3.8 E.2)."""
 PDV_HEADER = struct.Struct(">LBB")
 
-_APPLICATION_CONTEXT = b"1.2.840.10008.3.1.1.1"
-_FIXED_FIELDS = struct.Struct(">H2x16s16s32x")
-_ITEM = struct.Struct(">BxH")
+APPLICATION_CONTEXT = b"1.2.840.10008.3.1.1.1"
+FIXED_FIELDS = struct.Struct(">H2x16s16s32x")
+ITEM_HEADER = struct.Struct(">BxH")
 _REJECTIONS = {  # by source and reason, PS3.8 table 9-21
     (1, 2): "application context not supported",
     (1, 3): "calling AE title not recognised",
@@ -36,7 +36,7 @@ class Type(IntEnum):
     ABORT = 7
 
 
-class _Item(IntEnum):
+class Item(IntEnum):
     APPLICATION_CONTEXT = 0x10
     PROPOSED_CONTEXT = 0x20
     ANSWERED_CONTEXT = 0x21
@@ -45,6 +45,7 @@ class _Item(IntEnum):
     USER_INFORMATION = 0x50
     MAXIMUM_LENGTH = 0x51
     IMPLEMENTATION_UID = 0x52
+    ROLE_SELECTION = 0x54
     IMPLEMENTATION_NAME = 0x55
 
 
@@ -67,26 +68,26 @@ def encode(kind: Type, body: bytes = bytes(4)) -> bytes:
 
 
 def associate_request(called_ae: str, calling_ae: str, contexts: Sequence[Context]) -> bytes:
-    items = [_item(_Item.APPLICATION_CONTEXT, _APPLICATION_CONTEXT)]
+    items = [item(Item.APPLICATION_CONTEXT, APPLICATION_CONTEXT)]
     for number, context in _numbered(contexts).items():
-        syntaxes = _item(_Item.ABSTRACT_SYNTAX, context.sop_class_uid.encode())
-        syntaxes += _item(_Item.TRANSFER_SYNTAX, context.transfer_syntax.encode())
-        items.append(_item(_Item.PROPOSED_CONTEXT, bytes([number, 0, 0, 0]) + syntaxes))
-    user = _item(_Item.MAXIMUM_LENGTH, MAX_BYTES.to_bytes(4))
-    user += _item(_Item.IMPLEMENTATION_UID, IMPLEMENTATION_UID.encode())
-    user += _item(_Item.IMPLEMENTATION_NAME, IMPLEMENTATION_NAME.encode())
-    items.append(_item(_Item.USER_INFORMATION, user))
+        syntaxes = item(Item.ABSTRACT_SYNTAX, context.sop_class_uid.encode())
+        syntaxes += item(Item.TRANSFER_SYNTAX, context.transfer_syntax.encode())
+        items.append(item(Item.PROPOSED_CONTEXT, bytes([number, 0, 0, 0]) + syntaxes))
+    user = item(Item.MAXIMUM_LENGTH, MAX_BYTES.to_bytes(4))
+    user += item(Item.IMPLEMENTATION_UID, IMPLEMENTATION_UID.encode())
+    user += item(Item.IMPLEMENTATION_NAME, IMPLEMENTATION_NAME.encode())
+    items.append(item(Item.USER_INFORMATION, user))
     titles = (title.encode().ljust(16) for title in (called_ae, calling_ae))
-    return encode(Type.ASSOCIATE_RQ, _FIXED_FIELDS.pack(1, *titles) + b"".join(items))
+    return encode(Type.ASSOCIATE_RQ, FIXED_FIELDS.pack(1, *titles) + b"".join(items))
 
 
 def acceptance(body: bytes, proposed: Sequence[Context]) -> Acceptance:
     contexts, accepted, maximum = _numbered(proposed), {}, 0
-    for kind, value in _items(body[_FIXED_FIELDS.size :]):
-        if kind == _Item.USER_INFORMATION:
-            maximum = int.from_bytes(dict(_items(value)).get(_Item.MAXIMUM_LENGTH, b""))
-        elif kind == _Item.ANSWERED_CONTEXT and value[2:3] == b"\0" and value[0] in contexts:
-            syntax = dict(_items(value[4:])).get(_Item.TRANSFER_SYNTAX, b"").rstrip(b"\0 ")
+    for kind, value in _items(body[FIXED_FIELDS.size :]):
+        if kind == Item.USER_INFORMATION:
+            maximum = int.from_bytes(dict(_items(value)).get(Item.MAXIMUM_LENGTH, b""))
+        elif kind == Item.ANSWERED_CONTEXT and value[2:3] == b"\0" and value[0] in contexts:
+            syntax = dict(_items(value[4:])).get(Item.TRANSFER_SYNTAX, b"").rstrip(b"\0 ")
             # A peer that answers with another syntax would read our bytes as that one.
             if syntax == contexts[value[0]].transfer_syntax.encode():
                 accepted[contexts[value[0]]] = value[0]
@@ -115,13 +116,13 @@ def _numbered(contexts: Sequence[Context]) -> dict[int, Context]:
     return {2 * index + 1: context for index, context in enumerate(contexts)}
 
 
-def _item(kind: _Item, value: bytes) -> bytes:
-    return _ITEM.pack(kind, len(value)) + value
+def item(kind: Item, value: bytes) -> bytes:
+    return ITEM_HEADER.pack(kind, len(value)) + value
 
 
 def _items(body: bytes) -> Iterator[tuple[int, bytes]]:
     at = 0
-    while at + _ITEM.size <= len(body):
-        kind, length = _ITEM.unpack_from(body, at)
-        at += _ITEM.size + length
+    while at + ITEM_HEADER.size <= len(body):
+        kind, length = ITEM_HEADER.unpack_from(body, at)
+        at += ITEM_HEADER.size + length
         yield kind, body[at - length : at]
