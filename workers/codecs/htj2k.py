@@ -64,7 +64,10 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
     if jpeg2000_markers.image_end(bare) is None:  # OpenJPH takes missing data for zeros, and says nothing
         raise CodecError("an HTJ2K frame is cut short")
     with _swallowed_errors() as errors:
-        decoded = imagecodecs.htj2k_decode(bare, planar=False)
+        try:
+            decoded = imagecodecs.htj2k_decode(bare, planar=False)
+        except RuntimeError as error:
+            errors.append(error)
     if errors:
         raise CodecError("an HTJ2K frame is damaged")
     return conformed(decoded, fmt, header.precision)
@@ -72,7 +75,7 @@ def decode(data: bytes, fmt: PixelFormat) -> Frame:
 
 @contextmanager
 def _swallowed_errors() -> Iterator[list[object]]:
-    """The binding cannot raise what goes wrong in mid-frame: it tells Python's hook, and returns zeros."""
+    """Older bindings cannot raise what goes wrong in mid-frame: they tell Python's hook, and give zeros."""
     errors: list[object] = []
     with _HOOK_LOCK:
         earlier, sys.unraisablehook = sys.unraisablehook, lambda report: errors.append(report.exc_type)

@@ -4,11 +4,13 @@ libjpeg paints over damage and only warns, and imagecodecs' binding drops the wa
 """
 
 import ctypes
-import importlib
+import importlib.util
 import re
 from ctypes import CFUNCTYPE, byref, c_char, c_char_p, c_int, c_size_t, c_ulong, c_void_p
 from functools import cache
 
+_BINDINGS = ("imagecodecs._jpeg8", "imagecodecs._jpeg")
+"""Its name in earlier releases, and in later ones."""
 _Notify = CFUNCTYPE(None, c_void_p)
 _Emit = CFUNCTYPE(None, c_void_p, c_int)
 _Format = CFUNCTYPE(None, c_void_p, c_char_p)
@@ -36,10 +38,11 @@ class _ErrorManager(ctypes.Structure):
 def library() -> ctypes.CDLL | None:
     """None where this build of imagecodecs does not expose libjpeg."""
     try:
-        found = ctypes.CDLL(importlib.import_module("imagecodecs._jpeg8").__file__)
+        binding = next(filter(None, map(importlib.util.find_spec, _BINDINGS)))
+        found = ctypes.CDLL(importlib.import_module(binding.name).__file__)
         found.jpeg_CreateDecompress.argtypes = [c_void_p, c_int, c_size_t]
         found.jpeg_mem_src.argtypes = [c_void_p, c_char_p, c_ulong]
-    except (ImportError, OSError, AttributeError):
+    except (StopIteration, ImportError, OSError, AttributeError):
         return None
     return found
 
