@@ -3,18 +3,16 @@
 import hashlib
 import itertools
 from collections import defaultdict
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import pytest
 
 from tests.archives import orthanc, started
 from tests.peers import corpus, free_port, program, run
+from tests.scanner import scanner_for, unchanged
 from tests.services import until
 from workers.codecs.base import CodecError
-from workers.delivery.dimse.storage import StorageScu
-from workers.delivery.preparation import outbound_file
-from workers.delivery.settings import Destination
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
@@ -74,12 +72,9 @@ def in_rounds(paths):
 
 
 def send_unchanged(service, path):
-    """As a scanner does. `storescu` would mend the data set first."""
-    scanner = StorageScu(Destination(url=f"dicom://PACSPRESS@127.0.0.1:{service.dicom_port}"))
-    with Instance(path) as instance:
-        file = outbound_file(instance)
-    assert scanner.send(file).status == "0000", path.name
-    scanner.close()
+    file = unchanged(path)
+    with closing(scanner_for(service)) as scanner:
+        assert scanner.send(file).status == "0000", path.name
     return service.jobs(search=file.sop_instance_uid)[0]
 
 
@@ -92,6 +87,18 @@ def has_ended(job):
 def dcmtk_delivers(path, peer):
     run("dcmsend", "--decompress-lossy", "--no-uid-checks", "127.0.0.1", peer.port, path, check=False)
     return bool(list(peer.take()))
+
+
+def judge(service, path, delivery, has_arrived, peer):
+    """What is wrong with a delivery, if anything."""
+    if delivery["state"] == "delivered":
+        return None if has_arrived else "it is not there with its pixels"
+    print(f"{path.name} to {delivery['destination']}: {delivery['state']}, {delivery['detail']}")
+    if delivery["state"] == "pending":
+        until(lambda: f'stalled{{destination="{delivery["destination"]}"}} 1' in service.get("/metrics").text)
+    if not delivery["detail"]:
+        return "no cause is named"
+    return "DCMTK delivers it" if dcmtk_delivers(path, peer) else None
 
 
 @pytest.mark.parametrize("way_in", ["c-store", "upload"])
@@ -109,7 +116,7 @@ def test_every_file_arrives_or_fails_for_a_cause_that_dcmtk_meets_too(serve, tmp
             " retry_max_seconds = 1, stalled_seconds = 1 }"
             for name, peer in peers.items()
         )
-        service = serve(config, workers=2)
+        service, problems = serve(config, workers=2), []
         for batch in in_rounds(paths):
             jobs = {
                 path: service.upload(path) if way_in == "upload" else send_unchanged(service, path)
@@ -118,20 +125,11 @@ def test_every_file_arrives_or_fails_for_a_cause_that_dcmtk_meets_too(serve, tmp
             wanted = {path: content(path) for path in batch}
             jobs = {path: service.job_when(job, has_ended) for path, job in jobs.items()}
             arrived = {name: set(map(content, peer.take())) for name, peer in peers.items()}
-            for path, job in jobs.items():
-                for delivery in job["deliveries"]:
-                    name = delivery["destination"]
-                    case = f"{path.name} to {name}: {delivery['detail']}"
-                    if delivery["state"] == "delivered":
-                        assert wanted[path] in arrived[name], case
-                        continue
-                    print(case)
-                    assert delivery["detail"], case
-                    assert not dcmtk_delivers(path, peers[name]), case
-                    if delivery["state"] == "pending":
-                        until(
-                            lambda name=name: (
-                                service.events("destination stalled")[-1:]
-                                and f'stalled{{destination="{name}"}} 1' in service.get("/metrics").text
-                            )
-                        )
+            problems += [
+                f"{path.name} to {name}: {problem}; {delivery['detail']}"
+                for path, job in jobs.items()
+                for delivery in job["deliveries"]
+                for name in [delivery["destination"]]
+                if (problem := judge(service, path, delivery, wanted[path] in arrived[name], peers[name]))
+            ]
+    assert problems == []
