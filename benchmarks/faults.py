@@ -24,6 +24,7 @@ from tests.instances import picture, write_instance
 from tests.scanner import scanner_for, unchanged
 from tests.services import Running, pacspress, until
 from workers.delivery.transport import UnreachableError
+from workers.dicom.instance import Instance
 from workers.jobs.settings import own_broker_socket
 
 FAULTS = ("worker-1", "worker-2", "a codec", "listener", "delivery", "valkey", "broker wiped", "everything")
@@ -56,6 +57,11 @@ def write(path, number):
         "SeriesInstanceUID": f"2.25.{number // 100 + 1}.1",
     }
     return write_instance(path, frame(number), SOPInstanceUID=uid_of(number), InstanceNumber=number, **series)
+
+
+def omits_something(path):
+    with Instance(path) as instance:
+        return bool(instance.omitted)
 
 
 def is_whole(received, number, path):
@@ -132,9 +138,9 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     count, acknowledged = arguments.instances, []
-    in_doubt = {uid_of(n) for n in range(count) if kind_of(n) in irregular.IN_DOUBT}
     with TemporaryDirectory() as name, orthanc(Path(name, "orthanc"), SyncStorageArea=False) as pacs:
         paths = [write(Path(name, f"{n}.dcm"), n) for n in range(count)]
+        in_doubt = {uid_of(n) for n in range(count) if kind_of(n) and omits_something(paths[n])}
         with Running(Path(name, "site"), SITE.format(port=pacs.dicom_port), workers=2) as service:
             gateway = {"AET": "PACSPRESS", "Host": "127.0.0.1", "Port": service.dicom_port}
             pacs.put("/modalities/gateway", json=gateway).raise_for_status()
