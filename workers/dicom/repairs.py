@@ -51,6 +51,8 @@ class Repair(StrEnum):
     CONTRADICTED = "An element is repeated with another value, and the first is written"
     TRAILING = "Bytes after the data set that are neither elements nor padding are left out"
     STRAY_BYTES = "An item outside any sequence holds no elements, and is left out"
+    FOREIGN_ELEMENT = "An unknown or private element of group 0000 or 0002 is left out of the data set"
+    LONG_GROUP_LENGTH = "A group length that holds more than a number is left out"
     LARGE_META = "A sequence or a very long value in the file meta information is left out"
     DOUBTFUL_NESTING = "Where a sequence ends is in doubt, and the likeliest place is taken"
 
@@ -59,6 +61,8 @@ OMISSIONS = {
     Repair.CONTRADICTED: "the second value of a repeated element",
     Repair.TRAILING: "bytes after the data set that are not padding",
     Repair.STRAY_BYTES: "the content of an item outside any sequence",
+    Repair.FOREIGN_ELEMENT: "an element of a group that no data set may hold",
+    Repair.LONG_GROUP_LENGTH: "the content of a group length",
     Repair.LARGE_META: "a sequence or a very long value in the file meta information",
     Repair.DOUBTFUL_NESTING: "the lengths and delimiters of a sequence whose end is in doubt",
 }

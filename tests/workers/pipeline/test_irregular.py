@@ -143,6 +143,13 @@ class TestFragments:
 
         assert made.PixelData == item(b"") + item(b"ABCDEFGHIJK\0")
 
+    def test_a_bare_stream_of_a_defined_length_becomes_one_fragment(self, tmp_path):
+        draft = Draft(UID)
+        draft.elements[PIXELS] = element(PIXELS, "OB", b"STREAM")
+        rewrite_file(draft.write(tmp_path / "in.dcm", label=syntaxes.H264[0]), tmp_path / "out.dcm")
+
+        assert pydicom.dcmread(tmp_path / "out.dcm").PixelData == item(b"") + item(b"STREAM")
+
     def test_a_private_syntax_stays_and_its_frames_are_padded_one_by_one(self, tmp_path):
         made = self.rewritten(tmp_path, "1.3.6.1.4.1.99999.1", b"ABC", b"DEFGH")
 

@@ -22,6 +22,8 @@ from workers.dicom.transcode import word_bytes
 
 PIXEL_TAGS = (0x7FE00008, 0x7FE00009, PIXEL_DATA)
 _NO_DATA_SET_GROUPS = (0x0000, 0x0002)
+_FIRST_TAG = 0x00080000
+_PRIVATE_INFORMATION = 0x00020102
 _READ_BY_RECEIVERS = frozenset(
     tag_of(keyword)
     for keyword in (
@@ -69,7 +71,7 @@ class DataSetReader:
                 raise LimitError(f"the file has more than {limits.MAX_ATTRIBUTES:,} attributes, the limit")
             mark = self._findings.mark()
             try:
-                at = self._read_next(at)
+                at = self._read_plain(at) or self._read_next(at)
             except (CutShortError, MalformedError) as error:
                 # After a guess at a sequence's structure, running out of file shows that the guess was wrong.
                 guessed = isinstance(error, CutShortError) and not _CLOSINGS.isdisjoint(
@@ -101,6 +103,23 @@ class DataSetReader:
             self._findings.note(Repair.BYTE_ORDER)
         return order
 
+    def _read_plain(self, at: int) -> int | None:
+        if (
+            self._order != "<"
+            or self._explicit != self._expected
+            or self._after_pixels
+            or self._findings.count
+        ):
+            return None
+        run = self._headers.plain_elements(
+            at, self._explicit, max(_FIRST_TAG, next(reversed(self._found), 0))
+        )
+        if not run:
+            return None
+        self._walker.tally(run[-1].end, "<", len(run))
+        self._found.update({element.tag: element for element in run})
+        return run[-1].end
+
     def _read_next(self, at: int) -> int:
         walker = self._walker
         tag, vr, _, length = header = walker.header(at, self._order, self._explicit, self._expected)
@@ -114,7 +133,9 @@ class DataSetReader:
             element.stated_length, element.verbatim = length, False
         self._explicit = bool(vr)
         if tag >> 16 in _NO_DATA_SET_GROUPS:
-            self._findings.note(Repair.COMMAND, tag)
+            known = standard_vr(tag) is not None and element.value.length <= _LONGEST_READ_BYTES
+            meaningless = known and tag != _PRIVATE_INFORMATION
+            self._findings.note(Repair.COMMAND if meaningless else Repair.FOREIGN_ELEMENT, tag)
             return element.end
         if self._explicit != self._expected:
             self._deviating.append(tag)
@@ -143,7 +164,7 @@ class DataSetReader:
             )
             plausible = tag >> 16 >= 8 and sum(signs) >= 2
         else:
-            plausible = tag >> 16 > 0 or standard_vr(tag) is not None
+            plausible = tag >> 16 > 0 or self._headers.is_boundary(offset + length, self._order)
         if not plausible:
             raise MalformedError(f"{tag_name(tag)} stands where an element should, and is none")
 

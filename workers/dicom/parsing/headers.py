@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator
 from functools import cached_property
 
-from workers.dicom.dictionary import standard_vr
+from workers.dicom.dictionary import SEQUENCES, standard_vr
 from workers.dicom.errors import CutShortError, MalformedError
 from workers.dicom.structure import (
     ITEM,
@@ -16,6 +16,7 @@ from workers.dicom.structure import (
     SHORT_VRS,
     UNDEFINED,
     VRS,
+    Element,
     Span,
     is_private,
     tag_name,
@@ -25,6 +26,7 @@ CHUNK_BYTES = 1 << 20
 _BLANKS, _MOST_BLANKS = b"\r\n ", 8
 """Multipart parsers leave a line's end behind. A longer run of such bytes could be samples."""
 _WINDOW_BYTES = 1 << 13
+_PIXEL_GROUP = PIXEL_DATA & 0xFFFF0000
 _LAYOUTS = {
     order: (struct.Struct(f"{order}HHL"), struct.Struct(f"{order}H"), struct.Struct(f"{order}L"))
     for order in "<>"
@@ -111,6 +113,27 @@ class Headers:
         readings = [*stated, implicit] if expected else [implicit, *stated]
         return self._likeliest(readings, order, stated[0] if explicit else implicit)
 
+    def plain_elements(self, at: int, explicit: bool, last_tag: int) -> list[Element]:
+        """The run of little-endian elements here with nothing irregular or nested, which most elements are.
+
+        It is what the walker would find one by one, without the checks that these cannot fail.
+        """
+        data, elements = self.peek(at, _WINDOW_BYTES // 2), []
+        plain, start = _LAYOUTS["<"][0].unpack_from, 0
+        while start + 8 <= len(data):
+            group, number, length = plain(data, start)
+            tag, vr = group << 16 | number, data[start + 4 : start + 6]
+            if explicit:
+                length >>= 16
+            regular = vr in SHORT_VRS if explicit else vr not in VRS and tag not in SEQUENCES
+            end = start + 8 + length
+            if not (regular and number and last_tag < tag < _PIXEL_GROUP) or length % 2 or end > len(data):
+                break
+            value = Span(at + start + 8, length)
+            elements.append(Element(tag, vr if explicit else b"", "<", at + start, value, length, explicit))
+            start, last_tag = end, tag
+        return elements
+
     def starts_element(self, at: int, order: str) -> bool:
         """Whether the bytes here are likelier an element's header than part of a value."""
         tag, length = self.item(at, order)
@@ -139,6 +162,11 @@ class Headers:
                 return reading
             if self.is_boundary(offset + length, order):
                 return reading
-        if default is None:
-            raise MalformedError(f"element {tag_name(readings[0][0])} has no known value representation")
-        return default
+        if default is not None:
+            return default
+        for reading in readings:  # a writer that got one VR wrong may get the next one wrong too
+            tag, _, offset, length = reading
+            following = self.item(offset + length, order)[0]
+            if following > tag and (following >> 16 == tag >> 16 or standard_vr(following)):
+                return reading
+        raise MalformedError(f"element {tag_name(readings[0][0])} has no known value representation")

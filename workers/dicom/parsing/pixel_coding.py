@@ -14,6 +14,9 @@ from workers.dicom.structure import ITEM, PIXEL_DATA, Element, Span
 if TYPE_CHECKING:
     from workers.dicom.instance import Instance
 
+_RLE_START = b"\x40\0\0\0"
+"""The offset of an RLE frame's first segment (PS3.5 G.5)."""
+
 
 def settle(instance: "Instance", headers: Headers, findings: Findings, others: list[str]) -> str:
     """The transfer syntax that fits the pixel data. `others` are named by a second meta group."""
@@ -23,7 +26,7 @@ def settle(instance: "Instance", headers: Headers, findings: Findings, others: l
         if stated.native and element.fragments is not None:
             compressed = (other for other in others if not getattr(encoding_of(other), "native", False))
             syntax = next(compressed, None) or _by_codestream(headers, element.fragments) or syntax
-        elif not stated.native and element.fragments is None and element.value.length:
+        elif not stated.native and element.fragments is None:
             syntax = _of_defined_length(instance, headers, findings, element)
     if syntax != instance.syntax:
         findings.note(Repair.WRONG_SYNTAX)
@@ -51,15 +54,17 @@ def _by_codestream(headers: Headers, items: list[Span]) -> str | None:
 
 def _of_defined_length(instance: "Instance", headers: Headers, findings: Findings, element: Element) -> str:
     """Under a compressed syntax such a value is fragments, a bare codestream, or uncompressed after all."""
-    items = _items(headers, element)
-    if items is None and _by_codestream(headers, [element.value, element.value]):
-        items = [Span(element.value.offset, 0), element.value]
-    if items is not None:
-        element.fragments, element.holds_fragments, element.verbatim = items, True, False
-        findings.note(Repair.DEFINED_PIXELS)
-        return instance.syntax
-    fits = element.value.length - native_bytes(instance) in (0, 1)
-    return syntaxes.EXPLICIT_LITTLE if fits else instance.syntax
+    items, value = _items(headers, element), element.value
+    head = headers.peek(value.offset, min(value.length, CODESTREAM_HEAD_BYTES))
+    coded = (
+        items or syntax_of_codestream(head) or (instance.syntax == syntaxes.RLE and head[4:8] == _RLE_START)
+    )
+    if not value.length or (not coded and value.length >= native_bytes(instance) > 0):
+        return syntaxes.EXPLICIT_LITTLE
+    element.fragments = items or [Span(value.offset, 0), value]
+    element.holds_fragments, element.verbatim = True, False
+    findings.note(Repair.DEFINED_PIXELS)
+    return instance.syntax
 
 
 def _items(headers: Headers, element: Element) -> list[Span] | None:

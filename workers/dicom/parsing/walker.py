@@ -32,6 +32,7 @@ from workers.dicom.transcode import vr_of
 _COUNT_AHEAD_EVERY = 10_000
 """Few instances have this many elements. For one that has, the rest are counted before they are walked."""
 _COMPARED_TEXT_BYTES = 1 << 16
+_LONGEST_NUMBER_BYTES = 8
 
 
 class Walker:
@@ -67,6 +68,8 @@ class Walker:
         if length != UNDEFINED and offset + length > self.headers.size:
             missing = offset + length - self.headers.size
             raise CutShortError(f"the file is cut short: element {tag_name(tag)} lacks {missing:,} bytes")
+        if not tag & 0xFFFF and length > _LONGEST_NUMBER_BYTES:
+            self._note(Repair.LONG_GROUP_LENGTH, tag)
         self._read_value(element, depth, limit)
         sound = self.findings.count == before and not element.holds_fragments
         element.verbatim = sound and bool(vr) and order == "<"
@@ -107,8 +110,9 @@ class Walker:
             raise MalformedError("an item stands outside any sequence")
         return offset
 
-    def tally(self, at: int, order: str) -> None:
-        self._count += 1
+    def tally(self, at: int, order: str, count: int = 1) -> None:
+        """Count headers, of which the last stands at `at` or just before."""
+        self._count += count
         if self._count < self._next_check:
             return
         left = limits.MAX_ELEMENTS - self._count

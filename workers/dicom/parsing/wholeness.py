@@ -38,8 +38,8 @@ def judge(instance: "Instance", found: DataSet, headers: Headers, findings: Find
         return str(problem)
     if pixels is None and _describes_image(instance):
         _require_pixels_elsewhere(instance)
-        if Repair.DOUBTFUL_NESTING in findings:
-            return "its pixel data may be inside a sequence whose end is in doubt"
+        if findings.omissions():
+            return "its pixel data may be in a part whose reading is in doubt"
     if has_rest:  # zeros after too few samples may be the missing ones
         padding = (problem is None and (whole or pixels is None)) or _is_half_delimiter(found, headers)
         findings.note(Repair.PADDING if padding else Repair.TRAILING)

@@ -176,3 +176,22 @@ def test_a_value_is_found_behind_any_kind_of_header(encoding, tmp_path):
     rewrite_file(draft.write(tmp_path / "in.dcm"), tmp_path / "out.dcm")
 
     assert attributes(tmp_path / "out.dcm") == attributes(Draft(UID).write(tmp_path / "meant.dcm"))
+
+
+def test_a_run_of_elements_with_unknown_vrs_is_read(tmp_path):
+    draft = Draft(UID, elements={PRIVATE + n: element(PRIVATE + n, "  ", b"VALUE%d" % n) for n in range(3)})
+    rewrite_file(draft.write(tmp_path / "in.dcm"), tmp_path / "out.dcm")
+    made = pydicom.dcmread(tmp_path / "out.dcm")
+
+    assert [made[PRIVATE + n].value for n in range(3)] == [b"VALUE0", b"VALUE1", b"VALUE2"]
+
+
+@pytest.mark.parametrize(
+    ("tag", "omits"), [(0x00020013, False), (0x00020102, True), (0x00000018, True), (0x00190000, True)]
+)
+def test_of_elements_that_are_not_written_only_those_without_meaning_go_unsaid(tag, omits, tmp_path):
+    draft = Draft(UID, irregular.IMPLICIT)
+    draft.elements[PROTOCOL] += element(tag, "", b"SOME TEXT ")
+    account = rewrite_file(draft.write(tmp_path / "in.dcm"), tmp_path / "out.dcm")
+
+    assert (len(account.repairs), bool(account.omitted)) == (1, omits)

@@ -23,6 +23,7 @@ from workers.codecs import syntaxes
 from workers.dicom import limits
 from workers.dicom.errors import CutShortError, LimitError
 from workers.dicom.instance import Instance
+from workers.dicom.parsing.headers import Headers
 from workers.dicom.parsing.walker import Walker
 
 UID = "2.25.7"
@@ -183,3 +184,12 @@ def test_too_many_elements_are_refused_long_before_they_are_walked(
     with pytest.raises(LimitError, match="more than 23,990 elements"):
         Instance(path)
     assert len(walked) < 12_000
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_quick_reading_of_plain_elements_finds_what_the_walker_does(kind, tmp_path, monkeypatch):
+    quick = opened(KINDS[kind](tmp_path / "in.dcm", UID))
+    monkeypatch.setattr(Headers, "plain_elements", lambda *_: [])
+    slow = opened(tmp_path / "in.dcm")
+
+    assert (quick.elements, quick.repairs) == (slow.elements, slow.repairs)
