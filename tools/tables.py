@@ -87,7 +87,7 @@ def _routes() -> str:
 def _syntaxes() -> str:
     grey = PixelFormat(64, 64, 1, 8, 8, False, "MONOCHROME2")
     written = {encoder.syntax for encoders in registry.ENCODERS.values() for encoder in encoders(grey)}
-    written |= {syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
+    written |= {syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
     written |= {syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
     conditions = {syntax: f"with `{rule.setting}`" for rule in forms.RESTRICTIONS for syntax in rule.syntaxes}
     rows = [

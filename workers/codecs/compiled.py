@@ -25,6 +25,8 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 from numba.extending import register_jitable
 
+from workers.codecs import compilation
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -41,7 +43,7 @@ def compiled(function: Function) -> Function:
     compile_or_load = dispatcher.compile
 
     def one_process_at_a_time(signature: object) -> object:
-        with store.locked():
+        with compilation.under_way(), store.locked():
             return compile_or_load(signature)
 
     dispatcher.compile = one_process_at_a_time

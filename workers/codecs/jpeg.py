@@ -1,4 +1,4 @@
-"""Reading JPEG (ITU-T T.81): baseline, extended, progressive and lossless. pacspress never writes it."""
+"""Reading JPEG (ITU-T T.81): baseline, extended, progressive and lossless."""
 
 import imagecodecs
 

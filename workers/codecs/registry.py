@@ -22,6 +22,10 @@ ENCODERS: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {
 }
 """Each codec's ways to code a format without loss; none if it cannot carry the format."""
 
+JPEG = "jpeg"
+"""It codes no pixels: baseline JPEG keeps its coefficients, and gets better Huffman tables."""
+STILL_CODECS = (*ENCODERS, JPEG)
+
 ON_REQUEST: dict[str, Callable[[PixelFormat], list[FrameEncoder]]] = {"jpegls": jpegls.ybr_encoders}
 """Further ways that some modules forbid and most viewers read, for a user who names the codec."""
 

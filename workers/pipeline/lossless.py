@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from workers.codecs import jpegxl, registry, syntaxes
-from workers.codecs.base import PALETTE, CodecError, FrameEncoder
+from workers.codecs import registry, syntaxes
+from workers.codecs.base import CodecError, FrameEncoder
 from workers.dicom import labels, lossy, writing
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
-from workers.pipeline import selection, verify
+from workers.pipeline import baseline_jpeg, selection, verify
 from workers.pipeline.report import Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
@@ -16,12 +16,27 @@ from workers.pipeline.work import DeclinedError, Result, Work
 def compress(work: Work) -> Result:
     source, options = work.source, work.options
     named = options.codec in registry.ENCODERS
-    if source.syntax == syntaxes.JPEG_BASELINE and "jpegxl" in ([options.codec] if named else options.codecs):
-        return _repack(work)
+    wanted = [options.codec] if options.codec in registry.STILL_CODECS else options.codecs
+    methods = [codec for codec in baseline_jpeg.METHODS if codec in wanted]
+    if source.syntax == syntaxes.JPEG_BASELINE and methods:
+        return _keep_coefficients(work, methods)
     pixels = work.pixels
     if lossy.is_coded_with_loss(source) and not named:
         raise DeclinedError("it is already coded with loss, and would only grow without")
     return code_frames(work, pixels, work.changes(), Fidelity.LOSSLESS)
+
+
+def _keep_coefficients(work: Work, codecs: list[str]) -> Result:
+    """The first of the codecs that gives a smaller file, or else whatever the last gives."""
+    for codec in codecs[:-1]:
+        try:
+            result = baseline_jpeg.METHODS[codec](work)
+        except (DeclinedError, CodecError, VerificationError) as error:
+            work.notes.append(str(error))
+        else:
+            if work.output.stat().st_size < work.source.size:
+                return result
+    return baseline_jpeg.METHODS[codecs[-1]](work)
 
 
 def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
@@ -33,7 +48,7 @@ def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
         raise DeclinedError(
             f"no allowed codec carries its {fmt.bits_allocated}-bit pixels in their colour model"
         )
-    if not named and options.codec in registry.ENCODERS:
+    if not named and options.codec in registry.STILL_CODECS:
         work.notes.append(f"{options.codec} cannot carry these pixels")
     yield from selection.ranked(named, frames)
     yield from selection.ranked(others, frames)
@@ -102,21 +117,3 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
     with verify.read_back(work.output, work.source, changes) as decoded:
         verify.require_equal(decoded, frames)
     return sum(sizes)
-
-
-def _repack(work: Work) -> Result:
-    """Baseline JPEG as JPEG XL, proved by getting its very bytes back."""
-    pixels, changes = work.pixels, work.changes()
-    if pixels.stored.photometric in ("MONOCHROME1", PALETTE):  # PS3.5 table 8.2.15-1
-        raise DeclinedError("repacked JPEG may not have its colour model")
-    labels.describe_coding(changes, work.source, pixels.stored.photometric, planar=False)
-    with registry.codec_errors("repacking as JPEG XL"):
-        effort = jpegxl.repacking_effort(pixels.coded(len(pixels) // 2), pixels.stored)
-        frames = (jpegxl.repack(pixels.coded(index), pixels.stored, effort) for index in range(len(pixels)))
-        pixel_data = writing.encapsulated(frames, len(pixels))
-        writing.write_instance(work.output, work.source, syntaxes.JPEGXL_REPACKED, changes, pixel_data)
-    with verify.read_back(work.output, work.source, changes) as result, registry.codec_errors("unpacking"):
-        for index in range(len(pixels)):
-            if jpegxl.unpack(result.coded(index)) != pixels.coded(index):
-                raise VerificationError(f"frame {index + 1} did not unpack to the JPEG that it was")
-    return Result(Fidelity.LOSSLESS, "jpegxl", forced=work.options.codec == "jpegxl")

@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, ValidationError, field_validator
 from workers.pipeline.angio.models import AngioOptions
 from workers.pipeline.ultrasound.models import UltrasoundOptions
 
-StillCodec = Literal["jpegls", "jpeg2000", "htj2k", "htj2k-rpcl", "jpegxl", "rle"]
+StillCodec = Literal["jpegls", "jpeg2000", "htj2k", "htj2k-rpcl", "jpegxl", "rle", "jpeg"]
 Codec = Literal[StillCodec, "hevc", "h264"]
 
 
@@ -27,10 +27,10 @@ class Options(AngioOptions, UltrasoundOptions):
         description="`auto` picks the smallest of `codecs`. A named one is used even if the file grows.",
     )
     codecs: tuple[Codec, ...] = Field(
-        default=("jpegls", "jpeg2000", "rle"),
+        default=("jpegls", "jpeg2000", "rle", "jpeg"),
         min_length=1,
-        description="What `auto` may pick, as a list or with commas between. With `jpegxl`, baseline JPEG "
-        "is repacked too.",
+        description="What `auto` may pick, as a list or with commas between. Baseline JPEG gets better "
+        "Huffman tables with `jpeg`, and is repacked with `jpegxl`.",
     )
     stall_seconds: float = Field(
         default=300,

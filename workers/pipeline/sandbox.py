@@ -14,6 +14,8 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
+from workers.codecs import compilation
+
 _BEAT_SECONDS = 0.25
 _START_SECONDS = 120
 # The work is spread over processes already; library thread pools would only fight for the same cores.
@@ -131,6 +133,7 @@ def serve(descriptor: int, preload: str) -> None:
     _keep_freed_memory()
     pkgutil.resolve_name(preload)
     _parent = Connection(descriptor)
+    threading.Thread(target=_beat_while_compiling, daemon=True).start()
     try:
         _parent.send(None)
         while True:
@@ -145,6 +148,13 @@ def _follow_parent() -> None:
     """Standard input closes when the parent dies, however it dies."""
     os.read(0, 1)
     os._exit(0)
+
+
+def _beat_while_compiling() -> None:
+    while True:
+        time.sleep(_BEAT_SECONDS)
+        if compilation.is_under_way():
+            beat()
 
 
 def _keep_freed_memory() -> None:

@@ -23,6 +23,8 @@ _FAILURES = (DeclinedError, CodecError, VerificationError)
 
 def compress(work: Work) -> Result:
     options = work.options
+    if options.codec == registry.JPEG:
+        return lossless.compress(work)
     named = options.codec != "auto" or options.transform is not Transform.AUTO
     if suppression.is_coded_with_loss(work) and not named:
         return _from_lossy(work)

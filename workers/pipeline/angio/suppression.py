@@ -126,7 +126,7 @@ def _obstacle(work: Work) -> str | None:
         return "it is not an 8- or 16-bit grey image"
     if work.source.text("Modality") in ("US", "CT", "MR", "NM", "PT"):
         return "it is not a projection X-ray image"
-    if is_coded_with_loss(work) and work.options.codec == "auto":
+    if is_coded_with_loss(work) and work.options.codec in ("auto", registry.JPEG):
         return "it is already coded with loss"
     if fmt.rows * fmt.columns > MAX_PIXELS:
         return f"a frame has more than {MAX_PIXELS:,} pixels, the limit for segmentation"

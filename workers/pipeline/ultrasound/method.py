@@ -31,7 +31,7 @@ def compress_stream(work: Work, *, only_watched: bool = False) -> Result:
 
 def _compress(work: Work, codec: Codec, *, resilient: bool = False, only_watched: bool = False) -> Result:
     options = work.options
-    if options.codec in registry.ENCODERS:
+    if options.codec in registry.STILL_CODECS:
         raise DeclinedError(f"{options.codec} was named, which is not a video codec")
     if not options.recode_lossy and labels.is_lossy(work.source):
         raise DeclinedError("it has been through lossy coding before, and recode_lossy is off")
