@@ -27,7 +27,7 @@ def check(
     address: Annotated[str, typer.Option(metavar="IP", help="As if sent from this address.")] = "",
 ) -> None:
     """Check the settings, and say what they do."""
-    from service import network, routing
+    from service import config_warnings, network, routing
 
     if files and files[0].suffix == ".toml":
         config_file, *files = files
@@ -39,6 +39,9 @@ def check(
         fail(error, WRONG_USAGE)
     if not files:
         _say(*_describe(config))
+    for sentence in config_warnings.found(config):
+        typer.echo(printable(f"warning: {sentence}"), err=bool(files))
+    if not files:
         return
     sender = routing.Sender(calling_ae, calling_ae, called_ae or config.dicom.ae_title, address)
     routed = [_route(config, file, sender) for file in files]

@@ -111,11 +111,13 @@ def _prefix() -> str:
 @contextmanager
 def _starting(config: "Config") -> Iterator["Store"]:
     """The store is made or upgraded here, once, and closed again before any process is forked."""
+    from service import config_warnings
     from service.network import ListenError
     from service.processes.cast import StartError
     from workers import logs
 
     logs.configure(config.log_format, config.log_level)
+    config_warnings.log(config)
     store = common.open_store(config)
     try:
         yield store
