@@ -14,7 +14,7 @@ from tests.peers import free_port
 from workers import durable
 from workers.delivery.statuses import Action, Response
 from workers.dicom.instance import Instance
-from workers.jobs import arrivals, deliveries, leases
+from workers.jobs import arrivals, deliveries, leases, queries
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door
 from workers.jobs.settings import StoreSettings
@@ -77,7 +77,9 @@ def costs(folder, stills):
 
     def deliver(_):
         for delivery in deliveries.claim(store, "pacs", 1):
-            deliveries.delivered(store, delivery, [], Response(Action.STORED, "0000"))
+            deliveries.delivered(
+                store, queries.job(store, delivery.job_id), delivery, [], Response(Action.STORED, "0000")
+            )
 
     _, disk = each(range(len(stills.paths)), write)
     jobs, recording = each(stills.paths, record)

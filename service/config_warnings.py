@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from service import match_values, routing
+from service import config_waste, match_values, routing
 from service.config import Config, Dicom, Http, is_loopback
 from workers import logs
 from workers.delivery.settings import Destination
@@ -93,4 +93,6 @@ CHECKS: tuple[Callable[[Config], Iterator[str]], ...] = (
     _destinations_that_are_ourselves,
     _patterns_that_fit_nothing,
     _rules_never_reached,
+    config_waste.results_that_nobody_takes,
+    config_waste.folder_that_only_grows,
 )

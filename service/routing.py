@@ -3,13 +3,15 @@
 import ipaddress
 import json
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from pydicom.uid import UID
 
 from service.config import SENDER_KEYS, Config, Rule, attribute_tag
+from workers.delivery import policy
+from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
 from workers.jobs.plans import Plan
 from workers.pipeline import profiles
@@ -70,8 +72,30 @@ def plan(config: Config, instance: Instance, sender: Sender, wanted: Override | 
     if wanted.options:
         profiles.recipe(base, options)
     destinations = config.destinations if rule.destinations is None else dict.fromkeys(rule.destinations)
+    options |= coding_options(base, options, [config.destinations[each] for each in destinations])
     shown = base if name == profiles.AUTO else name
     return Plan(shown, base, options, tuple(destinations), label, wanted.canonical)
+
+
+def coding_options(
+    base: str, options: Mapping[str, object], destinations: Sequence[Destination]
+) -> dict[str, object]:
+    """`codecs` narrowed to the destinations' `syntaxes`, so that the worker codes into what will be sent.
+
+    It is those that all of them take, or failing that, those that any does.
+    """
+    if all(destination.syntaxes is None for destination in destinations):
+        return {}
+    given = profiles.recipe(base, options).options
+    wanted: list[str] = list(given.codecs)
+    if "codecs" not in given.model_fields_set:
+        listed = {name for destination in destinations for name in destination.syntaxes or ()}
+        wanted += [codec for each in policy.FAMILIES if each.name in listed for codec in each.codecs[:1]]
+    taken = [policy.codecs_of(destination) for destination in destinations]
+    for agree in (all, any):
+        if codecs := [codec for codec in dict.fromkeys(wanted) if agree(codec in each for each in taken)]:
+            return {"codecs": codecs}
+    return {}
 
 
 def ordered_rules(config: Config) -> list[tuple[str, Rule]]:

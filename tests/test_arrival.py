@@ -75,7 +75,14 @@ def send_unchanged(service, path):
     file = unchanged(path)
     with closing(scanner_for(service)) as scanner:
         assert scanner.send(file).status == "0000", path.name
-    return service.jobs(search=file.sop_instance_uid)[0]
+    job = service.jobs(search=file.sop_instance_uid)[0]
+    assert is_irregular(path) or service.upload(path)["id"] == job["id"], path.name
+    return job
+
+
+def is_irregular(path):
+    with Instance(path) as instance:
+        return path.parent.name == "irregular" or bool(instance.repairs) or not instance.has_sound_meta
 
 
 def has_ended(job):
@@ -105,6 +112,8 @@ def judge(service, path, delivery, has_arrived, peer):
 def test_every_file_arrives_or_fails_for_a_cause_that_dcmtk_meets_too(serve, tmp_path, way_in):
     paths = sorted([*corpus(".").glob("*/*.dcm"), *corpus("../irregular").glob("*.dcm")])
     assert {path.parent.name for path in paths} > {"irregular"}
+    if way_in == "upload":  # the other run uploads the rest, and finds each to be the job that it was
+        paths = list(filter(is_irregular, paths))
     with ExitStack() as running:
         peers = {
             ANY: storescp(running, tmp_path / ANY, "+xa"),

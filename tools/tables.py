@@ -12,7 +12,7 @@ from service.api.app import App
 from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
-from workers.delivery import forms, statuses
+from workers.delivery import forms, policy, statuses
 from workers.delivery.settings import Destination
 from workers.dicom import limits, writing
 from workers.jobs import settings
@@ -89,7 +89,9 @@ def _syntaxes() -> str:
     written = {encoder.syntax for encoders in registry.ENCODERS.values() for encoder in encoders(grey)}
     written |= {syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
     written |= {syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
-    conditions = {syntax: f"with `{rule.setting}`" for rule in forms.RESTRICTIONS for syntax in rule.syntaxes}
+    conditions = {
+        syntax: f"with `{each.needs}`" for each in policy.FAMILIES if each.needs for syntax in each.syntaxes
+    }
     rows = [
         (
             _UNNAMED_BY_PYDICOM.get(syntax) or UID(syntax).name,

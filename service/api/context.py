@@ -12,6 +12,7 @@ from service.config import Config
 from service.intake import Intake
 from workers.jobs import queries
 from workers.jobs.actions import NoSuchJobError
+from workers.jobs.disk_usage import DiskUsage
 from workers.jobs.records import Job
 from workers.jobs.store import Store
 from workers.tasks import broker
@@ -26,12 +27,21 @@ class Context:
     intake: Intake
     broker: Redis
     trail: Trail
+    disk_usage: DiskUsage
     sandboxes: Sandboxes = field(default_factory=Sandboxes)
 
     @classmethod
     def of(cls, config: Config, store: Store) -> "Context":
         bell = Bell(config)
-        return cls(config, store, bell, Intake(config, store, bell), broker.client(config), Trail(store))
+        return cls(
+            config,
+            store,
+            bell,
+            Intake(config, store, bell),
+            broker.client(config),
+            Trail(store),
+            DiskUsage(store),
+        )
 
     def job(self, job_id: str) -> Job:
         """Raises `NoSuchJobError`."""

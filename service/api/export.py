@@ -24,8 +24,9 @@ COLUMNS = (
     *("study_description", "study_instance_uid", "series_instance_uid", "sop_instance_uid", "frames"),
     *("profile", "outcome", "fidelity", "transfer_syntax", "result_sop_instance_uid", "input_bytes"),
     *("output_bytes", "ratio", "seconds", "psnr_db", "reason", "deliveries"),
+    *("sent_bytes", "sent_bytes_by_destination", "stored_bytes"),
 )
-_DERIVED = ("ratio", "psnr_db", "deliveries")
+_DERIVED = ("ratio", "psnr_db", "deliveries", *COLUMNS[-3:])
 _BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 _SUSPECT = re.compile("[-=+@－＝＋＠\t\r\n]")
 # A cell may also begin after a semicolon, tab or line break, in a spreadsheet that is set to split there.
@@ -55,7 +56,11 @@ def _row(job: dict[str, Any]) -> list[object]:
         "created_at": _time(job["created_at"]),
         "finished_at": _time(job["finished_at"]),
         "ratio": round(job["input_bytes"] / job["output_bytes"], 3) if job["output_bytes"] else None,
-        "deliveries": " ".join(map(":".join, job["deliveries"])),
+        "deliveries": " ".join(f"{name}:{state}" for name, state, _ in job["deliveries"]),
+        "sent_bytes": sum(size for *_, size in job["deliveries"]),
+        "sent_bytes_by_destination": " ".join(
+            f"{name}:{size}" for name, _, size in job["deliveries"] if size
+        ),
     }
     return [inert(cell) if isinstance(cell, str) else cell for cell in map(values.get, COLUMNS)]
 

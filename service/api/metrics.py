@@ -50,6 +50,8 @@ class _Site:
             ([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER, API)
         ]
         yield _gauge("processes", "Live processes, by the queue or door that they serve.", ["role"], serving)
+        stored = self._context.disk_usage.stored_bytes()
+        yield _gauge("stored_bytes", "What the data folder's images take.", [], [([], stored)])
         yield _gauge("broker_up", "1 if the broker answers.", [], [([], alive is not None)])
         yield _gauge(
             "disk_free_bytes", "Room in the data folder.", [], [([], self._store.files.free_bytes())]
@@ -71,6 +73,12 @@ class _Site:
         statuses = destinations.statuses(self._store)
         counts = [([each.name, state], count) for each in statuses for state, count in each.counts.items()]
         yield _gauge("deliveries", "Deliveries in each state.", ["destination", "state"], counts)
+        received = [([each.name], each.received_bytes) for each in statuses]
+        yield _gauge(
+            "destination_received_bytes", "What it has taken, as that came to us.", ["destination"], received
+        )
+        sent = [([each.name], each.sent_bytes) for each in statuses]
+        yield _gauge("destination_sent_bytes", "The same, as it went to it.", ["destination"], sent)
         reached = [([each.name], each.error is None) for each in statuses]
         yield _gauge("destination_up", "0 if the last try did not reach it.", ["destination"], reached)
         doubted = [([each.name], each.unconfirmed) for each in statuses]

@@ -39,7 +39,8 @@ class Job(Shown):
     state: JobState
     flag: Flag | None = Field(
         description="`uid-conflict`: its UID came before with other content. `crashed`: it kept killing "
-        "its codec or worker, and was passed on as it came."
+        "its codec or worker, and was passed on as it came. `broken-reference`: a destination has only "
+        "the new UID of an image whose old one is named by another instance; both jobs get it."
     )
     sop_class_uid: str
     sop_instance_uid: str

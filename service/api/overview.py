@@ -30,11 +30,12 @@ _DAY_SECONDS = 86_400
 _FLAGS = {
     Flag.UID_CONFLICT: "came in the last day with a known UID but other content.",
     Flag.CRASHED: "crashed a codec in the last day, and went on uncompressed.",
+    Flag.BROKEN_REFERENCE: "of the last day had a reference broken by a new UID. Consider keep_references.",
 }
 
 Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
-    "uid-conflict", "crashed", "stalled", "commitment", "unconfirmed",
+    "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
 ]  # fmt: skip
 
 
@@ -66,7 +67,8 @@ class Disk(Shown):
 
 class Overview(Shown):
     attention: list[Notice] = Field(description="What someone should look at, errors first.")
-    savings: Savings
+    stored_bytes: int = Field(description="What the data folder's images take.")
+    savings: Savings = Field(description="Results against their inputs, whether or not they went anywhere.")
     queues: list[Backlog]
     processes: list[Process]
     disk: Disk
@@ -103,6 +105,7 @@ def get_overview(
     ]
     return Overview(
         attention=sorted(notices, key=lambda notice: notice.severity != "error"),
+        stored_bytes=context.disk_usage.stored_bytes(),
         savings=savings(context.store, period, datetime.now(zone)),
         queues=queues,
         processes=processes,
@@ -188,8 +191,7 @@ def _about_jobs(context: Context) -> Iterator[Notice]:
     if failed := statistics.count(context.store, JobState.FAILED):
         yield _error("failed-jobs", f"{_counted(failed, 'job')} failed.")
     for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
-        kind: Kind = "crashed" if flag is Flag.CRASHED else "uid-conflict"
-        yield _warning(kind, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
+        yield _warning(flag.value, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
 
 
 def _duration(seconds: float | None) -> str:

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from workers.delivery import forms
+from workers.delivery import forms, policy
 from workers.delivery.forms import Choice, Form, Sent, StoredInstance
 from workers.delivery.preparation import DamagedFileError, PreparationError, decodes_whole, prepared
 from workers.delivery.settings import Destination
@@ -38,6 +38,9 @@ class Dispatcher:
     scratch: Path
     watchdog: Watchdog
 
+    def send_unchanged(self, instance: StoredInstance, aborted: Sequence[str] = ()) -> Attempt:
+        return self._send_best(instance.within(Fidelity.LOSSLESS), aborted)
+
     def send(self, instance: StoredInstance, aborted: Sequence[str] = ()) -> Attempt:
         """`aborted` has the syntax of each earlier try that was cut off. Raises `UnreachableError`."""
         first = self._send_best(instance.within(self.destination.fidelity), aborted)
@@ -45,30 +48,31 @@ class Dispatcher:
             first.sent and first.sent[0].fidelity is not Fidelity.LOSSLESS and self.destination.send_original
         ):
             return first
-        second = self._send_best(instance.within(Fidelity.LOSSLESS), aborted)
+        second = self.send_unchanged(instance, aborted)
         is_weaker = second.response.action is not Action.STORED
         return replace(second if is_weaker else first, sent=first.sent + second.sent)
 
     def _send_best(self, instance: StoredInstance, aborted: Sequence[str]) -> Attempt:
-        proposed = forms.proposed_syntaxes(instance, self.destination)
+        left = list(policy.allowed_choices(instance, self.destination))
+        proposed = list(dict.fromkeys(syntax for choice in left for syntax in choice.syntaxes))
         accepted = self.transport.accepted(instance.sop_class_uid, proposed)
-        preferred = self._preferred(instance, accepted)
-        attempt, tried, refused = Attempt(_NO_FORM), set[Choice](), set[str]()
-        while choice := next(
-            (c for c in _in_order(instance, accepted, preferred, aborted, refused) if c not in tried), None
-        ):
+        order = _Order(instance.received_syntax, accepted, self._preferred(instance, accepted), aborted)
+        attempt, tried = Attempt(_NO_FORM), set[Choice]()
+        while choice := next((each for each in order.arrange(left) if each not in tried), None):
             tried.add(choice)
             try:
                 attempt = self._send(choice)
             except PreparationError as error:
-                if isinstance(error, DamagedFileError) or (choice.form is Form.UNCOMPRESSED and not refused):
+                if isinstance(error, DamagedFileError) or (
+                    choice.form is Form.UNCOMPRESSED and not order.refused
+                ):
                     attempt = Attempt(Response(Action.FAIL, None, str(error)), is_unprepared=True)
                 continue
             action, is_changed = attempt.response.action, choice.source.fidelity is not Fidelity.LOSSLESS
             if action is Action.NEXT_FORM:
-                refused.add(attempt.transfer_syntax or "")
+                order.refused.add(attempt.transfer_syntax or "")
             elif action is Action.UNCHANGED_FORM and is_changed:
-                instance = instance.within(Fidelity.LOSSLESS)
+                left = [each for each in left if each.source.fidelity is Fidelity.LOSSLESS]
             else:
                 break
         return attempt
@@ -79,7 +83,7 @@ class Dispatcher:
         original = instance.original
         if original is None or original.transfer_syntax not in preferred:
             return preferred
-        if not forms.permits(self.destination, original.transfer_syntax, original.transfer_syntax):
+        if not policy.takes_as_it_came(self.destination, original.transfer_syntax):
             with self.watchdog.paused():
                 if decodes_whole(self.sandbox, original.path):
                     preferred.remove(original.transfer_syntax)
@@ -90,31 +94,37 @@ class Dispatcher:
             with self.watchdog.paused():
                 file = made.enter_context(prepared(choice, self.sandbox, self.scratch))
             response = self.transport.send(file)
-        sent = (_sent(choice, file),) if response.action.is_delivered else ()
+            sent = (_sent(choice, file),) if response.action.is_delivered else ()
         return Attempt(response, sent, file.transfer_syntax)
 
 
-def _in_order(
-    instance: StoredInstance,
-    accepted: Sequence[str],
-    preferred: Collection[str],
-    aborted: Sequence[str],
-    refused: Collection[str],
-) -> Iterator[Choice]:
+@dataclass(frozen=True)
+class _Order:
     """The table's order, in tiers of syntaxes. A tier is used when those before it have no form left."""
-    usable = [syntax for syntax in accepted if syntax not in refused]
-    rounds = {syntax: aborted.count(syntax) // _ABORTS_PER_SYNTAX for syntax in usable}
-    # A peer that failed on one form is likelier to take what a scanner sends than another of our codings.
-    is_wary = bool(refused) or any(rounds.values())
 
-    def tier(syntax: str) -> tuple[int, bool, bool]:
-        is_plain = syntax == instance.received_syntax or syntax in forms.UNCOMPRESSED
-        return rounds[syntax], syntax not in preferred, is_wary and not is_plain
+    received: str | None
+    accepted: Sequence[str]
+    preferred: Collection[str]
+    aborted: Sequence[str]
+    refused: set[str] = field(default_factory=set)
 
-    for each in sorted(set(map(tier, usable))):
-        yield from forms.choices(instance, [syntax for syntax in usable if tier(syntax) == each])
+    def arrange(self, choices: Sequence[Choice]) -> Iterator[Choice]:
+        tiers = {syntax: self._tier(syntax) for syntax in self.accepted if syntax not in self.refused}
+        for tier in sorted(set(tiers.values())):
+            for choice in choices:
+                if usable := tuple(syntax for syntax in choice.syntaxes if tiers.get(syntax) == tier):
+                    yield replace(choice, syntaxes=usable)
+
+    def _tier(self, syntax: str) -> tuple[int, bool, bool]:
+        # A peer that failed on one form is likelier to take what a scanner sends than another of our codings.
+        is_wary = bool(self.refused) or any(map(self._rounds, self.aborted))
+        is_plain = syntax == self.received or syntax in forms.UNCOMPRESSED
+        return self._rounds(syntax), syntax not in self.preferred, is_wary and not is_plain
+
+    def _rounds(self, syntax: str) -> int:
+        return self.aborted.count(syntax) // _ABORTS_PER_SYNTAX
 
 
 def _sent(choice: Choice, file: OutboundFile) -> Sent:
     identity = {key: getattr(file, key) for key in Sent.model_fields if hasattr(file, key)}
-    return Sent(form=choice.form, fidelity=choice.source.fidelity, **identity)
+    return Sent(form=choice.form, fidelity=choice.source.fidelity, bytes=file.path.stat().st_size, **identity)

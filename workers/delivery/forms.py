@@ -1,6 +1,6 @@
 """Which form of an instance goes to which destination. docs/forwarding.md shows these tables."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -8,10 +8,16 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field
 
 from workers.codecs import syntaxes
-from workers.delivery.settings import Destination
 from workers.pipeline.report import Fidelity
 
-RENDITIONS = {syntaxes.JPEGLS_LOSSLESS: "jpegls", syntaxes.JPEG2000_LOSSLESS: "jpeg2000", syntaxes.RLE: "rle"}
+RENDITIONS = {
+    syntaxes.JPEGLS_LOSSLESS: "jpegls",
+    syntaxes.JPEG2000_LOSSLESS: "jpeg2000",
+    syntaxes.RLE: "rle",
+    syntaxes.HTJ2K_LOSSLESS: "htj2k",
+    syntaxes.JPEGXL_LOSSLESS: "jpegxl",
+}
+"""The codec for each syntax that any pixels can be coded into without loss."""
 UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE)
 
 
@@ -33,6 +39,7 @@ class Sent(BaseModel):
     sop_class_uid: str
     sop_instance_uid: str
     transfer_syntax: str
+    bytes: int | None = Field(default=None, description="The size of the file that went over the wire.")
     repairs: tuple[str, ...] = Field(default=(), description="What was repaired in order to send it.")
     omitted: tuple[str, ...] = Field(default=(), description="What this form lacks, such as a video's sound.")
 
@@ -77,34 +84,11 @@ class Choice:
     forced: bool = False
     """A rendition that is wanted even if it is larger than its source."""
 
-
-@dataclass(frozen=True)
-class Restriction:
-    """A PACS may accept a syntax that its viewers cannot show, so for these acceptance is not enough."""
-
-    syntaxes: tuple[str, ...]
-    setting: str
-    is_lifted: Callable[[Destination], bool]
-    passes_through: bool
-    """With `passthrough`, an instance that came in one of them goes as it came."""
-
-
-RESTRICTIONS = (
-    Restriction(
-        syntaxes.H264 + syntaxes.HEVC, 'fidelity = "lossy"', lambda to: to.fidelity is Fidelity.LOSSY, True
-    ),
-    Restriction(syntaxes.ANY_JPEGXL, 'codecs = ["jpegxl"]', lambda to: "jpegxl" in to.codecs, True),
-    Restriction((syntaxes.ARCHIVE,), 'codecs = ["archive"]', lambda to: "archive" in to.codecs, False),
-)
-
-
-def permits(destination: Destination, syntax: str, received_syntax: str | None = None) -> bool:
-    passthrough = destination.passthrough and syntax == received_syntax
-    return all(
-        rule.is_lifted(destination) or (passthrough and rule.passes_through)
-        for rule in RESTRICTIONS
-        if syntax in rule.syntaxes
-    )
+    @property
+    def is_unpacking(self) -> bool:
+        """Baseline JPEG is got back from a coding that holds it."""
+        wanted = (syntaxes.JPEG_BASELINE,)
+        return self.form is Form.RENDITION and self.syntaxes == wanted != (self.source.transfer_syntax,)
 
 
 def _result(instance: StoredInstance) -> StoredFile | None:
@@ -144,16 +128,24 @@ FORMS = (
     ),
     FormRule(
         Form.RENDITION,
-        "The original in JPEG-LS, JPEG 2000 or RLE, without loss, if that is smaller",
-        "PS3.5 8.2.2 to 8.2.4",
+        "The original, coded without loss, if that is smaller",
+        "PS3.5 8.2",
         _least_changed,
         tuple(RENDITIONS),
+    ),
+    FormRule(
+        Form.RENDITION,
+        "Of baseline JPEG, the same coefficients with better Huffman tables",
+        "PS3.5 8.2.1",
+        _least_changed,
+        (syntaxes.JPEG_BASELINE,),
+        lambda stored: stored == syntaxes.JPEG_BASELINE,
     ),
     FormRule(Form.ORIGINAL, "The instance as it came", "PS3.5 10.1", _original),
     FormRule(
         Form.RENDITION,
         "Of an instance that came compressed, the same though it is larger",
-        "PS3.5 8.2.2 to 8.2.4",
+        "PS3.5 8.2",
         _least_changed,
         tuple(RENDITIONS),
         lambda stored: stored not in syntaxes.NATIVE,
@@ -165,19 +157,9 @@ FORMS = (
 """Best first."""
 
 
-def proposed_syntaxes(instance: StoredInstance, destination: Destination) -> list[str]:
-    """All that `choices` may come to. The one that it came in is among them, as a last resort."""
-    received = instance.received_syntax
-    offered = dict.fromkeys(syntax for choice in choices(instance, None) for syntax in choice.syntaxes)
-    return [syntax for syntax in offered if syntax == received or permits(destination, syntax)]
-
-
-def choices(instance: StoredInstance, usable: Collection[str] | None) -> Iterator[Choice]:
-    """The forms in the `usable` syntaxes, or with None in any, best first."""
+def choices(instance: StoredInstance) -> Iterator[Choice]:
+    """Every form that the instance can be had in, best first."""
     for rule in FORMS:
         source = rule.source(instance)
-        if source is None or not rule.applies_to(source.transfer_syntax):
-            continue
-        wanted = rule.syntaxes or (source.transfer_syntax,)
-        if possible := tuple(syntax for syntax in wanted if usable is None or syntax in usable):
-            yield Choice(rule.form, source, possible, rule.forced)
+        if source is not None and rule.applies_to(source.transfer_syntax):
+            yield Choice(rule.form, source, rule.syntaxes or (source.transfer_syntax,), rule.forced)

@@ -17,6 +17,9 @@ from workers.pipeline.isolated import Restored, RestoreError
 from workers.pipeline.report import Outcome
 from workers.pipeline.sandbox import Sandbox, SandboxError
 
+_REWRITE_TRIES = 2
+"""The first may have failed only because its process was killed."""
+
 
 class PreparationError(Exception):
     """The instance cannot be had in this form."""
@@ -32,7 +35,7 @@ def prepared(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[Outbou
     _require_intact(choice.source)
     with TemporaryDirectory(dir=scratch) as folder:
         made = Path(folder) / "made.dcm"
-        if choice.form is Form.RENDITION and choice.syntaxes[0] in RENDITIONS:
+        if choice.form is Form.RENDITION and not choice.is_unpacking:
             yield _described(made, _recode(sandbox, choice, made))
         elif choice.form in (Form.RENDITION, Form.UNCOMPRESSED):
             yield _described(made, _decompress(sandbox, choice, made))
@@ -59,7 +62,7 @@ def _require_intact(source: StoredFile) -> None:
 
 
 def _recode(sandbox: Sandbox, choice: Choice, made: Path) -> Restored:
-    codecs = [RENDITIONS[syntax] for syntax in choice.syntaxes]
+    codecs = [RENDITIONS.get(syntax, "jpeg") for syntax in choice.syntaxes]
     options = {"codecs": codecs, "codec": codecs[0] if choice.forced else "auto"}
     report = isolated.compress(sandbox, choice.source.path, made, profiles.recipe(profiles.LOSSLESS, options))
     if report.outcome is not Outcome.COMPRESSED or report.transfer_syntax not in choice.syntaxes:
@@ -82,9 +85,11 @@ def _as_stored(sandbox: Sandbox, path: Path, made: Path) -> OutboundFile:
             instance.repairs,
             instance.has_sound_meta,
         )
-    if is_irregular:
+    for _ in range(_REWRITE_TRIES if is_irregular else 0):
         with suppress(RestoreError):
             return _described(made, isolated.rewrite(sandbox, path, made))
+    if is_irregular:  # DCMTK, for one, answers success and drops all that follows a stray delimiter
+        stored = replace(stored, omitted=("whatever the destination could not read of an unsound data set",))
     if has_sound_meta:
         return stored
     header = writing.file_header(stored.sop_class_uid, stored.sop_instance_uid, stored.transfer_syntax)

@@ -12,6 +12,7 @@ SCHEMES = ("dicom", "dicom+tls", "http", "https", "file")
 AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
 """Up to 16 printable ASCII characters, without a backslash (PS3.5 6.2)."""
 STALLED_SECONDS = 300
+SyntaxName = Literal["jpegls", "jpeg", "jpeg2000", "htj2k", "rle", "jpegxl", "hevc", "h264", "archive"]
 
 
 class Section(BaseModel):
@@ -29,11 +30,19 @@ class Destination(Section):
     codecs: tuple[Literal["jpegxl", "archive"], ...] = Field(
         default=(), description="Rarely read codings that it takes as well: `jpegxl`, `archive`."
     )
+    syntaxes: tuple[SyntaxName, ...] | None = Field(
+        default=None,
+        description="All that we may recode into for it: any of `jpegls`, `jpeg`, `jpeg2000`, `htj2k`, "
+        "`rle`, `jpegxl`, `hevc`, `h264` and `archive`. Unset: any, within `fidelity` and `codecs`.",
+    )
     passthrough: bool = Field(
         default=False, description="What came as video or JPEG XL goes as it came, where that is accepted."
     )
     send_original: bool = Field(
         default=False, description="Where it is sent changed pixels, send the unchanged instance too."
+    )
+    keep_references: bool = Field(
+        default=False, description="The same, but only where a report or the like points at the instance."
     )
     commitment: bool = Field(default=False, description="Ask for Storage Commitment (DICOM only).")
     commitment_seconds: float = Field(

@@ -10,7 +10,7 @@ from workers import logs
 from workers.delivery import statuses
 from workers.delivery.dimse.commitment import CommitmentReport
 from workers.delivery.statuses import Action
-from workers.jobs import deliveries
+from workers.jobs import deliveries, traffic
 from workers.jobs.records import Delivery, DeliveryState
 from workers.jobs.store import Store
 from workers.jobs.tables import commitments
@@ -57,7 +57,9 @@ def record_report(store: Store, report: CommitmentReport) -> None:
     waiting = (table.c.number.in_(asked), table.c.state == DeliveryState.DELIVERED)
     with store.database.writing() as connection:
         for row in connection.execute(select(table).where(*waiting).with_for_update()).all():
-            if values := _changes(Delivery.of(row), report):
+            if values := _changes(delivery := Delivery.of(row), report):
+                if "sent" in values:
+                    traffic.replace(store, connection, delivery, [])
                 connection.execute(
                     update(table).where(table.c.number == row.number), values | deliveries.UNLEASED
                 )
@@ -85,7 +87,7 @@ def _after_failure(delivery: Delivery, status: str) -> dict[str, object]:
     cause = f"it took the instance, but would not commit to it: {status}, {row.meaning}"
     logs.warning("commitment failed", job=delivery.job_id, destination=delivery.destination, cause=cause)
     told: dict[str, object] = {"status": status, "cause": cause, "detail": cause}
-    not_delivered = told | {"commitment_due_at": None, "confirmed": None}
+    not_delivered = told | {"commitment_due_at": None, "confirmed": None, "sent": []}
     if failures >= len(WAITS_SECONDS):
         return not_delivered | {"state": DeliveryState.FAILED}
     again_at, counted = now + WAITS_SECONDS[failures], {"commitment_failures": failures + 1}

@@ -20,6 +20,7 @@ from sqlalchemy import (
 from workers.delivery.forms import Sent
 from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
+from workers.jobs import references, traffic
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job
 from workers.jobs.store import Store
 from workers.jobs.tables import deliveries, jobs
@@ -120,6 +121,7 @@ def put_back(store: Store, batch: Sequence[Delivery], **values: object) -> None:
 
 def delivered(
     store: Store,
+    job: Job,
     delivery: Delivery,
     sent: Sequence[Sent],
     response: Response,
@@ -127,6 +129,8 @@ def delivered(
 ) -> None:
     """`commit_after` is the seconds until commitment is to be asked for, if it is."""
     now, confirmed = time.time(), response.action is Action.STORED
+    if delivery.unchanged_due:
+        sent, confirmed = [*delivery.sent, *sent], confirmed and bool(delivery.confirmed)
     values = {
         "state": DeliveryState.DELIVERED,
         "sent": [each.model_dump(mode="json") for each in sent],
@@ -134,24 +138,28 @@ def delivered(
         "confirmed": confirmed,
         "commitment_due_at": None if commit_after is None else now + commit_after,
         "aborted": [],
+        "unchanged_due": False,
     }
-    _settle(
-        store,
-        delivery,
-        Response(response.action, response.status) if confirmed else response,
-        values | NOT_WAITING,
-    )
+    told = Response(response.action, response.status) if response.action is Action.STORED else response
+    with store.database.writing() as connection:
+        if _settle(connection, delivery, told, values | NOT_WAITING):
+            traffic.replace(store, connection, delivery, sent)
+            references.check(
+                connection, job, delivery.destination, store.settings.destinations[delivery.destination]
+            )
 
 
 def postpone(
     store: Store, delivery: Delivery, response: Response, seconds: float, aborted_in: str | None = None
 ) -> None:
     aborted = {"aborted": [*delivery.aborted, aborted_in]} if aborted_in else {}
-    _settle(store, delivery, response, {"due_at": time.time() + seconds} | aborted)
+    with store.database.writing() as connection:
+        _settle(connection, delivery, response, {"due_at": time.time() + seconds} | aborted)
 
 
 def fail(store: Store, delivery: Delivery, response: Response) -> None:
-    _settle(store, delivery, response, {"state": DeliveryState.FAILED} | NOT_WAITING)
+    with store.database.writing() as connection:
+        _settle(connection, delivery, response, {"state": DeliveryState.FAILED} | NOT_WAITING)
 
 
 def hurry(store: Store, destination: str) -> None:
@@ -168,6 +176,7 @@ def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int
         "due_at": now,
         "pending_since": func.coalesce(deliveries.c.pending_since, now),
         "commitment_failures": 0,
+        "unchanged_due": False,
         "aborted": [],
         **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed")),
     }
@@ -186,10 +195,14 @@ def _change_all(
         connection.execute(update(deliveries).where(*conditions).values(values))
 
 
-def _settle(store: Store, delivery: Delivery, response: Response, values: Mapping[str, object]) -> None:
+def _settle(
+    connection: Connection, delivery: Delivery, response: Response, values: Mapping[str, object]
+) -> bool:
+    """False if the lease was lost."""
     texts = {"cause": response.cause, "detail": response.detail}
     answer = {key: text.replace("\0", "")[:_MAX_DETAIL_CHARACTERS] or None for key, text in texts.items()}
     counted = {"status": response.status, "attempts": delivery.attempts + 1}
-    with store.database.writing() as connection:
-        leased = {"delivery": delivery.number, "held": delivery.lease}
-        connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **UNLEASED, **values})
+    leased = {"delivery": delivery.number, "held": delivery.lease}
+    return bool(
+        connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **UNLEASED, **values}).rowcount
+    )

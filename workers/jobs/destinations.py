@@ -31,37 +31,38 @@ class Wait:
 @dataclass(frozen=True)
 class DestinationStatus:
     name: str
-    paused: bool
-    error: str | None
-    """Why it could not be reached, until it can be again."""
-    error_at: float | None
-    delivered_at: float | None
     counts: dict[DeliveryState, int]
     unconfirmed: int
     oldest_pending: Wait | None
     oldest_uncommitted: Wait | None
+    paused: bool = False
+    error: str | None = None
+    """Why it could not be reached, until it can be again."""
+    error_at: float | None = None
+    delivered_at: float | None = None
+    received_bytes: int = 0
+    sent_bytes: int = 0
 
 
 def statuses(store: Store) -> list[DestinationStatus]:
     """The configured destinations, then any that have left the configuration with deliveries still open."""
     tally = select(deliveries.c.destination, deliveries.c.state, func.count())
     with store.database.reading() as connection:
-        rows = {row.name: row for row in connection.execute(select(destinations))}
+        rows = {row.name: row._asdict() for row in connection.execute(select(destinations))}
         grouped = connection.execute(tally.group_by(deliveries.c.state, deliveries.c.destination))
         counts = {(name, state): count for name, state, count in grouped}
         removed = sorted(name for name, state in counts if state == DeliveryState.PENDING)
         found = []
         for name in dict.fromkeys([*store.settings.destinations, *removed]):
-            row = rows.get(name)
-            known: tuple[bool, str | None, float | None, float | None] = (
-                (row.paused, row.error, row.error_at, row.delivered_at) if row else (False, None, None, None)
-            )
+            known = {
+                key: value for key, value in rows.get(name, {}).items() if hasattr(DestinationStatus, key)
+            }
             tallies = {state: counts.get((name, state), 0) for state in DeliveryState}
             doubted = connection.scalar(
                 select(func.count()).select_from(deliveries).where(*unconfirmed(name))
             )
             waits = (oldest_pending(store, connection, name), oldest_uncommitted(store, connection, name))
-            found.append(DestinationStatus(name, *known, tallies, doubted or 0, *waits))
+            found.append(DestinationStatus(name, tallies, doubted or 0, *waits, **known))
     return found
 
 

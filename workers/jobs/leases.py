@@ -7,7 +7,7 @@ from functools import cache
 
 from sqlalchemy import Connection, Insert, bindparam, or_, select, update
 
-from workers.jobs import deliveries
+from workers.jobs import deliveries, references
 from workers.jobs.database import Database
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
 from workers.jobs.store import Store
@@ -68,6 +68,7 @@ def finish(store: Store, job: Job, report: Report, files: ResultFiles) -> bool:
         if finished and not failed:
             deliveries.release(connection, finished, store.settings.destinations)
             if job.door is not Door.TRIAL:
+                references.record(connection, job.id, report.references)
                 _count(store, connection, finished, report)
     return finished is not None
 

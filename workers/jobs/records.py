@@ -29,6 +29,8 @@ class Flag(StrEnum):
     """Its UID came before, with other content."""
     CRASHED = "crashed"
     """It kept killing its codec or its worker, and was passed on as it came."""
+    BROKEN_REFERENCE = "broken-reference"
+    """A destination has only the new UID of an image, and another instance names the old. Both get it."""
 
 
 class Door(StrEnum):
@@ -133,6 +135,8 @@ class Delivery:
     delivered_at: float | None
     confirmed: bool | None
     """The destination's answer proves that it stored all that was sent. None if there is no answer."""
+    unchanged_due: bool
+    """It has taken the changed instance, and the unchanged one is to follow, since something points at it."""
     commitment_due_at: float | None
     """When commitment is next to be asked for."""
     commitment_failures: int

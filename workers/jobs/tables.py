@@ -12,6 +12,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
     text,
 )
 
@@ -107,6 +108,7 @@ deliveries = Table(
     Column("sent", JSON, nullable=False, default=[]),
     Column("delivered_at", Double),
     Column("confirmed", Boolean),
+    Column("unchanged_due", Boolean, nullable=False, server_default=false()),
     Column("commitment_due_at", Double),
     Column("commitment_failures", Integer, nullable=False, server_default="0"),
     Column("committed_at", Double),
@@ -116,6 +118,13 @@ deliveries = Table(
     _partial_index("destination", "pending_since", where="pending_since IS NOT NULL"),
     _partial_index("destination", "commitment_due_at", where="commitment_due_at IS NOT NULL"),
     _partial_index("destination", "job_id", where="NOT confirmed"),
+)
+
+job_references = Table(
+    "job_references",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
+    Column("sop_instance_uid", Text, primary_key=True, index=True),
 )
 
 commitments = Table(
@@ -134,6 +143,8 @@ destinations = Table(
     Column("error_at", Double),
     Column("delivered_at", Double),
     Column("marked_folder", Text),
+    Column("received_bytes", BigInteger, nullable=False, server_default="0"),
+    Column("sent_bytes", BigInteger, nullable=False, server_default="0"),
 )
 
 totals = Table(

@@ -55,6 +55,8 @@ class Report(BaseModel):
     reason: str | None = Field(default=None, description="Why it fell back, was kept or failed.")
     repairs: tuple[str, ...] = Field(default=(), description=REPAIRS)
     quality: Quality = Quality()
+    references: tuple[str, ...] = Field(default=(), exclude=True)
+    """The UIDs of the instances that it points at."""
     fell_back: bool = Field(default=False, exclude=True)
     """The profile's own method did not give the result."""
     crashed: bool = Field(default=False, exclude=True)

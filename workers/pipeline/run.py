@@ -11,6 +11,7 @@ import numpy as np
 from workers.codecs.base import CodecError
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
+from workers.dicom.references import referenced_uids
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import lossless, profiles
 from workers.pipeline.profiles import Recipe
@@ -109,6 +110,7 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
             ratio=round(work.source.size / written.size, 3),
             reason=obstacle or "; ".join(dict.fromkeys(work.notes)) or None,
             repairs=_repairs(work),
+            references=referenced_uids(work.source),
             quality=Quality(
                 codec=result and result.codec,
                 verified_frames=len(work.pixels) if result else 0,

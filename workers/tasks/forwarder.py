@@ -114,7 +114,8 @@ class Forwarder(threading.Thread):
         if job is None or not deliveries.is_leased(self._store, delivery):  # cancelled since it was claimed
             return
         try:
-            attempt = self._dispatcher.send(stored_instances.of(self._store, job), delivery.aborted)
+            send = self._dispatcher.send_unchanged if delivery.unchanged_due else self._dispatcher.send
+            attempt = send(stored_instances.of(self._store, job), delivery.aborted)
         except (UnreachableError, StoppedError):
             raise
         except Exception as error:  # noqa: BLE001 - one instance must not hold up those behind it
@@ -135,7 +136,7 @@ class Forwarder(threading.Thread):
         fields = {"job": job.id, "destination": self.name, "status": response.status}
         if response.action.is_delivered:
             wait = commitments.wait_before_asking(delivery) if self._destination.commitment else None
-            deliveries.delivered(self._store, delivery, attempt.sent, response, wait)
+            deliveries.delivered(self._store, job, delivery, attempt.sent, response, wait)
             doubt = None if response.action is Action.STORED else response.cause
             logs.info("delivered", **fields, form=attempt.sent[0].form, unconfirmed=doubt)
         elif response.action in (Action.RETRY, Action.ABORTED):

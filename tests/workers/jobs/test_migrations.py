@@ -1,11 +1,12 @@
 """Deliveries as revision 0001 left them, in each of their states."""
 
+import json
 import sqlite3
 import tarfile
 from contextlib import closing
 
 from tests.peers import ROOT
-from workers.jobs import commitments, deliveries, queries
+from workers.jobs import commitments, deliveries, destinations, queries
 from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
 
@@ -36,3 +37,23 @@ def test_only_a_recorded_c_store_status_counts_as_evidence_and_open_work_goes_on
     assert now["leased"].pending_since == finished_at
     assert [name for name in ROWS if deliveries.claim(store, name, 9)] == ["leased"]
     assert [name for name in ROWS if commitments.claim(store, name, 9)] == ["owes"]
+
+
+def test_earlier_deliveries_of_stored_files_are_counted(tmp_path):
+    with tarfile.open(ROOT / "tests/releases/0.1.0/data.tar.xz") as packed:
+        packed.extractall(tmp_path, filter="data")
+    sent = dict.fromkeys(("sop_class_uid", "sop_instance_uid", "transfer_syntax"), "1") | {
+        "fidelity": "lossless"
+    }
+    with closing(sqlite3.connect(tmp_path / "jobs.db")) as old, old:
+        for form, first in (("result", 1), ("uncompressed", 3)):
+            taken = json.dumps([sent | {"form": form}])
+            old.execute(
+                "UPDATE deliveries SET state = 'delivered', due_at = NULL, sent = ? WHERE number >= ?",
+                (taken, first),
+            )
+        sums = old.execute("SELECT sum(input_bytes), sum(output_bytes) FROM jobs WHERE number < 3").fetchone()
+    (pacs,) = destinations.statuses(
+        Store.open(StoreSettings(data=tmp_path, destinations={"pacs": {"url": "file:///out"}}))
+    )
+    assert (pacs.received_bytes, pacs.sent_bytes) == sums

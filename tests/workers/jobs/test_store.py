@@ -54,7 +54,14 @@ def deliver(store, name, fidelity="lossless"):
         form="result", fidelity=fidelity, sop_class_uid="1", sop_instance_uid="1", transfer_syntax="1"
     )
     for delivery in deliveries.claim(store, name, 10):
-        deliveries.delivered(store, delivery, [sent], Response(Action.STORED), 0 if name == "vault" else None)
+        deliveries.delivered(
+            store,
+            queries.job(store, delivery.job_id),
+            delivery,
+            [sent],
+            Response(Action.STORED),
+            0 if name == "vault" else None,
+        )
 
 
 def files_left(store):
