@@ -1,11 +1,10 @@
 """What a person may do to a job."""
 
-import time
 from collections.abc import Sequence
 
 from sqlalchemy import Connection, select, update
 
-from workers.jobs import deliveries
+from workers.jobs import clock, deliveries
 from workers.jobs.records import Flag, Job, JobState
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
@@ -57,7 +56,9 @@ def cancel(store: Store, job_id: str) -> Job:
     with store.database.writing() as connection:
         job = _locked(connection, job_id)
         if job.state in (JobState.QUEUED, JobState.RUNNING):
-            return _set(connection, job, state=JobState.CANCELLED, lease=None, finished_at=time.time())
+            return _set(
+                connection, job, state=JobState.CANCELLED, lease=None, finished_at=clock.now(connection)
+            )
         if job.state is not JobState.DONE or not deliveries.cancel(connection, job_id):
             raise WrongStateError(f"the job is already {job.state}")
         return job
@@ -72,7 +73,7 @@ def _locked(connection: Connection, job_id: str) -> Job:
 
 def _requeue(connection: Connection, job: Job) -> Job:
     cleared = dict.fromkeys(("started_at", "finished_at", "outcome", "reason", "worker"))
-    return _set(connection, job, state=JobState.QUEUED, attempts=0, due_at=time.time(), **cleared)
+    return _set(connection, job, state=JobState.QUEUED, attempts=0, due_at=clock.now(connection), **cleared)
 
 
 def _set(connection: Connection, job: Job, **values: object) -> Job:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, insert, select, text
 
 from workers import durable
 from workers.dicom.instance import Instance
-from workers.jobs import actions, deliveries, integrity
+from workers.jobs import actions, clock, deliveries, integrity
 from workers.jobs.integrity import Condition
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
@@ -63,6 +63,7 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: 
                 values |= {
                     "flag": Flag.UID_CONFLICT if differing else None,
                     "differing_attributes": differing,
+                    "due_at": clock.now(connection),
                 }
                 row = connection.execute(_INSERT, values | {"original_file": name}).one()
                 deliveries.add(connection, row.id, plan.destinations)
@@ -113,13 +114,11 @@ def storable(value: str) -> str:
 
 
 def _orders(origin: Origin, plan: Plan) -> dict[str, Any]:
-    now = time.time()
     return {
         "id": uuid.uuid4().hex,
         "state": JobState.QUEUED,
         "queue": Queue.VIDEO if plan.base_profile.startswith(("ultrasound", "archive")) else Queue.STILLS,
-        "created_at": now,
-        "due_at": now,
+        "created_at": time.time(),
         "door": origin.door,
         "sender": storable(origin.sender),
         "parent_id": origin.parent_id,

@@ -1,6 +1,5 @@
 """Storage Commitment (PS3.4 annex J): what was asked, and what the PACS reported."""
 
-import time
 import uuid
 from collections.abc import Sequence
 
@@ -10,7 +9,7 @@ from workers import logs
 from workers.delivery import statuses
 from workers.delivery.dimse.commitment import CommitmentReport
 from workers.delivery.statuses import Action
-from workers.jobs import deliveries, traffic
+from workers.jobs import clock, deliveries, traffic
 from workers.jobs.records import Delivery, DeliveryState
 from workers.jobs.store import Store
 from workers.jobs.tables import commitments
@@ -47,7 +46,7 @@ def await_report(store: Store, batch: Sequence[Delivery], seconds: float | None,
     """Ask again after `seconds`, or with None never, unless a report has come by then."""
     detail = case((table.c.confirmed, cause), else_=table.c.detail)  # why it is unconfirmed matters more
     deliveries.put_back(
-        store, batch, commitment_due_at=seconds and time.time() + seconds, cause=cause, detail=detail
+        store, batch, commitment_due_at=seconds and store.database.now() + seconds, cause=cause, detail=detail
     )
 
 
@@ -56,8 +55,9 @@ def record_report(store: Store, report: CommitmentReport) -> None:
     asked = select(commitments.c.delivery).where(commitments.c.transaction_uid == report.transaction_uid)
     waiting = (table.c.number.in_(asked), table.c.state == DeliveryState.DELIVERED)
     with store.database.writing() as connection:
+        now = clock.now(connection)
         for row in connection.execute(select(table).where(*waiting).with_for_update()).all():
-            if values := _changes(delivery := Delivery.of(row), report):
+            if values := _changes(delivery := Delivery.of(row), report, now):
                 if "sent" in values:
                     traffic.replace(store, connection, delivery, [])
                 connection.execute(
@@ -66,24 +66,20 @@ def record_report(store: Store, report: CommitmentReport) -> None:
                 connection.execute(delete(commitments).where(commitments.c.delivery == row.number))
 
 
-def _changes(delivery: Delivery, report: CommitmentReport) -> dict[str, object]:
+def _changes(delivery: Delivery, report: CommitmentReport, now: float) -> dict[str, object]:
     uids = {each.sop_instance_uid for each in delivery.sent}
     reason = next((report.failed[uid] for uid in uids if uid in report.failed), None)
     if reason is not None:
-        return _after_failure(delivery, statuses.hexadecimal(reason))
+        return _after_failure(delivery, statuses.hexadecimal(reason), now)
     if not uids <= report.committed:
         return {}
     detail = None if delivery.confirmed else delivery.detail
-    committed = {"state": DeliveryState.COMMITTED, "committed_at": time.time(), "commitment_due_at": None}
+    committed = {"state": DeliveryState.COMMITTED, "committed_at": now, "commitment_due_at": None}
     return committed | {"cause": None, "detail": detail}
 
 
-def _after_failure(delivery: Delivery, status: str) -> dict[str, object]:
-    row, now, failures = (
-        statuses.look_up(statuses.COMMITMENT_FAILURE, status),
-        time.time(),
-        delivery.commitment_failures,
-    )
+def _after_failure(delivery: Delivery, status: str, now: float) -> dict[str, object]:
+    row, failures = statuses.look_up(statuses.COMMITMENT_FAILURE, status), delivery.commitment_failures
     cause = f"it took the instance, but would not commit to it: {status}, {row.meaning}"
     logs.warning("commitment failed", job=delivery.job_id, destination=delivery.destination, cause=cause)
     told: dict[str, object] = {"status": status, "cause": cause, "detail": cause}

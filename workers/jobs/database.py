@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Table, create_engine, event, inspect, make_ur
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError
 
+from workers.jobs import clock
 from workers.jobs.settings import StoreSettings
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
@@ -60,6 +61,11 @@ class Database:
             with self.engine.begin() as connection:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
                 yield connection
+
+    def now(self) -> float:
+        """As `clock.now`, for a caller that holds no connection."""
+        with self.reading() as connection:
+            return clock.now(connection)
 
     def is_in(self, folder: Path) -> bool:
         return self.is_sqlite and Path(self.engine.url.database or "").is_relative_to(folder)

@@ -1,6 +1,5 @@
 """Each job's way to each destination. Retry times live here, not in the broker."""
 
-import time
 import uuid
 from collections.abc import Mapping, Sequence
 
@@ -20,7 +19,7 @@ from sqlalchemy import (
 from workers.delivery.forms import Sent
 from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
-from workers.jobs import references, traffic
+from workers.jobs import clock, references, traffic
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job
 from workers.jobs.store import Store
 from workers.jobs.tables import deliveries, jobs
@@ -55,7 +54,7 @@ def release(connection: Connection, job: Job, destinations: Mapping[str, Destina
         safe = [name for name, each in destinations.items() if each.forward_conflicts or each.folder]
         hold = _RELEASE.where(deliveries.c.destination.not_in(safe))
         connection.execute(hold, {"job": job.id, "state": DeliveryState.FAILED, "detail": HELD})
-    now = time.time()
+    now = clock.now(connection)
     connection.execute(_RELEASE, {"job": job.id, "due_at": now, "pending_since": now})
 
 
@@ -86,7 +85,7 @@ def claim(
     store: Store, destination: str, limit: int, due: Column[float] = deliveries.c.due_at
 ) -> list[Delivery]:
     """Lease the deliveries whose time in the column `due` has come, in that order."""
-    now = time.time()
+    now = store.database.now()
     is_free = or_(deliveries.c.lease.is_(None), deliveries.c.lease_until <= now)
     wanted = (
         select(deliveries.c.number)
@@ -97,8 +96,8 @@ def claim(
     with store.database.reading() as connection:
         if connection.execute(wanted).first() is None:
             return []
-    values = {"lease": uuid.uuid4().hex, "lease_until": now + store.settings.workers.lease_seconds}
     with store.database.writing() as connection:
+        values = {"lease": uuid.uuid4().hex, "lease_until": _lease_end(store, connection)}
         numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()
         change = update(deliveries).where(deliveries.c.number.in_(numbers)).values(values)
         claimed = [Delivery.of(row) for row in connection.execute(change.returning(deliveries))]
@@ -111,7 +110,9 @@ def is_leased(store: Store, delivery: Delivery) -> bool:
 
 
 def renew(store: Store, batch: Sequence[Delivery]) -> None:
-    _change_all(store, _leased(batch), {"lease_until": time.time() + store.settings.workers.lease_seconds})
+    with store.database.writing() as connection:
+        until = _lease_end(store, connection)
+        connection.execute(update(deliveries).where(*_leased(batch)).values(lease_until=until))
 
 
 def put_back(store: Store, batch: Sequence[Delivery], **values: object) -> None:
@@ -128,7 +129,7 @@ def delivered(
     commit_after: float | None = None,
 ) -> None:
     """`commit_after` is the seconds until commitment is to be asked for, if it is."""
-    now, confirmed = time.time(), response.action is Action.STORED
+    now, confirmed = store.database.now(), response.action is Action.STORED
     if delivery.unchanged_due:
         sent, confirmed = [*delivery.sent, *sent], confirmed and bool(delivery.confirmed)
     values = {
@@ -154,7 +155,7 @@ def postpone(
 ) -> None:
     aborted = {"aborted": [*delivery.aborted, aborted_in]} if aborted_in else {}
     with store.database.writing() as connection:
-        _settle(connection, delivery, response, {"due_at": time.time() + seconds} | aborted)
+        _settle(connection, delivery, response, {"due_at": clock.now(connection) + seconds} | aborted)
 
 
 def fail(store: Store, delivery: Delivery, response: Response) -> None:
@@ -164,13 +165,13 @@ def fail(store: Store, delivery: Delivery, response: Response) -> None:
 
 def hurry(store: Store, destination: str) -> None:
     """The destination is back, so what waits for it need wait no longer."""
-    now = time.time()
+    now = store.database.now()
     waiting = (deliveries.c.destination == destination, deliveries.c.due_at > now)
     _change_all(store, (*waiting, deliveries.c.commitment_failures == 0), {"due_at": now})
 
 
 def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int:
-    now = time.time()
+    now = clock.now(connection)
     values: dict[str, object] = {
         "state": DeliveryState.PENDING,
         "due_at": now,
@@ -181,6 +182,10 @@ def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int
         **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed")),
     }
     return connection.execute(update(deliveries).where(*conditions).values(values | UNLEASED)).rowcount
+
+
+def _lease_end(store: Store, connection: Connection) -> float:
+    return clock.now(connection) + store.settings.workers.lease_seconds
 
 
 def _leased(batch: Sequence[Delivery]) -> tuple[ColumnElement[bool], ...]:

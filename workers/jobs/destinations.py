@@ -11,6 +11,7 @@ from workers.delivery.dimse.storage import StorageScu
 from workers.delivery.folder import Folder, Use
 from workers.delivery.settings import STALLED_SECONDS, Destination
 from workers.delivery.transport import OnProgress, Transport
+from workers.jobs import clock
 from workers.jobs.deliveries import unconfirmed
 from workers.jobs.records import DeliveryState
 from workers.jobs.store import Store
@@ -80,7 +81,8 @@ def oldest_pending(store: Store, connection: Connection, name: str) -> Wait | No
         oldest.cause,
     )
     untried = "it has not been tried yet: the backlog is long, or no delivery worker runs"
-    return _wait(store, name, oldest.job_id, oldest.pending_since, str(next(filter(None, causes), untried)))
+    seconds = clock.now(connection) - oldest.pending_since
+    return _wait(store, name, oldest.job_id, seconds, str(next(filter(None, causes), untried)))
 
 
 def oldest_uncommitted(store: Store, connection: Connection, name: str) -> Wait | None:
@@ -90,11 +92,12 @@ def oldest_uncommitted(store: Store, connection: Connection, name: str) -> Wait 
     oldest = connection.execute(query.order_by(deliveries.c.delivered_at).limit(1)).first()
     if oldest is None:
         return None
-    return _wait(store, name, oldest.job_id, oldest.delivered_at, oldest.cause or "it has not been asked yet")
+    seconds = clock.now(connection) - oldest.delivered_at
+    return _wait(store, name, oldest.job_id, seconds, oldest.cause or "it has not been asked yet")
 
 
-def _wait(store: Store, name: str, job_id: str, since: float, cause: str) -> Wait:
-    settings, seconds = store.settings.destinations.get(name), max(0, time.time() - since)
+def _wait(store: Store, name: str, job_id: str, seconds: float, cause: str) -> Wait:
+    settings, seconds = store.settings.destinations.get(name), max(0, seconds)
     return Wait(job_id, seconds, seconds > (settings.stalled_seconds if settings else STALLED_SECONDS), cause)
 
 

@@ -1,13 +1,12 @@
 """A job's way from queued to done. Only the holder of its current lease can move it on."""
 
-import time
 import uuid
 from dataclasses import asdict, dataclass
 from functools import cache
 
 from sqlalchemy import Connection, Insert, bindparam, or_, select, update
 
-from workers.jobs import deliveries, references
+from workers.jobs import clock, deliveries, references
 from workers.jobs.database import Database
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
 from workers.jobs.store import Store
@@ -23,8 +22,6 @@ _CLAIM = (
 _CHANGE_HELD = (
     update(jobs).where(jobs.c.id == bindparam("job"), jobs.c.lease == bindparam("held")).returning(jobs)
 )
-_CLOCK_SLACK_SECONDS = 2
-"""A job queued by a machine whose clock is a little ahead must not look early."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +33,10 @@ class ResultFiles:
 
 def claim(store: Store, job_id: str, worker: str) -> Job | None:
     """None if the job is not waiting: a message may come twice, or late."""
-    now = time.time()
-    lease = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
-    values = {"job": job_id, "now": now + _CLOCK_SLACK_SECONDS, "worker": worker, "started_at": now} | lease
     with store.database.writing() as connection:
+        now = clock.now(connection)
+        lease = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
+        values = {"job": job_id, "now": now, "worker": worker, "started_at": now} | lease
         row = connection.execute(_CLAIM, values).first()
     return Job.of(row) if row else None
 
@@ -47,24 +44,27 @@ def claim(store: Store, job_id: str, worker: str) -> Job | None:
 def renew(store: Store, job: Job) -> bool:
     """False if the job has been cancelled or given to another worker."""
     with store.database.writing() as connection:
-        return _change(connection, job, due_at=time.time() + store.settings.workers.lease_seconds) is not None
+        until = clock.now(connection) + store.settings.workers.lease_seconds
+        return _change(connection, job, due_at=until) is not None
 
 
 def put_back(store: Store, job: Job, reason: str | None = None, wait_seconds: float = 0) -> None:
     """Queue the job again, without holding this attempt against it."""
-    values = {"state": JobState.QUEUED, "attempts": job.attempts - 1, "due_at": time.time() + wait_seconds}
+    values = {"state": JobState.QUEUED, "attempts": job.attempts - 1}
     with store.database.writing() as connection:
-        _change(connection, job, lease=None, reason=reason, **values)
+        _change(
+            connection, job, lease=None, reason=reason, due_at=clock.now(connection) + wait_seconds, **values
+        )
 
 
 def finish(store: Store, job: Job, report: Report, files: ResultFiles) -> bool:
     """Record the result and release the deliveries, together. False if the lease was lost."""
     values = report.model_dump(mode="json", exclude={"input_bytes", "ratio"}) | asdict(files)
     failed = report.outcome is Outcome.FAILED
-    values |= {"state": JobState.FAILED if failed else JobState.DONE, "finished_at": time.time()}
+    values["state"] = JobState.FAILED if failed else JobState.DONE
     values["flag"] = job.flag or (Flag.CRASHED if report.crashed else None)
     with store.database.writing() as connection:
-        finished = _change(connection, job, lease=None, **values)
+        finished = _change(connection, job, lease=None, finished_at=clock.now(connection), **values)
         if finished and not failed:
             deliveries.release(connection, finished, store.settings.destinations)
             if job.door is not Door.TRIAL:
@@ -75,20 +75,21 @@ def finish(store: Store, job: Job, report: Report, files: ResultFiles) -> bool:
 
 def expire(store: Store, worker: str | None = None) -> list[Job]:
     """Queue again the jobs whose lease has run out, and those of `worker`, which is known to have died."""
-    dead = or_(jobs.c.due_at < time.time(), jobs.c.worker == (worker or ""))
-    lost = (jobs.c.state == JobState.RUNNING, dead)
     with store.database.reading() as connection:
+        now = clock.now(connection)
+        lost = (jobs.c.state == JobState.RUNNING, or_(jobs.c.due_at < now, jobs.c.worker == (worker or "")))
         if connection.execute(select(jobs.c.id).where(*lost).limit(1)).first() is None:
             return []
-    change = update(jobs).where(*lost).values(state=JobState.QUEUED, lease=None, due_at=time.time())
+    change = update(jobs).where(*lost).values(state=JobState.QUEUED, lease=None, due_at=now)
     with store.database.writing() as connection:
         return [Job.of(row) for row in connection.execute(change.returning(jobs))]
 
 
-def waiting(store: Store, queue: Queue, since: float, limit: int) -> list[str]:
-    """The oldest jobs that could have started before `since`."""
-    wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
+def waiting(store: Store, queue: Queue, overdue_seconds: float, limit: int) -> list[str]:
+    """The oldest jobs that could have started that long ago."""
     with store.database.reading() as connection:
+        since = clock.now(connection) - overdue_seconds
+        wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
         return list(connection.scalars(select(jobs.c.id).where(*wanted).order_by(jobs.c.number).limit(limit)))
 
 
@@ -98,7 +99,7 @@ def _change(connection: Connection, job: Job, **values: object) -> Job | None:
 
 
 def _count(store: Store, connection: Connection, job: Job, report: Report) -> None:
-    hour = int(time.time()) // 3600 * 3600
+    hour = int(clock.now(connection)) // 3600 * 3600
     key = {"hour": hour, "modality": job.modality, "profile": job.profile, "outcome": report.outcome.value}
     amounts = {
         "jobs": 1,

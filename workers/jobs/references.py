@@ -1,6 +1,5 @@
 """References that a new UID would break: a destination has a changed image, and a report names its source."""
 
-import time
 from collections.abc import Sequence
 
 from sqlalchemy import Connection, bindparam, insert, select, update
@@ -8,6 +7,7 @@ from sqlalchemy import Connection, bindparam, insert, select, update
 from workers import logs
 from workers.delivery.forms import Sent
 from workers.delivery.settings import Destination
+from workers.jobs import clock
 from workers.jobs.records import DeliveryState, Flag, Job
 from workers.jobs.tables import deliveries, job_references, jobs
 
@@ -60,7 +60,7 @@ def check(connection: Connection, job: Job, name: str, destination: Destination)
 
 
 def _send_unchanged(connection: Connection, target: Job, name: str) -> None:
-    now = time.time()
+    now = clock.now(connection)
     which = (deliveries.c.job_id == target.id, deliveries.c.destination == name)
     again = {"state": DeliveryState.PENDING, "due_at": now, "pending_since": now, "unchanged_due": True}
     cleared = dict.fromkeys(("committed_at", "commitment_due_at", "lease", "lease_until"))

@@ -1,7 +1,6 @@
 """Deleting files, only by the site's rule and only on evidence that another copy exists."""
 
 import os
-import time
 from collections.abc import Iterator, Sequence
 
 from sqlalchemy import ColumnElement, or_, select, update
@@ -23,11 +22,11 @@ def apply(store: Store) -> int:
     """Returns the number of jobs that lost a file."""
     rules, count = store.settings.retention, 0
     if rules.results_days is not None:
-        cutoff = time.time() - rules.results_days * _DAY
+        cutoff = store.database.now() - rules.results_days * _DAY
         for job in _finished_before(store, cutoff, jobs.c.result_file.is_not(None)):
             count += _delete(store, job, cutoff, keep_result=False)
     if rules.originals_days is not None:
-        cutoff = time.time() - rules.originals_days * _DAY
+        cutoff = store.database.now() - rules.originals_days * _DAY
         replaced = (jobs.c.original_file.is_not(None), jobs.c.outcome == Outcome.COMPRESSED)
         for job in _finished_before(store, cutoff, *replaced):
             count += _delete(store, job, cutoff, keep_result=True)

@@ -39,9 +39,7 @@ class Sweeper:
             wiped = bool(self._client.set(broker.key(f"{queue}.known"), 1, nx=True))
             if not wiped and (self._client.llen(broker.key(queue)) or not self._bell.is_idle):
                 continue
-            waiting = leases.waiting(
-                self._store, queue, time.time() - (0 if wiped else _OVERDUE_SECONDS), _MAX_REPUBLISHED
-            )
+            waiting = leases.waiting(self._store, queue, 0 if wiped else _OVERDUE_SECONDS, _MAX_REPUBLISHED)
             if waiting and self._client.set(broker.key(f"{queue}.sweeping"), 1, nx=True, ex=_OVERDUE_SECONDS):
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
                 for job_id in waiting:
