@@ -14,10 +14,10 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def make_folders(folder: Path) -> None:
+def make_folders(folder: Path, mode: int = 0o777) -> None:
     if not folder.is_dir():
-        make_folders(folder.parent)
-        folder.mkdir(exist_ok=True)
+        make_folders(folder.parent, mode)
+        folder.mkdir(mode, exist_ok=True)
         sync(folder.parent)
 
 

@@ -48,6 +48,7 @@ def prepare(config: Config, store: Store) -> Service:
     """Raises `StartError` or `ListenError`, before any process is started."""
     require_credentials(config, store)
     lock = _lock(config.data)
+    store.files.restrict()
     http, dicom = network.bind(config.http), network.bind(config.dicom)
     children = [cast.api("api", config, http), cast.listener("listener", config, dicom)]
     # The lock makes these names ours alone, so each worker takes back its namesake's job without waiting.

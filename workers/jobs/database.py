@@ -67,6 +67,12 @@ class Database:
         with self.reading() as connection:
             return clock.now(connection)
 
+    @property
+    def files(self) -> list[Path]:
+        """SQLite's. It gives a new log and its index the mode of the first."""
+        name = self.engine.url.database
+        return [Path(f"{name}{suffix}") for suffix in ("", "-wal", "-shm")] if self.is_sqlite else []
+
     def is_in(self, folder: Path) -> bool:
         return self.is_sqlite and Path(self.engine.url.database or "").is_relative_to(folder)
 

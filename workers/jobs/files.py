@@ -13,10 +13,12 @@ from typing import Self
 
 from workers import durable
 from workers.dicom.errors import LimitError
+from workers.jobs import permissions
 from workers.jobs.settings import StoreSettings
 
 MB = 1 << 20
 KINDS = ("originals", "results", "masks")
+_OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock")
 _ABANDONED_SECONDS = 24 * 3600
 _CHECK_ROOM_BYTES = 32 * MB
 _DATABASE_ROOM_BYTES = 64 * MB
@@ -31,12 +33,27 @@ class FileStore:
         self.root = settings.data
         self.scratch = self.root / "scratch"
         """Unfinished files. Nothing here has been acknowledged."""
-        self._min_free = settings.limits.min_free_mb * MB
+        self.min_free_bytes = settings.limits.min_free_mb * MB
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.scratch.mkdir(exist_ok=True)
-        self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, 0o666)
+        self._denied = permissions.denied_bits(self.root)
+        folders = [each.folder for each in settings.destinations.values() if each.folder]
+        permissions.restrict_root(self.root, self._denied, folders)
+        self.make_scratch()
+        self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, self.file_mode)
         weakref.finalize(self, os.close, self._in_use)
         fcntl.flock(self._in_use, fcntl.LOCK_SH)
+
+    @property
+    def file_mode(self) -> int:
+        return 0o666 & ~self._denied
+
+    def make_scratch(self) -> None:
+        self.scratch.mkdir(0o777 & ~self._denied, exist_ok=True)
+
+    def restrict(self, *others: Path) -> None:
+        """Close what the folder holds at its top, whichever release or library made it, and `others`."""
+        for path in (*map(self.path, (*KINDS, *_OTHER_ENTRIES)), *others):
+            permissions.restrict(path, self._denied)
 
     def path(self, name: str) -> Path:
         return self.root / name
@@ -47,6 +64,8 @@ class FileStore:
     def keep(self, scratch: Path, kind: str, filename: str) -> str:
         """Move a finished file into the store, synced. Returns its name there."""
         name = f"{kind}/{time.strftime('%Y-%m-%d/%H', time.gmtime())}/{filename}"
+        permissions.restrict(scratch, self._denied)
+        durable.make_folders(self.path(name).parent, 0o777 & ~self._denied)
         durable.move(scratch, self.path(name))
         return name
 
@@ -67,15 +86,15 @@ class FileStore:
         return shutil.disk_usage(self.root).free
 
     def has_room(self) -> bool:
-        return self.free_bytes() > self._min_free
+        return self.free_bytes() > self.min_free_bytes
 
     def has_room_to_work(self, size: int) -> bool:
         """Results may use the room that intake leaves, but not its last part, which the database needs."""
-        return self.free_bytes() > size + min(self._min_free / 4, _DATABASE_ROOM_BYTES)
+        return self.free_bytes() > size + min(self.min_free_bytes / 4, _DATABASE_ROOM_BYTES)
 
     def require_room(self) -> None:
         if not self.has_room():
-            raise DiskFullError(f"the disk has less than {self._min_free / MB:,.0f} MB free")
+            raise DiskFullError(f"the disk has less than {self.min_free_bytes / MB:,.0f} MB free")
 
     def clear_scratch_if_alone(self) -> None:
         """Delete all of it, unless another process, such as a separate worker, has the folder open."""
@@ -101,7 +120,9 @@ class Spool:
         self.size = 0
         self._files, self._max_bytes = files, max_bytes
         self._digest = hashlib.sha256()
-        self._descriptor: int | None = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        self._descriptor: int | None = os.open(
+            self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, files.file_mode
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -20,4 +20,5 @@ class Store:
         store = cls(settings, FileStore(settings), Database(settings))
         store.database.upgrade()
         store_id.require_match(store.files, store.database)
+        store.files.restrict(*store.database.files)
         return store
