@@ -48,9 +48,11 @@ def renew(store: Store, job: Job) -> bool:
         return _change(connection, job, due_at=until) is not None
 
 
-def put_back(store: Store, job: Job, reason: str | None = None, wait_seconds: float = 0) -> None:
-    """Queue the job again, without holding this attempt against it."""
-    values = {"state": JobState.QUEUED, "attempts": job.attempts - 1}
+def put_back(
+    store: Store, job: Job, reason: str | None = None, wait_seconds: float = 0, *, counts: bool = False
+) -> None:
+    """Queue the job again. This attempt is held against it only if it `counts`."""
+    values = {"state": JobState.QUEUED, "attempts": job.attempts if counts else job.attempts - 1}
     with store.database.writing() as connection:
         _change(
             connection, job, lease=None, reason=reason, due_at=clock.now(connection) + wait_seconds, **values

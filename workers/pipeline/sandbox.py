@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection
 from typing import Any, Self
 
 from workers.codecs import compilation
+from workers import machine
 
 _BEAT_SECONDS = 0.25
 _START_SECONDS = 120
@@ -130,6 +131,7 @@ def serve(descriptor: int, preload: str) -> None:
         signal.signal(stop, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core dump would hold a patient's images
+    machine.yield_memory_first()
     _keep_freed_memory()
     pkgutil.resolve_name(preload)
     _parent = Connection(descriptor)

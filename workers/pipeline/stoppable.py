@@ -11,6 +11,8 @@ class StoppedError(Exception):
 
 class StoppableSandbox(Sandbox):
     stopped = False
+    failures = 0
+    """Calls that crashed or hung by themselves."""
 
     def stop(self) -> None:
         """End the current call and refuse further ones, until `stopped` is cleared. For any thread."""
@@ -29,4 +31,5 @@ class StoppableSandbox(Sandbox):
         except SandboxError:
             if self.stopped:
                 raise StoppedError from None
+            self.failures += 1
             raise

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from workers import durable, logs
+from workers import durable, logs, machine
 from workers.dicom.errors import DicomError
 from workers.jobs import integrity, leases
 from workers.jobs.integrity import Condition
@@ -46,10 +46,12 @@ class Compressor:
                 return
             with self._changing:
                 self.job, self._sandbox.stopped = job, self._closed
+            deaths = self._deaths()
             try:
                 self._work(job)
             except StoppedError:
-                leases.put_back(self._store, job)
+                # systemd's default is to stop the whole service when a process of it runs out of memory.
+                leases.put_back(self._store, job, counts=self._deaths() > deaths)
             finally:
                 with self._changing:
                     self.job = None
@@ -68,6 +70,10 @@ class Compressor:
             self._closed = True
             self._sandbox.stop()
         self._busy.acquire(timeout=seconds)
+
+    def _deaths(self) -> int:
+        """The kernel counts a kill at once, whereas a large process takes a while to be gone."""
+        return self._sandbox.failures + machine.out_of_memory_kills()
 
     def _work(self, job: Job) -> None:
         store = self._store
@@ -99,7 +105,7 @@ class Compressor:
         reason = f"waiting, since a file could not be read or written: {error.strerror}"
         leases.put_back(self._store, job, reason, _WAIT_FOR_DISK_SECONDS)
         with suppress(OSError):
-            self._store.files.scratch.mkdir(exist_ok=True)
+            self._store.files.make_scratch()
 
     def _compress(self, job: Job) -> tuple[Report, ResultFiles]:
         files, original = self._store.files, job.original_file or ""
