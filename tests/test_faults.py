@@ -273,9 +273,16 @@ def test_a_full_disk_refuses_new_instances_and_loses_none(serve, scanner, pacs, 
     path, _, _ = scanner.make(1024)
     assert service.post_file(path).status_code == 507
     assert "Refused: OutOfResources" in service.storescu(path, check=False).stderr
+    with (inside / "ballast").open("ab", buffering=0) as ballast:
+        before = ballast.tell()
+        ballast.write(bytes(1_000_000))
+        assert service.http.get("/readyz?intake=1").status_code == 503
+        assert "disk" in service.get("/readyz").json()["intake_cause"]
+        ballast.truncate(before)
     codec.resume()
     until(lambda: [job["reason"] for job in service.jobs()] == ["waiting for room on the disk"] * 2)
     (inside / "ballast").unlink()
+    assert service.get("/readyz", intake=1).json()["intake"]
     scanner.send(service)
     scanner.require_all_at(pacs)
     assert [job["outcome"] for job in service.jobs()] == ["compressed"] * 3

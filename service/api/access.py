@@ -7,11 +7,11 @@ from typing import Annotated
 
 from fastapi import Depends, Request, Security
 from fastapi.security import HTTPBearer
+from starlette.datastructures import Headers
 
 from service.api.context import Context, Here
 from service.api.problems import ProblemError
 from service.api.trail import Caller
-from workers import logs
 from workers.jobs import tokens
 from workers.jobs.tokens import Role
 
@@ -38,8 +38,8 @@ def identify(context: Context, request: Request) -> Caller | None:
 def by_token(context: Context, request: Request, secret: str) -> Caller:
     caller = _holder(context, request, tokens.digest(secret))
     if caller is None:
-        logs.warning("a wrong token was shown", address=_address(request))
-        raise _unauthorised("the token is wrong, or has been revoked")
+        context.trail.wrong_tokens.note(_address(request), _route(request))
+        raise _unauthorised(request, "the token is wrong, or has been revoked")
     return caller
 
 
@@ -47,9 +47,9 @@ def needing(role: Role | None) -> Callable[..., Caller]:
     def check(context: Here, request: Request, _: Annotated[object, Security(_BEARER)]) -> Caller:
         caller = identify(context, request)
         if caller is None:
-            raise _unauthorised("a token is needed: send Authorization: Bearer TOKEN")
+            raise _unauthorised(request, "a token is needed: send Authorization: Bearer TOKEN")
         if role and not caller.role.covers(role):
-            context.trail.note_once(caller, "denied", f"{request.method} {request.scope['route'].path}")
+            context.trail.note_once(caller, "denied", _route(request))
             raise ProblemError(403, f"this needs the {role} role, and the token has {caller.role}")
         return caller
 
@@ -84,5 +84,18 @@ def _address(request: Request) -> str:
     return request.client.host.removeprefix("::ffff:") if request.client else ""
 
 
-def _unauthorised(detail: str) -> ProblemError:
-    return ProblemError(401, detail, {"WWW-Authenticate": 'Bearer realm="pacspress"'})
+def _route(request: Request) -> str:
+    """As it is declared, and so with nothing that the caller wrote."""
+    return f"{request.method} {request.scope['route'].path}"
+
+
+def _unauthorised(request: Request, detail: str) -> ProblemError:
+    """Many DICOMweb clients send a password only once Basic is offered.
+
+    Elsewhere it would put the browser's own dialog over the dashboard. Each challenge has its own line,
+    since some clients read only the first of a line.
+    """
+    challenges = [b'Bearer realm="pacspress"']
+    if request.scope["route"].path.startswith("/dicom-web"):
+        challenges.append(b'Basic realm="pacspress", charset="UTF-8"')
+    return ProblemError(401, detail, Headers(raw=[(b"www-authenticate", each) for each in challenges]))

@@ -29,10 +29,12 @@ class Profiles(Shown):
 
 class AuditEntry(Shown):
     at: datetime
-    actor: str = Field(description="A token's name; `local` where no login is needed; or `retention`.")
+    actor: str = Field(
+        description="A token's name; `local` where no login is needed; `unknown`; or `retention`."
+    )
     address: str | None
     action: str
-    target: str = Field(description="A job's id, or the name of a destination or token.")
+    target: str = Field(description="A job's id, the name of a destination or token, a route, or a count.")
 
 
 class AuditPage(Shown):

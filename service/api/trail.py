@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 
+from service.api.wrong_tokens import WrongTokens
 from workers.jobs import audit_log
 from workers.jobs.store import Store
 from workers.jobs.tokens import Role
@@ -23,6 +24,7 @@ class Caller:
 class Trail:
     def __init__(self, store: Store) -> None:
         self._store = store
+        self.wrong_tokens = WrongTokens(store)
         self._noted: dict[tuple[Caller, str, str], float] = {}
 
     def note(self, caller: Caller, action: str, *targets: str) -> None:

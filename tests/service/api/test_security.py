@@ -1,5 +1,6 @@
 import socket
 import ssl
+import urllib.request
 
 import httpx
 import pytest
@@ -109,6 +110,45 @@ def test_revoking_a_token_ends_its_sessions(guarded):
         pacspress("token", "revoke", "leaver", "--data", guarded.data)
         assert browser.get("/api/v1/jobs").status_code == 401
         assert browser.get("/api/v1/jobs", headers=bearer(token)).status_code == 401
+
+
+def test_a_dicomweb_client_that_waits_to_be_asked_for_a_password_is_asked(guarded, tmp_path):
+    def schemes(path):
+        return [each.split()[0] for each in guarded.http.get(path).headers.get_list("www-authenticate")]
+
+    assert schemes("/dicom-web/studies/1") == ["Bearer", "Basic"]
+    assert schemes("/api/v1/jobs") == schemes("/") == ["Bearer"]
+    passwords = urllib.request.HTTPBasicAuthHandler()
+    passwords.add_password("pacspress", guarded.url, "anyone", ADMIN)
+    body = b"--b\r\n\r\n" + write_instance(tmp_path / "in.dcm").read_bytes() + b"\r\n--b--"
+    kind = {"Content-Type": 'multipart/related; type="application/dicom"; boundary=b'}
+    client = urllib.request.build_opener(urllib.request.ProxyHandler({}), passwords)
+    with client.open(urllib.request.Request(f"{guarded.url}/dicom-web/studies", body, kind)) as answer:
+        assert answer.status == 200
+
+
+def test_wrong_tokens_are_audited_however_they_come_and_never_quoted(guarded):
+    transport = httpx.HTTPTransport(local_address="127.0.0.3")
+    with httpx.Client(base_url=guarded.url, transport=transport) as client:
+        answers = [
+            client.get("/dicom-web/studies/1.2", auth=("me", "mistyped")),
+            client.post("/api/v1/session", json={"token": "mistyped"}),
+            client.post("/login", data={"token": "mistyped"}),
+            client.get("/api/v1/audit"),
+            *(client.get("/api/v1/jobs", headers=bearer("mistyped")) for _ in range(20)),
+        ]
+    assert {answer.status_code for answer in answers} == {401}
+    log = guarded.http.get("/api/v1/audit", headers=bearer(ADMIN))
+    entries = [each for each in reversed(log.json()["entries"]) if each["address"] == "127.0.0.3"]
+    assert {(each["actor"], each["action"]) for each in entries} == {("unknown", "wrong-token")}
+    routes = [
+        "GET /dicom-web/studies/{study}",
+        "POST /api/v1/session",
+        "POST /login",
+        *["GET /api/v1/jobs"] * 2,
+    ]
+    assert [each["target"] for each in entries] == routes
+    assert "mistyped" not in log.text + guarded.log
 
 
 def test_only_a_listed_origin_may_call_from_a_browser(guarded):
