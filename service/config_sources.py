@@ -10,12 +10,16 @@ from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from service import config_spelling, config_syntax
 from service.config import Config
 
 PREFIX = "PACSPRESS_"
 _NOT_SETTINGS = ("CONFIG", "CORPUS", "NO_SKIP")
 _PATH_KEYS = ("data", "tls_cert", "tls_key", "tls_ca", "tls_client_ca", "token_file")
 _MAX_FILE_BYTES = 4 << 20
+_TABLE = "it must be a table, under a heading in single brackets or as { KEY = VALUE }"
+_SHAPES = {"tuple_type": 'it must be a list, such as ["A", "B"]', "dict_type": _TABLE, "model_type": _TABLE}
+"""In TOML's words, where pydantic has Python's."""
 
 
 class ConfigError(Exception):
@@ -24,6 +28,8 @@ class ConfigError(Exception):
 
 def load(file: Path | None, flags: Mapping[str, object], warn: Callable[[str], None]) -> Config:
     values = _read(file) if file else {}
+    if file and not values:
+        warn(f"pacspress: {file} holds no setting")
     for name, text in sorted(os.environ.items()):
         key = name.removeprefix(PREFIX)
         if key != name and text and key not in _NOT_SETTINGS:
@@ -36,7 +42,7 @@ def load(file: Path | None, flags: Mapping[str, object], warn: Callable[[str], N
         if value is not None:
             _put(values, key.split("."), value)
     try:
-        return Config.model_validate(values)
+        return Config.model_validate(config_spelling.normalised(values))
     except ValidationError as error:
         raise ConfigError("; ".join(map(_describe, error.errors()))) from None
 
@@ -48,15 +54,16 @@ def _read(file: Path) -> dict[str, Any]:
         if len(raw) > _MAX_FILE_BYTES:
             raise ConfigError(f"{file} is larger than {_MAX_FILE_BYTES >> 20} MB, the limit")
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = raw.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        values = tomllib.loads(text)
     except OSError as error:
         raise ConfigError(f"{file} cannot be read: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise ConfigError(f"{file} is not UTF-8 text (line {line}); save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{file} is not valid TOML: {error}") from None
+        cause = config_syntax.cause(text, str(error)) if isinstance(error, ValueError) else None
+        raise ConfigError(f"{file} is not valid TOML: {cause or error}") from None
     destinations = values.get("destinations")
     tables = [values, values.get("http"), values.get("dicom")]
     for table in tables + (list(destinations.values()) if isinstance(destinations, dict) else []):
@@ -119,7 +126,9 @@ def _describe(mistake: Mapping[str, Any]) -> str:
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in mistake["loc"])[1:]
     message = mistake["msg"].removeprefix("Value error, ")
     if mistake["type"] == "extra_forbidden":
-        return f"unknown setting {key}"
+        return f"unknown setting {key}{config_spelling.advice(mistake['loc'])}"
+    if mistake["type"] in _SHAPES:
+        message = _SHAPES[mistake["type"]]
     if mistake["type"] == "string_pattern_mismatch":
         is_name = key.endswith("[key]")
         message = (

@@ -1,5 +1,6 @@
 """What several commands share: their settings, and how they end on a mistake."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from workers.jobs.store import Store
 
 FAILED, WRONG_USAGE = 1, 2
+_USUAL_CONFIG = "pacspress.toml"
 
 ConfigFile = Annotated[
     Path | None,
@@ -41,10 +43,22 @@ def pairs(settings: list[str]) -> dict[str, str]:
     return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings)}
 
 
-def load_config(file: Path | None, flags: Mapping[str, object] | None = None) -> "Config":
+def note_unread_config(file: Path | None) -> None:
+    """A file is read only where it is named, so that a command means the same in every folder."""
+    if file is None and os.path.isfile(_USUAL_CONFIG):  # noqa: PTH113 - it never raises
+        typer.echo(
+            f"pacspress: ./{_USUAL_CONFIG} is ignored; to use it, add --config {_USUAL_CONFIG}", err=True
+        )
+
+
+def load_config(
+    file: Path | None, flags: Mapping[str, object] | None = None, *, takes_file: bool = True
+) -> "Config":
     """`flags` are settings by their dotted keys; one that is None was not given."""
     from service import config_sources
 
+    if takes_file:
+        note_unread_config(file)
     try:
         return config_sources.load(file, flags or {}, warn=lambda text: typer.echo(text, err=True))
     except config_sources.ConfigError as error:

@@ -29,7 +29,7 @@ def check(
     """Check the settings, and say what they do."""
     from service import config_warnings, network, routing
 
-    if files and files[0].suffix == ".toml":
+    if files and files[0].suffix.lower() == ".toml":
         config_file, *files = files
     config = load_config(config_file, {"data": data})
     try:

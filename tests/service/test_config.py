@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 from hypothesis import given
@@ -64,6 +65,11 @@ def test_a_file_saved_on_windows_reads_the_same(read, encoding):
     [
         ("colour = 1", "unknown setting colour"),
         ("http.prot = 1", "unknown setting http.prot"),
+        ("dicom.AE-Title = 'A'", "did you mean ae_title?"),
+        ("[[rules]]\ndestination = 'a'", "did you mean destinations?"),
+        ("[dicom]\ndata = 'a'", "top of the file"),
+        ("[[destinations]]\nurl = 'file:///a'", "destinations: it must be a table"),
+        ("dicom.allowed_addresses = ''", "must be a list"),
         ("http.port = 70000", "http.port"),
         ("[[rules]]\n[[rules]]\nmach = {}", "unknown setting rules[2].mach"),
         ("[[rules]]\nmatch.modallity = 'US'", "modallity"),
@@ -85,6 +91,86 @@ def test_a_mistake_is_named_with_its_key(read, text, named):
     with pytest.raises(ConfigError) as caught:
         read(text)
     assert named in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("http.admin_token = “hunter2”", "curly quotes"),
+        ('http.admin_token = "hunter2”', "curly quotes"),
+        ('rules = [{ name = "“a”", profile = \u2018hunter2\u2019 }]', "curly quotes"),
+        ('data =\u00a0"hunter2"', "U+00A0, no-break space"),
+        ('\u200bdata = "hunter2"', "zero width space"),
+        ('data \uff1d "hunter2"', "fullwidth equals sign"),
+        ("rules = [{ priority = \u20131 }]", "en dash"),
+        ('data = "D:\\pacs\\hunter2"', "backslash"),
+        ('data = "C:\\Users\\hunter2"', "backslash"),
+        ("```toml", "code fence"),
+        ("; hunter2", "comment"),
+        ("data: hunter2", "colon"),
+        ("http.require_login = True  # “why”", "true or false"),
+        ("retention.results_days = 7,5", "comma"),
+        ('http.allowed_hosts = "a", "hunter2"', "brackets"),
+        ('data = "hunter2', "not closed"),
+        ("http.admin_token = hunter2", "without quotes"),
+        ("http.host = 0.0.0.0", "without quotes"),
+        ("log_level = 'error'", "an earlier one"),
+    ],
+)
+@pytest.mark.parametrize("rest", ["", "\nlog_format = 'json'\n"])
+def test_a_line_that_is_not_toml_is_named_with_its_cause(read, line, cause, rest):
+    with pytest.raises(ConfigError, match=rf"not valid TOML: line 2 .*{re.escape(cause)}") as caught:
+        read(f"log_level = 'info'\n{line}{rest}")
+    assert "hunter2" not in str(caught.value).partition("TOML")[2]
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("log_level = 'WARNING'", "log_level = 'warning'"),
+        ("http.wado_fidelity = 'Lossy '", "http.wado_fidelity = 'lossy'"),
+        ("http.wado_fidelity = 'Diagnostically Lossless'", "http.wado_fidelity = 'diagnostically-lossless'"),
+        ("dicom.allowed_calling_aes = 'Echo1'", "dicom.allowed_calling_aes = ['Echo1']"),
+        ("dicom.allowed_addresses = '::1, 10.0.0.0/8'", "dicom.allowed_addresses = ['::1', '10.0.0.0/8']"),
+        ("[rules]\nprofile = 'ULTRASOUND'", "[[rules]]\nprofile = 'ultrasound'"),
+        ("rules = [{ match.StationName = 'A, B' }]", "rules = [{ match.StationName = ['A, B'] }]"),
+        ("rules = [{ options.codecs = 'JPEG-LS, RLE' }]", "rules = [{ options.codecs = ['jpegls', 'rle'] }]"),
+        (
+            "profiles.a = { base = 'Ultrasound', options.despeckle = 'LSMV' }\n[[rules]]\nprofile = 'A'",
+            "profiles.a = { base = 'ultrasound', options.despeckle = 'lsmv' }\n[[rules]]\nprofile = 'a'",
+        ),
+        (
+            "destinations.a = { url = 'file:///a', codecs = 'JPEG XL' }\n[[rules]]\ndestinations = 'A'",
+            "destinations.a = { url = 'file:///a', codecs = ['jpegxl'] }\n[[rules]]\ndestinations = ['a']",
+        ),
+    ],
+)
+def test_a_keyword_in_any_case_and_a_lone_value_for_a_list_are_taken(read, typed, meant):
+    assert read(typed) == read(meant)
+
+
+def test_a_name_that_could_mean_two_things_is_never_guessed(read):
+    own = "profiles.Ultrasound.base = 'lossless'\n[[rules]]\nprofile = "
+    assert read(own + "'Ultrasound'").rules[0].profile == "Ultrasound"
+    with pytest.raises(ConfigError, match="unknown profile"):
+        read(own + "'ULTRASOUND'")
+
+
+_KEYS = st.sampled_from(
+    "rules profiles destinations options match base profile codecs regions dicom url a".split()  # noqa: SIM905
+)
+_VALUES = st.recursive(
+    st.sampled_from(["", "A", "a,b", "[", 1, True]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(_KEYS, inner, max_size=3),
+)
+
+
+@given(st.dictionaries(_KEYS, _VALUES, max_size=3))
+def test_settings_of_any_shape_are_read_or_refused_with_a_message(values):
+    try:
+        assert isinstance(load(None, values, print), Config)
+    except ConfigError as error:
+        assert "setting" in str(error)  # noqa: PT017
 
 
 def test_no_secret_is_quoted_in_an_error(read):
