@@ -33,6 +33,10 @@ class Intake:
     def __init__(self, config: Config, store: Store, bell: Bell) -> None:
         self._config, self._store, self._bell = config, store, bell
 
+    def under(self, config: Config) -> "Intake":
+        """With settings that have been reloaded."""
+        return Intake(config, self._store.under(config), self._bell)
+
     def spool(self, max_mb: float | None = None) -> Spool:
         return Spool(self._store.files, (max_mb or self._config.limits.max_instance_mb) * MB)
 

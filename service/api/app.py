@@ -1,5 +1,6 @@
 """The HTTP application."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fastapi import FastAPI
@@ -26,6 +27,7 @@ from service.api import (
 )
 from service.api.context import Context
 from service.api.guard import Guard
+from service.config import Config
 from service.dashboard import routes as dashboard
 from workers import VERSION
 
@@ -67,9 +69,10 @@ class App(FastAPI):
         return self.openapi_schema
 
 
-def create(context: Context) -> App:
+def create(context: Context, settings: Callable[[], Config] | None = None) -> App:
+    """`settings` gives those in force, where they may be reloaded."""
     app, door = App(), context.config.http
-    app.state.context = context
+    app.state.current_context = lambda: context.under(settings()) if settings else context
     if door.cors_origins:
         app.add_middleware(
             CORSMiddleware,

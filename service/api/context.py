@@ -1,6 +1,7 @@
 """What the routes work with."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
@@ -43,6 +44,12 @@ class Context:
             DiskUsage(store),
         )
 
+    def under(self, config: Config) -> "Context":
+        """With settings that have been reloaded."""
+        if config is self.config:
+            return self
+        return replace(self, config=config, store=self.store.under(config), intake=self.intake.under(config))
+
     def job(self, job_id: str) -> Job:
         """Raises `NoSuchJobError`."""
         job = queries.job(self.store, job_id) if job_id.isalnum() else None
@@ -52,8 +59,9 @@ class Context:
 
 
 async def context_of(request: Request) -> Context:
-    context: Context = request.app.state.context
-    return context
+    """A request keeps the settings that were in force when it came."""
+    current: Callable[[], Context] = request.app.state.current_context
+    return current()
 
 
 Here = Annotated[Context, Depends(context_of)]

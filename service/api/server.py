@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import threading
+from collections.abc import Callable
 
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
@@ -45,10 +46,11 @@ class _Protocol(H11Protocol):
             self.transport.close()
 
 
-def run(config: Config, store: Store, listening: socket.socket, name: str, stop: threading.Event) -> None:
-    door, context = config.http, Context.of(config, store)
+def run(current: Callable[[], Config], listening: socket.socket, name: str, stop: threading.Event) -> None:
+    config = current()
+    door, context = config.http, Context.of(config, Store.open(config))
     settings = uvicorn.Config(
-        app.create(context),
+        app.create(context, current),
         http=_Protocol,
         loop="asyncio",
         ws="none",
@@ -76,4 +78,5 @@ def run(config: Config, store: Store, listening: socket.socket, name: str, stop:
     beats = presence.announce(context.broker, lambda: presence.Process(name, [presence.API]), stop)
     server.run([listening])
     stop.set()
+    context.trail.wrong_tokens.end_period()
     beats.join(1)

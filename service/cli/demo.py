@@ -24,13 +24,14 @@ def demo(
     """Start the service, send it two samples, and show the saving."""
     from service.cli import common, roles
     from service.config import Config
+    from service.processes.shared_config import SharedConfig
     from service.processes.supervisor import Child, supervise
 
     # Of the site's settings only the ports count, so that no sample can reach a real PACS.
-    given = common.load_config(None, {"http.port": http_port, "dicom.port": dicom_port})
+    given = common.load_config(None, {"http.port": http_port, "dicom.port": dicom_port}, takes_file=False)
     doors = {name: {"port": _port(getattr(given, name))} for name in ("http", "dicom")}
     config = Config.model_validate({"data": data, "log_level": "warning", "log_format": "text", **doors})
-    service = roles.prepare(config)
+    service = roles.prepare(SharedConfig(config))
     sender, status = Child("demo", lambda _: _show(service, keep_serving)), None
 
     def meanwhile() -> bool:

@@ -1,9 +1,12 @@
 """`pacspress serve`, and its parts: `api`, `listen` and `worker`."""
 
 import os
+import signal
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,6 +17,7 @@ from service.cli.common import WRONG_USAGE, ConfigFile, DataFolder, DicomPort, H
 if TYPE_CHECKING:
     from service.config import Config
     from service.processes.service import Service
+    from service.processes.shared_config import SharedConfig
     from workers.jobs.store import Store
 
 Host = Annotated[
@@ -36,41 +40,42 @@ def serve(
     workers: Processes = None,
 ) -> None:
     """Run the whole service on this machine."""
+    flags = {"http.port": http_port, "dicom.port": dicom_port, "http.host": host, "dicom.host": host}
+    shared, reload = _settings(config_file, flags | {"data": data, "workers.processes": workers})
     from service.processes.supervisor import supervise
 
-    flags = {"http.port": http_port, "dicom.port": dicom_port, "http.host": host, "dicom.host": host}
-    service = prepare(common.load_config(config_file, flags | {"data": data, "workers.processes": workers}))
+    service = prepare(shared)
     typer.echo(service.banner)
-    supervise(service.children)
+    supervise(service.children, reload=reload)
 
 
 def api(
     config_file: ConfigFile = None, data: DataFolder = None, http_port: HttpPort = None, host: Host = None
 ) -> None:
     """Run the HTTP side alone: API, DICOMweb and dashboard."""
+    shared, reload = _settings(config_file, {"data": data, "http.port": http_port, "http.host": host})
     from service import network
     from service.processes import cast, service, supervisor
 
-    config = common.load_config(config_file, {"data": data, "http.port": http_port, "http.host": host})
-    with _starting(config) as store:
+    with _starting(config := shared.current()) as store:
         service.require_credentials(config, store)
         listening = network.bind(config.http)
     typer.echo(f"pacspress answers HTTP on {network.place(listening)}")
-    supervisor.supervise([cast.api(f"{_prefix()}api", config, listening)])
+    supervisor.supervise([cast.api(f"{_prefix()}api", shared, listening)], reload=reload)
 
 
 def listen(
     config_file: ConfigFile = None, data: DataFolder = None, dicom_port: DicomPort = None, host: Host = None
 ) -> None:
     """Run the DICOM listener alone."""
+    shared, reload = _settings(config_file, {"data": data, "dicom.port": dicom_port, "dicom.host": host})
     from service import network
     from service.processes import cast, supervisor
 
-    config = common.load_config(config_file, {"data": data, "dicom.port": dicom_port, "dicom.host": host})
-    with _starting(config):
+    with _starting(config := shared.current()):
         listening = network.bind(config.dicom)
     typer.echo(f"pacspress listens on {network.place(listening)} as {config.dicom.ae_title}")
-    supervisor.supervise([cast.listener(f"{_prefix()}listener", config, listening)])
+    supervisor.supervise([cast.listener(f"{_prefix()}listener", shared, listening)], reload=reload)
 
 
 def worker(
@@ -82,6 +87,7 @@ def worker(
     workers: Processes = None,
 ) -> None:
     """Run workers alone, for some or all of the queues."""
+    shared, reload = _settings(config_file, {"data": data, "workers.processes": workers})
     from service.processes import cast, supervisor
     from workers.jobs.records import Queue
 
@@ -89,18 +95,27 @@ def worker(
         wanted = [Queue(name.strip()) for name in queues.split(",")]
     except ValueError:
         fail(f"--queues takes some of {', '.join(Queue)}, with commas between", WRONG_USAGE)
-    config = common.load_config(config_file, {"data": data, "workers.processes": workers})
-    with _starting(config):
-        children = cast.workers(config, _prefix(), wanted)
+    with _starting(shared.current()):
+        children = cast.workers(shared, _prefix(), wanted)
     typer.echo(f"pacspress works on {', '.join(wanted)}")
-    supervisor.supervise(children)
+    supervisor.supervise(children, reload=reload)
 
 
-def prepare(config: "Config") -> "Service":
+def prepare(shared: "SharedConfig") -> "Service":
     from service.processes import service
 
-    with _starting(config) as store:
-        return service.prepare(config, store)
+    with _starting(shared.current()) as store:
+        return service.prepare(shared, store)
+
+
+def _settings(file: Path | None, flags: Mapping[str, object]) -> tuple["SharedConfig", Callable[[], None]]:
+    """Those to start with, and what reloads them. It comes before the slow imports, to hold SIGHUP back."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until the supervisor can answer it
+    from service.processes.reload import reload
+    from service.processes.shared_config import SharedConfig
+
+    shared = SharedConfig(common.load_config(file, flags))
+    return shared, partial(reload, shared, file, flags)
 
 
 def _prefix() -> str:

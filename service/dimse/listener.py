@@ -2,6 +2,7 @@
 
 import socket
 import threading
+from collections.abc import Callable
 from functools import partial
 
 from service.config import Config
@@ -16,15 +17,18 @@ from workers.tasks.bell import Bell
 _STOP_SECONDS = 3
 
 
-def start(config: Config, store: Store, listening: socket.socket) -> Server:
-    on_report = partial(commitments.record_report, store)
-    server = Server(config, Services(Intake(config, store, Bell(config)), on_report), listening)
+def start(settings: Callable[[], Config], store: Store, listening: socket.socket) -> Server:
+    """A reload counts from the next association for negotiation, and from the next instance for routing."""
+    intake = Intake(settings(), store, Bell(store.settings))
+    services = Services(lambda: intake.under(settings()), partial(commitments.record_report, store))
+    server = Server(settings, services, listening)
     server.start()
     return server
 
 
-def run(config: Config, store: Store, listening: socket.socket, name: str, stop: threading.Event) -> None:
-    server = start(config, store, listening)
+def run(settings: Callable[[], Config], listening: socket.socket, name: str, stop: threading.Event) -> None:
+    config = settings()
+    server = start(settings, Store.open(config), listening)
     beats = presence.announce(
         broker.client(config), lambda: presence.Process(name, [presence.LISTENER]), stop
     )

@@ -3,6 +3,7 @@
 import socket
 import threading
 import time
+from collections.abc import Callable
 
 from service import network
 from service.config import Config
@@ -18,10 +19,10 @@ _SPARE_CONNECTIONS = 128
 
 
 class Server:
-    def __init__(self, config: Config, services: Services, listening: socket.socket) -> None:
-        self._config, self._services, self._listening = config, services, listening
-        self._tls = network.tls_context(config.dicom)
-        self._vacancies = threading.Semaphore(config.dicom.max_associations)
+    def __init__(self, settings: Callable[[], Config], services: Services, listening: socket.socket) -> None:
+        self._settings, self._services, self._listening = settings, services, listening
+        self._tls = network.tls_context(settings().dicom)
+        self._vacancies = threading.Semaphore(settings().dicom.max_associations)
         self._threads: list[threading.Thread] = []
 
     def start(self) -> None:
@@ -43,18 +44,19 @@ class Server:
 
     def _admit(self, connected: socket.socket, address: str) -> None:
         self._threads = [thread for thread in self._threads if thread.is_alive()]
-        if not self._config.dicom.admits(address):
+        config = self._settings()
+        if not config.dicom.admits(address):
             _refuse(connected, address, "address not allowed", "it is not in dicom.allowed_addresses")
-        elif len(self._threads) >= self._config.dicom.max_associations + _SPARE_CONNECTIONS:
+        elif len(self._threads) >= config.dicom.max_associations + _SPARE_CONNECTIONS:
             _refuse(connected, address, "too many connections", f"{len(self._threads)} are open")
         else:
-            thread = threading.Thread(target=self._serve, args=(connected, address), daemon=True)
+            thread = threading.Thread(target=self._serve, args=(connected, address, config), daemon=True)
             thread.start()
             self._threads.append(thread)
 
-    def _serve(self, connected: socket.socket, address: str) -> None:
+    def _serve(self, connected: socket.socket, address: str, config: Config) -> None:
         """The handshake is made here, where a silent peer holds up no other."""
-        idle_seconds = self._config.dicom.idle_seconds
+        idle_seconds = config.dicom.idle_seconds
         try:
             connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if self._tls:
@@ -64,7 +66,7 @@ class Server:
             _refuse(connected, address, "no TLS handshake", str(error))
             return
         connection = Connection(connected, address, idle_seconds)
-        Association(connection, self._config, self._services, self._vacancies).serve()
+        Association(connection, config, self._services, self._vacancies).serve()
 
 
 def _refuse(connected: socket.socket, address: str, kind: str, cause: str) -> None:

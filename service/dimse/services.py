@@ -1,5 +1,6 @@
 """What serves each DIMSE request. Adding a service is a class and a line in `Services.begin`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
 
@@ -28,13 +29,13 @@ _MAX_REPORT_BYTES = 16 << 20
 
 @dataclass(frozen=True)
 class Services:
-    intake: Intake
+    intake: Callable[[], Intake]
     on_report: OnReport
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
         if request.command is Command.C_STORE:
-            return Storage(self.intake, sender, request, syntax)
+            return Storage(self.intake(), sender, request, syntax)
         if request.command is Command.C_ECHO:
             return FixedResponse(request.response(SUCCESS))
         if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:

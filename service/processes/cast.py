@@ -10,10 +10,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from service.config import Config
+from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
 from workers.jobs.records import Queue
 from workers.jobs.settings import own_broker_socket
-from workers.jobs.store import Store
 from workers.tasks.worker import Worker
 
 _MIN_FROZEN_SECONDS = 10
@@ -23,32 +23,33 @@ class StartError(Exception):
     """The service cannot start, for a reason that the operator must mend."""
 
 
-def api(name: str, config: Config, listening: socket.socket) -> Child:
+def api(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
     """The supervisor keeps a door's socket, so that peers wait, and are not refused, while it restarts."""
 
     def main(stop: threading.Event) -> None:
         from service.api import server  # no other process needs the web framework
 
-        server.run(config, Store.open(config), listening, name, stop)
+        server.run(shared.current, listening, name, stop)
 
     return Child(name, main)
 
 
-def listener(name: str, config: Config, listening: socket.socket) -> Child:
+def listener(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
     def main(stop: threading.Event) -> None:
         from service.dimse.listener import run
 
-        run(config, Store.open(config), listening, name, stop)
+        run(shared.current, listening, name, stop)
 
     return Child(name, main)
 
 
-def workers(config: Config, prefix: str, queues: Sequence[Queue]) -> list[Child]:
+def workers(shared: SharedConfig, prefix: str, queues: Sequence[Queue]) -> list[Child]:
     """A process compresses one job at a time. Delivery has its own, so that it never waits behind one."""
 
     def main(name: str, queues: Sequence[Queue], stop: threading.Event) -> None:
-        Worker(Store.open(config), name, queues, stop).run()
+        Worker(shared.current, name, queues, stop).run()
 
+    config = shared.current()
     compressing: list[Queue] = [queue for queue in queues if queue is not Queue.DELIVERY]
     names = [f"{prefix}worker-{n + 1}" for n in range(config.workers.count if compressing else 0)]
     children = [Child(name, partial(main, name, compressing)) for name in names]

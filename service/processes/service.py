@@ -12,6 +12,7 @@ from service import network
 from service.config import Config
 from service.processes import cast
 from service.processes.cast import StartError
+from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
 from workers.jobs import tokens
 from workers.jobs.records import Queue
@@ -44,15 +45,16 @@ class Service:
         )
 
 
-def prepare(config: Config, store: Store) -> Service:
+def prepare(shared: SharedConfig, store: Store) -> Service:
     """Raises `StartError` or `ListenError`, before any process is started."""
+    config = shared.current()
     require_credentials(config, store)
     lock = _lock(config.data)
     store.files.restrict()
     http, dicom = network.bind(config.http), network.bind(config.dicom)
-    children = [cast.api("api", config, http), cast.listener("listener", config, dicom)]
+    children = [cast.api("api", shared, http), cast.listener("listener", shared, dicom)]
     # The lock makes these names ours alone, so each worker takes back its namesake's job without waiting.
-    children += cast.workers(config, "", list(Queue))
+    children += cast.workers(shared, "", list(Queue))
     if config.broker_url is None:
         children.insert(0, cast.own_broker(config))
         store.files.clear_scratch_if_alone()

@@ -1,7 +1,7 @@
 """Keeping child processes running until a signal says stop.
 
-Children are forked, so that they share the libraries that are loaded once, here, and the settings as
-they were at the start. The supervisor therefore has no threads and no open database connection.
+Children are forked, so that they share the libraries that are loaded once, here, and the settings.
+The supervisor therefore has no threads and no open database connection.
 """
 
 import ctypes
@@ -21,6 +21,7 @@ from setproctitle import setproctitle
 from workers import logs
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
+_HANDLED = (*_STOPS, signal.SIGHUP)
 _LOOK_SECONDS = 0.05
 _GRACE_SECONDS = 6
 _STEADY_SECONDS, _MAX_PAUSE_SECONDS = 30, 10
@@ -45,14 +46,14 @@ class Child:
         parent = os.getpid()
         sys.stdout.flush()
         gc.freeze()
-        signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)  # until the child has handlers of its own
+        signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)  # until the child has handlers of its own
         try:
             self.heartbeat.value = time.monotonic()
             self.pid, self.started_at = os.fork(), time.monotonic()
             if self.pid == 0:
                 self._live(parent)
         finally:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
 
     def ended(self) -> int | None:
         """The exit status, or minus the signal, once: when the process is found to have ended."""
@@ -89,7 +90,8 @@ class Child:
                 # Setting the event in the handler itself could deadlock with the main thread's wait on it.
                 signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
             signal.signal(signal.SIGTTOU, signal.SIG_IGN)
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)  # as will the programs that it starts
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
             _die_with(parent, self.heartbeat)
             setproctitle(f"pacspress: {self.name}")
             logs.rename(self.name)
@@ -113,13 +115,27 @@ def _die_with(parent: int, heartbeat: ctypes.c_double) -> None:
     threading.Thread(target=follow, name="follow", daemon=True).start()
 
 
-def supervise(children: Sequence[Child], meanwhile: Callable[[], bool] = lambda: True) -> None:
-    """`meanwhile` is called many times a second, and returns False to end it all."""
+def supervise(
+    children: Sequence[Child],
+    meanwhile: Callable[[], bool] = lambda: True,
+    reload: Callable[[], None] | None = None,
+) -> None:
+    """`meanwhile` is called many times a second, and returns False to end it all.
+
+    SIGHUP calls `reload`, or else stops as SIGTERM does.
+    """
     signalled: list[int] = []
-    for number in _STOPS:
+    for number in _HANDLED:
         signal.signal(number, lambda number, _: signalled.append(number))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
     try:
-        while not signalled:
+        while True:
+            if signalled:
+                number = signal.Signals(signalled.pop(0))
+                if number in _STOPS or reload is None:
+                    logs.info("stopping", signal=number.name)
+                    break
+                reload()
             for child in children:
                 child.keep_running()
             if not meanwhile():

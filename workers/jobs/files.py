@@ -1,5 +1,6 @@
 """The data folder. Files are named after jobs, never after anything that a sender chose."""
 
+import copy
 import fcntl
 import hashlib
 import os
@@ -33,7 +34,7 @@ class FileStore:
         self.root = settings.data
         self.scratch = self.root / "scratch"
         """Unfinished files. Nothing here has been acknowledged."""
-        self.min_free_bytes = settings.limits.min_free_mb * MB
+        self._min_free = settings.limits.min_free_mb * MB
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._denied = permissions.denied_bits(self.root)
         folders = [each.folder for each in settings.destinations.values() if each.folder]
@@ -42,6 +43,12 @@ class FileStore:
         self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, self.file_mode)
         weakref.finalize(self, os.close, self._in_use)
         fcntl.flock(self._in_use, fcntl.LOCK_SH)
+
+    def under(self, settings: StoreSettings) -> "FileStore":
+        """With another limit. It shares this one's lock, so this one must be kept."""
+        other = copy.copy(self)
+        other._min_free = settings.limits.min_free_mb * MB
+        return other
 
     @property
     def file_mode(self) -> int:
@@ -86,15 +93,15 @@ class FileStore:
         return shutil.disk_usage(self.root).free
 
     def has_room(self) -> bool:
-        return self.free_bytes() > self.min_free_bytes
+        return self.free_bytes() > self._min_free
 
     def has_room_to_work(self, size: int) -> bool:
         """Results may use the room that intake leaves, but not its last part, which the database needs."""
-        return self.free_bytes() > size + min(self.min_free_bytes / 4, _DATABASE_ROOM_BYTES)
+        return self.free_bytes() > size + min(self._min_free / 4, _DATABASE_ROOM_BYTES)
 
     def require_room(self) -> None:
         if not self.has_room():
-            raise DiskFullError(f"the disk has less than {self.min_free_bytes / MB:,.0f} MB free")
+            raise DiskFullError(f"the disk has less than {self._min_free / MB:,.0f} MB free")
 
     def clear_scratch_if_alone(self) -> None:
         """Delete all of it, unless another process, such as a separate worker, has the folder open."""

@@ -1,6 +1,6 @@
 """Everything that pacspress keeps: the database and the files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from workers.jobs import store_id
 from workers.jobs.database import Database
@@ -22,3 +22,9 @@ class Store:
         store_id.require_match(store.files, store.database)
         store.files.restrict(*store.database.files)
         return store
+
+    def under(self, settings: StoreSettings) -> "Store":
+        """The same files and database, with settings that have been reloaded."""
+        if settings is self.settings:
+            return self
+        return replace(self, settings=settings, files=self.files.under(settings))

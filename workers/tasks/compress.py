@@ -39,6 +39,10 @@ class Compressor:
         self.job: Job | None = None
         self._sandbox.start()
 
+    def use(self, store: Store) -> None:
+        """Between jobs."""
+        self._store = store
+
     def run(self, job_id: str) -> None:
         with self._busy:
             job = None if self._closed else leases.claim(self._store, job_id, self._name)

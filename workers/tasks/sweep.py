@@ -28,6 +28,9 @@ class Sweeper:
         self._queues = [queue for queue in queues if queue is not Queue.DELIVERY]
         self._tidy_at = 0.0
 
+    def use(self, store: Store) -> None:
+        self._store = store
+
     def expire(self, dead_worker: str | None = None) -> None:
         for job in leases.expire(self._store, dead_worker):
             logs.warning("job's worker died", job=job.id, attempts=job.attempts)

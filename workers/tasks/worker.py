@@ -8,6 +8,7 @@ from redis import RedisError
 
 from workers import logs
 from workers.jobs.records import Queue
+from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
 from workers.tasks import broker, presence
 from workers.tasks.bell import Bell
@@ -17,11 +18,17 @@ from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10
 _STOP_SECONDS = 3
+_RELOAD_SECONDS = 0.25
 
 
 class Worker:
-    def __init__(self, store: Store, name: str, queues: Sequence[Queue], stop: threading.Event) -> None:
-        self._store, self._name, self._queues, self._stop = store, name, queues, stop
+    """`settings` gives those in force, which a reload may change."""
+
+    def __init__(
+        self, settings: Callable[[], StoreSettings], name: str, queues: Sequence[Queue], stop: threading.Event
+    ) -> None:
+        self._store = store = Store.open(settings())
+        self._settings, self._name, self._queues, self._stop = settings, name, queues, stop
         self._client, bell = broker.client(store.settings), Bell(store.settings)
         compresses = set(queues) != {Queue.DELIVERY}
         self._compressor = Compressor(store, bell, name) if compresses else None
@@ -40,8 +47,8 @@ class Worker:
         self._every(min(2, self._store.settings.workers.lease_seconds / 4), self._keep_leases)
         self._every(1, self._sweep)
         if Queue.DELIVERY in self._queues:
-            self._every(1, self._forwarders.replace_stuck)
-            self._every(1, self._sweeper.tidy)
+            self._every(_RELOAD_SECONDS, self._keep_forwarders)
+            self._every(1, self._tidy)
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
             if not consumer.is_alive() or self._has_stalled():
@@ -76,6 +83,7 @@ class Worker:
 
     def _compress(self, job_id: str) -> None:
         if self._compressor:
+            self._compressor.use(self._current())
             self._compressor.run(job_id)
 
     def _deliver(self, by_hand: bool) -> None:
@@ -90,7 +98,19 @@ class Worker:
             self._compressor.keep_lease()
         self._forwarders.keep_leases()
 
+    def _current(self) -> Store:
+        return self._store.under(self._settings())
+
+    def _keep_forwarders(self) -> None:
+        self._forwarders.use(self._current())
+        self._forwarders.replace_stuck()
+
+    def _tidy(self) -> None:
+        self._sweeper.use(self._current())
+        self._sweeper.tidy()
+
     def _sweep(self) -> None:
+        self._sweeper.use(self._current())
         self._sweeper.expire()
         self._sweeper.republish()
         self._sweeper.log_stalls()

@@ -59,7 +59,7 @@ def _listener(folder):
         destinations={"pacs": {"url": "dicom://PACS@127.0.0.1:1", "commitment": True}},
     )
     listening, store = network.bind(config.dicom), Store.open(config)
-    return listener.start(config, store, listening), listening.getsockname()[1], store, Records()
+    return listener.start(lambda: config, store, listening), listening.getsockname()[1], store, Records()
 
 
 def _exchange(data, folder):
