@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from workers.dicom import limits
 from workers.dicom.errors import DicomError, LimitError
@@ -55,7 +56,7 @@ def files_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     ]
 
 
-def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool) -> None:
+def unpack(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, spool: Spool | BinaryIO) -> None:
     """No more is read than the listing declared."""
     if entry.flag_bits & 1:
         raise DicomError("it is encrypted")

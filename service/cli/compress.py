@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from service.cli.common import WRONG_USAGE, ConfigFile, fail, load_config, pairs
+from service.cli.common import WRONG_USAGE, ConfigFile, fail, load_config, note_unread_config, pairs
 
 if TYPE_CHECKING:
     from service.cli.batch import Ending
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from workers.pipeline.report import Report
     from workers.pipeline.sandbox import Sandbox
 
-Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders to search.")]
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders and zips to search.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where the results go.")]
 Jobs = Annotated[
     int | None, typer.Option(min=1, max=256, metavar="N", help="Files at once. [default: one a core]")
@@ -43,28 +43,35 @@ def compress(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An option, such as codec=jpegls.")
     ] = None,
     masks: Annotated[Path | None, typer.Option(metavar="DIR", help="Write each mask here, as PNG.")] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Leave the outputs that an earlier run wrote for these inputs.")
+    ] = False,
     as_json: AsJson = False,
     jobs: Jobs = None,
     config_file: ConfigFile = None,
 ) -> None:
-    """Compress files or folders, with no service."""
+    """Compress files, folders or zips, with no service."""
     from service.cli import batch, inputs
 
     found = inputs.gather(paths, output)
-    with batch.Batch(found, jobs, "workers.pipeline.run") as running:
+    with batch.Batch(found, jobs, "workers.pipeline.run", output) as running:
+        from service.cli.resume import earlier_report
         from workers.pipeline import isolated
 
-        recipe_for = _recipes(profile, pairs(settings or []), config_file)
+        recipe_for = _recipes(profile, pairs(settings or []), config_file, output)
         for folder in filter(None, (output, masks)):
             batch.make_folder(folder)
         mask_names = inputs.mask_names(found)
 
         def work(sandbox: "Sandbox", source: "Input") -> "Report":
+            recipe, mask_name = recipe_for(source.path), mask_names[source.relative]
+            target, wanted_mask = output / source.relative, masks and masks / mask_name
+            if resume and (earlier := earlier_report(source, target, recipe, wanted_mask, output)):
+                return earlier
             with (
                 batch.placed(output, source.relative) as result,
-                batch.placed(masks or output, mask_names[source.path]) as mask,
+                batch.placed(masks or output, mask_name) as mask,
             ):
-                recipe = recipe_for(source.path)
                 report = isolated.compress(sandbox, source.path, result, recipe, mask if masks else None)
                 if report.outcome == "kept":
                     shutil.copyfile(source.path, result)
@@ -83,12 +90,15 @@ def compress(
     batch.finish(endings)
 
 
-def _recipes(profile: str, options: dict[str, str], config_file: Path | None) -> Callable[[Path], "Recipe"]:
+def _recipes(
+    profile: str, options: dict[str, str], config_file: Path | None, scratch: Path
+) -> Callable[[Path], "Recipe"]:
     from workers.pipeline import profiles
     from workers.pipeline.options import OptionError
 
     try:
         if config_file is None:
+            note_unread_config(config_file)
             recipe = profiles.recipe(profile, options)
             return lambda _: recipe
         from service import routing
@@ -101,7 +111,7 @@ def _recipes(profile: str, options: dict[str, str], config_file: Path | None) ->
         fail(error, WRONG_USAGE)
 
     def by_the_rules(path: Path) -> "Recipe":
-        with Instance(path) as instance:
+        with Instance(path, scratch=scratch) as instance:
             try:
                 plan = routing.plan(config, instance, routing.Sender(), override)
             except OptionError as error:
@@ -112,11 +122,14 @@ def _recipes(profile: str, options: dict[str, str], config_file: Path | None) ->
 
 
 def _line(ending: "Ending[Report]", output: Path, profile: str) -> dict[str, Any]:
+    from service.cli import resume
     from workers.pipeline.report import Outcome, Report
 
     source, report = ending.source, ending.value
     if report is None:
-        size = source.path.stat().st_size if source.path.is_file() else 0
-        report = Report(profile=profile, outcome=Outcome.FAILED, input_bytes=size, reason=ending.problem)
+        report = Report(
+            profile=profile, outcome=Outcome.FAILED, input_bytes=source.size, reason=ending.problem
+        )
     written = None if ending.problem else str(output / source.relative)
-    return {"input": str(source.path), "output": written} | report.model_dump(mode="json")
+    line = {"input": str(source.path), "output": written} | report.model_dump(mode="json")
+    return line | {"resumed": report.reason == resume.REASON}

@@ -24,7 +24,7 @@ def restore(paths: Paths, output: Output, as_json: AsJson = False, jobs: Jobs = 
 
     found = inputs.gather(paths, output)
     batch.make_folder(output)
-    with batch.Batch(found, jobs, "workers.pipeline.restore") as running:
+    with batch.Batch(found, jobs, "workers.pipeline.restore", output) as running:
 
         def work(sandbox: "Sandbox", source: "Input") -> "Restored":
             with batch.placed(output, source.relative) as result:

@@ -34,7 +34,7 @@ def show(reports: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
     for heading in ("In", "Out", "Saved"):
         table.add_column(heading, justify="right", no_wrap=True)
     for name, report in reports[:_MAX_ROWS]:
-        outcome = report["fidelity"] if report["outcome"] == "compressed" else report["outcome"]
+        outcome = (report["outcome"] == "compressed" and report["fidelity"]) or report["outcome"]
         sizes = _sizes(report["input_bytes"], report["output_bytes"])
         style = "red" if outcome == "failed" else None
         table.add_row(printable(name), report["profile"], outcome, *sizes, style=style)
@@ -45,12 +45,14 @@ def show(reports: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
     table.add_row("Total", "", "", *totals, style="bold")
     console.print(table)
     for name, report in reports[:_MAX_ROWS]:
-        if report["reason"] and report["outcome"] != "failed":
+        if report["reason"] and report["outcome"] != "failed" and not report.get("resumed"):
             console.print(printable(f"{name}: {report['reason']}"), style="dim", soft_wrap=True)
         for repair in report.get("repairs", ()):
             console.print(printable(f"{name}: {repair}"), style="dim", soft_wrap=True)
     counts = Counter(report["outcome"] for _, report in reports)
     console.print(", ".join(f"{counts[outcome]:,} {outcome}" for outcome in ("compressed", "kept", "failed")))
+    if resumed := sum(bool(report.get("resumed")) for _, report in reports):
+        console.print(f"{resumed:,} of them by an earlier run")
 
 
 def _sizes(before: int, after: int | None) -> tuple[str, str, str]:
