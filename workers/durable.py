@@ -4,6 +4,9 @@ import hashlib
 import os
 from pathlib import Path
 
+_MOVE_TRIES = 5
+"""Retention removes empty folders, and may take one between its making and the move."""
+
 
 def sync(path: Path) -> None:
     """Flush a file, or a folder's list of names, to the disk."""
@@ -24,8 +27,14 @@ def make_folders(folder: Path, mode: int = 0o777) -> None:
 def move(source: Path, target: Path) -> None:
     """Give a finished file its name, on the same file system: afterwards it is there whole, or not at all."""
     sync(source)
-    make_folders(target.parent)
-    source.replace(target)
+    for tries_left in reversed(range(_MOVE_TRIES)):
+        try:
+            make_folders(target.parent)
+            source.replace(target)
+            break
+        except (FileNotFoundError, FileExistsError):
+            if not tries_left:
+                raise
     sync(target.parent)
 
 

@@ -11,7 +11,7 @@ from workers.delivery.dimse.storage import StorageScu
 from workers.delivery.folder import Folder, Use
 from workers.delivery.settings import STALLED_SECONDS, Destination
 from workers.delivery.transport import OnProgress, Transport
-from workers.jobs import clock
+from workers.jobs import clock, old_jobs
 from workers.jobs.deliveries import unconfirmed
 from workers.jobs.records import DeliveryState
 from workers.jobs.store import Store
@@ -47,11 +47,9 @@ class DestinationStatus:
 
 def statuses(store: Store) -> list[DestinationStatus]:
     """The configured destinations, then any that have left the configuration with deliveries still open."""
-    tally = select(deliveries.c.destination, deliveries.c.state, func.count())
     with store.database.reading() as connection:
         rows = {row.name: row._asdict() for row in connection.execute(select(destinations))}
-        grouped = connection.execute(tally.group_by(deliveries.c.state, deliveries.c.destination))
-        counts = {(name, state): count for name, state, count in grouped}
+        counts = old_jobs.delivery_counts(connection)
         removed = sorted(name for name, state in counts if state == DeliveryState.PENDING)
         found = []
         for name in dict.fromkeys([*store.settings.destinations, *removed]):

@@ -1,67 +1,124 @@
 """Deleting files, only by the site's rule and only on evidence that another copy exists."""
 
+import fcntl
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
-from sqlalchemy import ColumnElement, or_, select, update
+from sqlalchemy import ColumnElement, and_, case, or_, select, update
 
 from workers.codecs import syntaxes
 from workers.delivery.folder import path_in
-from workers.jobs import audit_log, integrity, queries
+from workers.jobs import audit_log, file_columns, integrity, old_jobs, queries
+from workers.jobs.files import KINDS
 from workers.jobs.integrity import Condition
+from workers.jobs.old_jobs import DAY_SECONDS
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
 from workers.jobs.store import Store
 from workers.jobs.tables import deliveries, jobs
 from workers.pipeline.report import Fidelity, Outcome
 
-_DAY = 86_400
-_BATCH = 500
+_LOCK = "retention.lock"
 
 
 def apply(store: Store) -> int:
     """Returns the number of jobs that lost a file."""
     rules, count = store.settings.retention, 0
-    if rules.results_days is not None:
-        cutoff = store.database.now() - rules.results_days * _DAY
-        for job in _finished_before(store, cutoff, jobs.c.result_file.is_not(None)):
-            count += _delete(store, job, cutoff, keep_result=False)
-    if rules.originals_days is not None:
-        cutoff = store.database.now() - rules.originals_days * _DAY
-        replaced = (jobs.c.original_file.is_not(None), jobs.c.outcome == Outcome.COMPRESSED)
-        for job in _finished_before(store, cutoff, *replaced):
-            count += _delete(store, job, cutoff, keep_result=True)
+    for days, keep_result in ((rules.results_days, False), (rules.originals_days, True)):
+        if days is None:
+            continue
+        cutoff = store.database.now() - days * DAY_SECONDS
+        with (store.files.root / _LOCK).open("ab") as lock:
+            for batch in old_jobs.finished_before(store, cutoff, *_candidates(cutoff, keep_result)):
+                chosen = _choose(store, batch, cutoff, keep_result)
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    return count
+                count += _delete(store, chosen, keep_result)
+                fcntl.flock(lock, fcntl.LOCK_UN)
     return count
 
 
-def _finished_before(store: Store, cutoff: float, *conditions: ColumnElement[bool]) -> Iterator[Job]:
+@contextmanager
+def paused(data: Path) -> Iterator[None]:
+    """No process deletes a file meanwhile. The lock is not made here: the caller may be another user."""
+    if not (data / _LOCK).exists():
+        yield
+        return
+    with (data / _LOCK).open("rb") as lock:
+        fcntl.flock(lock, fcntl.LOCK_SH)
+        yield
+
+
+def remove_empty_folders(root: Path) -> None:
+    for kind in KINDS:
+        for pattern in ("*/*/", "*/"):
+            _remove_if_empty((root / kind).glob(pattern))
+
+
+def _remove_if_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _candidates(cutoff: float, keep_result: bool) -> list[ColumnElement[bool]]:
+    """Lets the database pass over most jobs that must stay. It is `_may_delete` that decides."""
+    if keep_result:
+        has_files = [jobs.c.outcome == Outcome.COMPRESSED, jobs.c.original_file.is_not(None)]
+    else:
+        has_files = [jobs.c.state == JobState.DONE, jobs.c.result_file.is_not(None)]
     # A PACS answers "stored" to a UID that it already has, and may drop the instance; so a conflict stays.
     unambiguous = or_(jobs.c.flag.is_(None), jobs.c.flag != Flag.UID_CONFLICT)
-    wanted = [jobs.c.state == JobState.DONE, jobs.c.finished_at <= cutoff, unambiguous, *conditions]
-    batch = queries.jobs_where(store, *wanted, limit=_BATCH)
-    while batch:
-        yield from batch
-        batch = queries.jobs_where(store, *wanted, jobs.c.number < batch[-1].number, limit=_BATCH)
+    own = select(deliveries.c.number).where(deliveries.c.job_id == jobs.c.id)
+    taken = and_(
+        deliveries.c.state.in_([DeliveryState.DELIVERED, DeliveryState.COMMITTED]),
+        deliveries.c.confirmed.is_not(False),
+        deliveries.c.delivered_at <= cutoff,
+    )
+    all_taken = and_(own.exists(), ~own.where(case((taken, 0), else_=1) == 1).exists())
+    return [*has_files, unambiguous, or_(jobs.c.parent_id.is_not(None), all_taken)]
 
 
-def _delete(store: Store, job: Job, cutoff: float, *, keep_result: bool) -> bool:
-    if not _may_delete(store, job, queries.deliveries_of(store, [job.id])[job.id], cutoff, keep_result):
-        return False
-    if (
-        keep_result
-        and integrity.condition(store, job.result_file or "", job.result_sha256) is not Condition.INTACT
-    ):
-        return False
-    columns = ["original_file"] if keep_result else ["original_file", "result_file", "mask_file"]
+def _choose(
+    store: Store, batch: Sequence[Job], cutoff: float, keep_result: bool
+) -> list[tuple[Job, list[Delivery]]]:
+    sent_to = queries.deliveries_of(store, [job.id for job in batch])
+    return [
+        (job, sent_to[job.id])
+        for job in batch
+        if job.state is JobState.DONE and _may_delete(store, job, sent_to[job.id], cutoff, keep_result)
+        if not keep_result
+        or integrity.condition(store, job.result_file or "", job.result_sha256) is Condition.INTACT
+    ]
+
+
+def _delete(store: Store, chosen: Sequence[tuple[Job, list[Delivery]]], keep_result: bool) -> int:
+    if not chosen:
+        return 0
+    columns = ["original_file"] if keep_result else [column.name for column in file_columns.of(jobs)]
+    ids = [job.id for job, _ in chosen]
     with store.database.writing() as connection:
-        # Judged again under the job's lock: a retry may have come since.
-        connection.execute(select(jobs.c.id).where(jobs.c.id == job.id).with_for_update())
-        rows = connection.execute(select(deliveries).where(deliveries.c.job_id == job.id))
-        if not _may_delete(store, job, [Delivery.of(row) for row in rows], cutoff, keep_result):
-            return False
-        connection.execute(update(jobs).where(jobs.c.id == job.id).values(dict.fromkeys(columns)))
-        audit_log.add(connection, "retention", "delete-original" if keep_result else "delete-files", job.id)
-    store.files.delete(*(getattr(job, column) for column in columns))
-    return True
+        # Only those that are still as they were judged, under their locks: a retry may have come since.
+        locked = select(jobs).where(jobs.c.id.in_(ids)).with_for_update(skip_locked=True)
+        now: dict[str, tuple[Job, list[Delivery]]] = {
+            row.id: (Job.of(row), []) for row in connection.execute(locked)
+        }
+        theirs = select(deliveries).where(deliveries.c.job_id.in_(now)).order_by(deliveries.c.number)
+        for row in connection.execute(theirs):
+            now[row.job_id][1].append(Delivery.of(row))
+        unchanged = {job.id: job for job, sent_to in chosen if now.get(job.id) == (job, sent_to)}
+        if unchanged:
+            connection.execute(update(jobs).where(jobs.c.id.in_(unchanged)).values(dict.fromkeys(columns)))
+            action = "delete-original" if keep_result else "delete-files"
+            audit_log.add(connection, "retention", action, *unchanged)
+    names = {getattr(job, column) for job in unchanged.values() for column in columns} - {None}
+    store.files.delete(*names)
+    hours = {store.files.path(name).parent for name in names}
+    _remove_if_empty([*hours, *{hour.parent for hour in hours}])
+    return len(unchanged)
 
 
 def _may_delete(

@@ -54,6 +54,11 @@ class Retention(Section):
     results_days: float | None = Field(
         default=None, ge=0, description="Delete all of a job's files this long after delivery."
     )
+    jobs_days: float | None = Field(
+        default=None,
+        ge=0,
+        description="Remove a job's record this long after it ended, once its files are gone. Totals stay.",
+    )
     after_loss: bool = Field(
         default=False,
         description="Delete even where no destination, and no file that stays, has the unchanged pixels.",

@@ -27,8 +27,8 @@ metadata = MetaData(
 _Serial = BigInteger().with_variant(Integer, "sqlite")
 
 
-def _partial_index(*columns: str, where: str) -> Index:
-    return Index(None, *columns, sqlite_where=text(where), postgresql_where=text(where))
+def _partial_index(*columns: str, where: str, name: str | None = None) -> Index:
+    return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
 
 
 store = Table("store", metadata, Column("id", Text, primary_key=True))
@@ -87,6 +87,15 @@ jobs = Table(
     Column("mask_file", Text),
     Index(None, "state", "number"),
     _partial_index("flag", where="flag IS NOT NULL"),
+    # One for each retention rule, so that none reads the jobs that it has already dealt with
+    _partial_index("outcome", "finished_at", where="original_file IS NOT NULL", name="ix_jobs_with_original"),
+    _partial_index("state", "finished_at", where="result_file IS NOT NULL", name="ix_jobs_with_result"),
+    _partial_index(
+        "state",
+        "finished_at",
+        where="original_file IS NULL AND result_file IS NULL",
+        name="ix_jobs_without_files",
+    ),
 )
 
 deliveries = Table(
@@ -160,6 +169,14 @@ totals = Table(
     Column("output_bytes", BigInteger, nullable=False),
     Column("seconds", Double, nullable=False),
     comment="Done jobs, trials apart, summed by the first second of the hour in which they ended",
+)
+
+removed_deliveries = Table(
+    "removed_deliveries",
+    metadata,
+    Column("destination", Text, primary_key=True),
+    Column("state", Text, primary_key=True),
+    Column("deliveries", BigInteger, nullable=False),
 )
 
 tokens = Table(

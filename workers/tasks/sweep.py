@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
-from workers.jobs import destinations, leases, retention
+from workers.jobs import destinations, leases, old_jobs, retention
 from workers.jobs.records import Queue
 from workers.jobs.store import Store
 from workers.tasks import broker
@@ -14,7 +14,7 @@ from workers.tasks.bell import Bell
 
 _OVERDUE_SECONDS = 2
 _MAX_REPUBLISHED = 20_000
-_MIN_TIDY_SECONDS = 5
+_MIN_TIDY_SECONDS, _MAX_TIDY_SECONDS = 5, 900
 _STALL_LOG_SECONDS = 300
 _STALLS = {
     "destination stalled": destinations.oldest_pending,
@@ -63,10 +63,15 @@ class Sweeper:
                     logs.warning(event, destination=name, job=wait.job_id, seconds=seconds, cause=wait.cause)
 
     def tidy(self) -> None:
-        """Apply retention and clear scratch, taking at most a fiftieth of the time."""
+        """Apply retention and clear scratch, taking a fiftieth of the time unless there is much to delete."""
         if (started := time.monotonic()) < self._tidy_at:
             return
         if count := retention.apply(self._store):
             logs.info("retention deleted files", jobs=count)
+        if count := old_jobs.remove(self._store):
+            logs.info("retention removed old jobs", jobs=count)
+        if not self._tidy_at:  # those that release 0.1.0, or a killed process, left behind
+            retention.remove_empty_folders(self._store.files.root)
         self._store.files.clear_scratch()
-        self._tidy_at = time.monotonic() + max(_MIN_TIDY_SECONDS, 50 * (time.monotonic() - started))
+        rest = max(_MIN_TIDY_SECONDS, 50 * (time.monotonic() - started))
+        self._tidy_at = time.monotonic() + min(rest, _MAX_TIDY_SECONDS)
