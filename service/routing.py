@@ -96,6 +96,19 @@ def coding_options(
         if codecs := [codec for codec in dict.fromkeys(wanted) if agree(codec in each for each in taken)]:
             return {"codecs": codecs}
     return {}
+def plan_for_unknown_sender(config: Config, instance: Instance) -> Plan:
+    """If the sender would decide the rule: `lossless`, to the destinations that all possible rules share."""
+    shared, depends_on_sender = list(config.destinations), False
+    for _, rule in ordered_rules(config):
+        known = {key: patterns for key, patterns in rule.match.items() if key not in SENDER_KEYS}
+        if _matches(rule.model_copy(update={"match": known}), instance, Sender()):
+            shared = [name for name in shared if rule.destinations is None or name in rule.destinations]
+            if known == rule.match:
+                break
+            depends_on_sender = True
+    if depends_on_sender:
+        return Plan("lossless", "lossless", destinations=tuple(shared))
+    return plan(config, instance, Sender())
 
 
 def ordered_rules(config: Config) -> list[tuple[str, Rule]]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli import audit, compress, config, demo, health, init, restore, roles, stream, token
+from service.cli import audit, backup, compress, config, demo, health, init, restore, roles, stream, token
 from workers import VERSION
 
 app = typer.Typer(
@@ -48,6 +48,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(init.app, name="init")
+app.add_typer(backup.app, name="backup")
 app.add_typer(config.app, name="config")
 app.add_typer(token.app, name="token")
 

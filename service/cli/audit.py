@@ -2,12 +2,18 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from service.cli.common import FAILED, ConfigFile, DataFolder, fail, load_config, open_store, printable
+
+if TYPE_CHECKING:
+    from service.config import Config
+    from workers.jobs.integrity import Finding
 
 
 def audit(
@@ -17,20 +23,58 @@ def audit(
         bool, typer.Option("--json", help="Print one finding a line, for every file.")
     ] = False,
 ) -> None:
-    """Check every stored file against its checksum."""
-    from workers.jobs.integrity import Condition, check_all
+    """Check every file of a store, or of a backup, against its checksum."""
+    from workers.jobs.integrity import Condition
 
     config = load_config(config_file, {"data": data})
-    if not (config.data if config.database_url else config.data / "jobs.db").exists():
-        fail(f"there is no store in {config.data}; name it with --data or --config")
     counts: Counter[Condition] = Counter()
-    for finding in check_all(open_store(config)):
+    for finding in _findings(config):
         counts[finding.condition] += 1
         if as_json:
             typer.echo(json.dumps(asdict(finding)))
         elif finding.condition is not Condition.INTACT:
-            typer.echo(printable(f"{finding.condition}: {finding.file} (job {finding.job_id or 'none'})"))
+            typer.echo(describe(finding))
     tally = ", ".join(f"{counts[each]:,} {each}" for each in Condition if counts[each] or each == "intact")
     typer.echo(f"{counts.total():,} files: {tally}", err=as_json)
     if set(counts) - {Condition.INTACT, Condition.STRAY}:
         raise typer.Exit(FAILED)
+
+
+def _findings(config: "Config") -> Iterator["Finding"]:
+    from workers.jobs import integrity, store_id
+    from workers.jobs.backup import reading
+    from workers.jobs.database import SQLITE_FILE
+
+    with store_errors():
+        if (config.data / store_id.BACKUP_MANIFEST).exists():
+            yield from reading.check_all(config.data)
+            return
+        store_id.require_data_folder(config.data)
+        if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
+            fail(f"there is no store in {config.data}; name it with --data or --config")
+        yield from integrity.check_all(open_store(config))
+
+
+def describe(finding: "Finding") -> str:
+    return printable(f"{finding.condition}: {finding.file} (job {finding.job_id or 'none'})")
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Ends the command with the cause, if a disk or a database fails it."""
+    import sqlite3
+
+    from sqlalchemy.exc import DBAPIError
+
+    from workers.jobs.backup import BackupError
+    from workers.jobs.database import DatabaseError
+
+    try:
+        yield
+    except (BackupError, DatabaseError) as error:
+        fail(error)
+    except (DBAPIError, sqlite3.Error) as error:
+        cause = str(getattr(error, "orig", error)).partition("\n")[0]  # later lines may quote a row
+        fail(f"the database cannot be read or written: {cause}")
+    except OSError as error:
+        fail(f"{error.filename or 'a file'} cannot be read or written: {error.strerror}")

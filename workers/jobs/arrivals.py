@@ -38,6 +38,8 @@ class Origin:
     door: Door
     sender: str
     parent_id: str | None = None
+    job_id: str | None = None
+    """The id that it had before its job was lost."""
 
 
 def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: Plan) -> Job:
@@ -115,7 +117,7 @@ def storable(value: str) -> str:
 
 def _orders(origin: Origin, plan: Plan) -> dict[str, Any]:
     return {
-        "id": uuid.uuid4().hex,
+        "id": origin.job_id or uuid.uuid4().hex,
         "state": JobState.QUEUED,
         "queue": Queue.VIDEO if plan.base_profile.startswith(("ultrasound", "archive")) else Queue.STILLS,
         "created_at": time.time(),

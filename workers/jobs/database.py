@@ -14,6 +14,8 @@ from sqlalchemy.exc import DBAPIError
 from workers.jobs import clock
 from workers.jobs.settings import StoreSettings
 
+SQLITE_FILE = "jobs.db"
+REVISION_TABLE = "alembic_version"
 _MIGRATIONS = Path(__file__).with_name("migrations")
 _EXCLUSIVE_LOCK = 0x70616373
 
@@ -25,8 +27,11 @@ class DatabaseError(Exception):
 class Database:
     def __init__(self, settings: StoreSettings) -> None:
         given = settings.database_url and settings.database_url.get_secret_value()
-        url = make_url(given) if given else make_url("sqlite://").set(database=str(settings.data / "jobs.db"))
+        url = (
+            make_url(given) if given else make_url("sqlite://").set(database=str(settings.data / SQLITE_FILE))
+        )
         self.is_sqlite = url.get_backend_name() == "sqlite"
+        self.file = Path(url.database or "").resolve() if self.is_sqlite else None
         self._lock_file = settings.data / "jobs.lock"
         self._writer = threading.Lock()
         # Parameters are hidden because errors are logged, and a parameter may be an accession number.
@@ -74,7 +79,7 @@ class Database:
         return [Path(f"{name}{suffix}") for suffix in ("", "-wal", "-shm")] if self.is_sqlite else []
 
     def is_in(self, folder: Path) -> bool:
-        return self.is_sqlite and Path(self.engine.url.database or "").is_relative_to(folder)
+        return self.file is not None and self.file.is_relative_to(folder)
 
     def upsert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
@@ -83,7 +88,7 @@ class Database:
         """Bring the schema up to date. Several processes may do so at once."""
         try:
             with self.writing(exclusive=True) as connection:
-                _upgrade(connection)
+                migrate(connection)
         except DBAPIError as error:
             raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
 
@@ -94,18 +99,27 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
         connection.execute(f"PRAGMA {pragma}")
 
 
-def _upgrade(connection: Connection) -> None:
-    # Revisions are numbered as their files are, which spares loading Alembic when nothing is due.
-    known = sorted(path.name.partition("_")[0] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
-    current = None
-    if inspect(connection).has_table("alembic_version"):
-        current = connection.scalar(text("SELECT version_num FROM alembic_version"))
-    if current is not None and current not in known:
+def revision(connection: Connection) -> str | None:
+    """None for a database without our tables. Raises `DatabaseError` for one of a later release."""
+    if not inspect(connection).has_table(REVISION_TABLE):
+        return None
+    current: str | None = connection.scalar(text(f"SELECT version_num FROM {REVISION_TABLE}"))
+    if current is not None and current not in _revisions():
         raise DatabaseError(f"the database is at revision {current}, from a newer pacspress than this one")
-    if current != known[-1]:
+    return current
+
+
+def migrate(connection: Connection, wanted: str | None = None) -> None:
+    """Up to the revision that is `wanted`, or else the last."""
+    if revision(connection) != (wanted := wanted or _revisions()[-1]):
         from alembic import command
         from alembic.config import Config
 
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
-        command.upgrade(config, "head")
+        command.upgrade(config, wanted)
+
+
+def _revisions() -> list[str]:
+    """They are numbered as their files are, which spares loading Alembic when nothing is due."""
+    return sorted(path.name.partition("_")[0] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))

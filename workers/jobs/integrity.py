@@ -5,18 +5,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import select
 
 from workers import durable
-from workers.jobs import queries
+from workers.jobs import file_columns
 from workers.jobs.files import KINDS
 from workers.jobs.records import Job
 from workers.jobs.store import Store
-from workers.jobs.tables import jobs
+from workers.jobs.tables import jobs, metadata
 
-_BATCH = 1000
-_SETTLE_SECONDS = 60
+SETTLE_SECONDS = 60
+"""A file is recorded within moments of being stored, so a younger one is not yet a stray."""
 _FRESH_SECONDS = 30
 
 
@@ -37,8 +38,12 @@ class Finding:
 
 
 def condition(store: Store, name: str, sha256: str | None) -> Condition:
+    return condition_of(store.files.path(name), sha256)
+
+
+def condition_of(path: Path, sha256: str | None) -> Condition:
     try:
-        return Condition.INTACT if durable.sha256_of(store.files.path(name)) == sha256 else Condition.CHANGED
+        return Condition.INTACT if durable.sha256_of(path) == sha256 else Condition.CHANGED
     except FileNotFoundError:
         return Condition.MISSING
     except OSError:
@@ -59,30 +64,23 @@ def original_condition(store: Store, job: Job) -> Condition:
 
 
 def check_all(store: Store) -> Iterator[Finding]:
-    """One finding a file. It may run beside the service."""
-    started = time.time()
-    older: list[ColumnElement[bool]] = []
-    while batch := queries.jobs_where(store, *older, limit=_BATCH):
-        older = [jobs.c.number < batch[-1].number]
-        for job in batch:
-            files = {job.result_file: job.result_sha256, job.original_file: job.original_sha256}
-            for name in filter(None, files):
-                found = condition(store, name, files[name])
-                if found is Condition.INTACT or _is_recorded(store, name):  # retention may have been at it
-                    yield Finding(name, job.id, found)
-    for kind in KINDS:
-        for path in store.files.path(kind).glob("*/*/*"):
-            name = str(path.relative_to(store.files.root))
+    """One finding for each file that has a checksum, and for each stray. It may run beside the service."""
+    started, read = time.time(), store.database.reading
+    for file in file_columns.named_files(read, metadata):
+        if file.sha256:
+            found = condition(store, file.name, file.sha256)
+            if found is Condition.INTACT or file.is_still_named(read):  # retention may have been at it
+                yield Finding(file.name, file_columns.job_id(file.name), found)
+    for name in file_columns.on_disk(store.files.root, *KINDS):
+        with suppress(FileNotFoundError):
             if (
                 not _is_recorded(store, name)
-                and path.exists()
-                and path.stat().st_ctime < started - _SETTLE_SECONDS
+                and store.files.path(name).stat().st_ctime < started - SETTLE_SECONDS
             ):
                 yield Finding(name, None, Condition.STRAY)
 
 
 def _is_recorded(store: Store, name: str) -> bool:
-    job_id = name.rpartition("/")[2][:32]
-    query = select(jobs.c.original_file, jobs.c.result_file, jobs.c.mask_file).where(jobs.c.id == job_id)
+    query = select(*file_columns.of(jobs)).where(jobs.c.id == file_columns.job_id(name))
     with store.database.reading() as connection:
         return name in (connection.execute(query).first() or ())

@@ -17,6 +17,7 @@ class Store:
     @classmethod
     def open(cls, settings: StoreSettings) -> "Store":
         """Make or upgrade the store as needed. Raises `DatabaseError` or `OSError`."""
+        store_id.require_data_folder(settings.data)
         store = cls(settings, FileStore(settings), Database(settings))
         store.database.upgrade()
         store_id.require_match(store.files, store.database)
