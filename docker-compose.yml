@@ -17,6 +17,7 @@ x-pacspress: &pacspress
     PACSPRESS_DESTINATIONS_PACS_URL: ${PACS_URL:-}
   volumes:
     - images:/data
+    - compiled:/cache
     - ./docker/pacspress.toml:/etc/pacspress.toml:ro
   depends_on:
     database: { condition: service_healthy }
@@ -72,6 +73,7 @@ services:
     volumes: ["orthanc:/var/lib/orthanc/db"]
 
 volumes:
+  compiled:
   images:
   jobs:
   orthanc:

@@ -9,12 +9,14 @@ RUN /opt/pacspress/bin/pip install --no-cache-dir ".[postgres]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/pacspress /opt/pacspress
-RUN useradd --uid 10001 --no-create-home pacspress && install -d -o pacspress -m 700 /data
+RUN useradd --uid 10001 --no-create-home pacspress && install -d -o pacspress -m 700 /data /cache
 ENV PATH=/opt/pacspress/bin:$PATH \
+    XDG_CACHE_HOME=/cache \
     PACSPRESS_DATA=/data \
     PACSPRESS_HTTP_HOST=0.0.0.0 \
     PACSPRESS_DICOM_HOST=0.0.0.0
 USER 10001
+WORKDIR /tmp
 VOLUME /data
 EXPOSE 8080 11112
 HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["pacspress", "health"]

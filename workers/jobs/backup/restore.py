@@ -152,7 +152,7 @@ class _Run:
                 store_id.write(self._staged.data, identity)
             for name, sha256 in reading.files(engine):
                 self._copy(name, sha256)
-            found = strays.find(self._backup, snapshot, self._emptied())
+            found = strays.find(self._backup, self._staged.data, snapshot, self._emptied())
         if route is None:
             for stray in found:
                 self._copy(stray.name, stray.sha256)

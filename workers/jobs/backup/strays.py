@@ -1,7 +1,9 @@
 """Instances that a backup holds and its database does not know, such as those that came meanwhile."""
 
+import uuid
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 
 from sqlalchemy import Connection
@@ -26,8 +28,8 @@ NOWHERE = Plan("lossless", "lossless")
 class Stray:
     name: str
     sha256: str | None
-    job_id: str | None
-    """The id that it had, unless a job still has that."""
+    job_id: str
+    """The id that it had, if its name tells and no job still has that."""
 
     @property
     def is_result(self) -> bool:
@@ -35,7 +37,7 @@ class Stray:
         return self.name.startswith("results/")
 
 
-def find(backup: Path, snapshot: Connection, emptied: Collection[str]) -> list[Stray]:
+def find(backup: Path, restored: Path, snapshot: Connection, emptied: Collection[str]) -> list[Stray]:
     """One file for each unknown job, and for each of `emptied`: jobs whose files are all missing.
 
     Any other file of a known job is one that the store had deleted, or will make again.
@@ -43,11 +45,11 @@ def find(backup: Path, snapshot: Connection, emptied: Collection[str]) -> list[S
     found: dict[str, Stray] = {}
     checksums = Checksums(snapshot)
     for name in file_columns.on_disk(backup, "originals", "results"):
-        job_id = file_columns.job_id(name)
-        if not job_id or job_id in found or not name.endswith(".dcm"):
+        job_id = file_columns.job_id(name) or uuid.uuid4().hex
+        if job_id in found or not fnmatch(Path(name).name, "[!.]*.dcm") or (restored / name).exists():
             continue
         if job_id in emptied or not snapshots.knows_job(snapshot, job_id):
-            found[job_id] = Stray(name, checksums.of(name), None if job_id in emptied else job_id)
+            found[job_id] = Stray(name, checksums.of(name), uuid.uuid4().hex if job_id in emptied else job_id)
     # In the order in which they came, which decides who is first in a UID conflict.
     return sorted(found.values(), key=lambda stray: (backup / stray.name).lstat().st_mtime_ns)
 
@@ -65,4 +67,4 @@ def take_in(store: Store, backup: Path, stray: Stray, route: Router) -> Plan | F
             job = arrivals.record(store, instance, sha256, origin, plan)
     except DicomError:
         return Finding(stray.name, None, Condition.UNREADABLE)
-    return plan if stray.job_id in (None, job.id) else None
+    return plan if job.id == stray.job_id else None

@@ -108,7 +108,7 @@ def test_a_damaged_backup_is_restored_only_on_request(backup, tmp_path, pattern,
 
 def test_a_stray_that_is_cut_short_counts_as_damage(backup, tmp_path):
     whole = next(backup.glob("originals/*/*/*"))
-    whole.with_stem("0" * 32).write_bytes(whole.read_bytes()[:-100])
+    whole.with_stem("any name").write_bytes(whole.read_bytes()[:-100])
     with pytest.raises(DamagedBackupError):
         restored(backup, tmp_path / "data")
 

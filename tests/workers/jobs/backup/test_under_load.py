@@ -115,3 +115,14 @@ def test_a_failure_leaves_postgresql_empty_and_values_that_only_sqlite_takes_are
     back_up_with("frames = 1, reason = :text, quality = :json", text="a\0b", json='{"NaN": Infinity}')
     again = queries.job(opened(restored(tmp_path / "backup", tmp_path / "again", url)), job.id)
     assert (again.reason, again.quality) == ("ab", {"NaN": None})
+
+
+def test_the_first_releases_tables_pass_through_postgresql_as_they_are(server, tmp_path):
+    old, middle = (
+        settings(first_release(tmp_path / "old")),
+        settings(tmp_path / "middle", new_database(server)),
+    )
+    restore(middle, old.data, None)
+    create(middle, tmp_path / "backup")
+    again = restored(tmp_path / "backup", tmp_path / "again")
+    assert rows(again) | {"store": None} == rows(Store.open(old)) | {"store": None}
