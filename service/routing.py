@@ -96,6 +96,8 @@ def coding_options(
         if codecs := [codec for codec in dict.fromkeys(wanted) if agree(codec in each for each in taken)]:
             return {"codecs": codecs}
     return {}
+
+
 def plan_for_unknown_sender(config: Config, instance: Instance) -> Plan:
     """If the sender would decide the rule: `lossless`, to the destinations that all possible rules share."""
     shared, depends_on_sender = list(config.destinations), False

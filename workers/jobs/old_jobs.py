@@ -1,6 +1,5 @@
 """Removing the records of old jobs whose files are gone. The totals and the destinations' counts stay."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -32,7 +31,7 @@ def remove(store: Store) -> int:
     """Returns the number of jobs removed."""
     if (days := store.settings.retention.jobs_days) is None:
         return 0
-    cutoff, count = time.time() - days * DAY_SECONDS, 0
+    cutoff, count = store.database.now() - days * DAY_SECONDS, 0
     removable = _removable(cutoff)
     for batch in finished_before(store, cutoff, jobs.c.state == JobState.DONE, *removable):
         again = select(jobs.c.id).where(jobs.c.id.in_([job.id for job in batch]), *removable)

@@ -14,8 +14,8 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
-from workers.codecs import compilation
 from workers import machine
+from workers.codecs import compilation
 
 _BEAT_SECONDS = 0.25
 _START_SECONDS = 120

@@ -37,7 +37,9 @@ def test_every_file_is_kept_or_compressed_with_nothing_lost(name, tmp_path):
     assert np.array_equal(decoders.by_pydicom(result, **reading), decoders.by_pydicom(source, **reading))
     if report.output_bytes < SMALL_BYTES and not overlay:
         stored = (1 << pydicom.dcmread(result).BitsStored) - 1
-        assert not ((decoders.by_gdcm(result) ^ decoders.by_pydicom(source)).astype(int) & stored).any()
+        lossy = report.transfer_syntax == syntaxes.JPEG_BASELINE  # whose decoders round differently
+        expected = decoders.by_gdcm(source, tmp_path) if lossy else decoders.by_pydicom(source)
+        assert not ((decoders.by_gdcm(result) ^ expected).astype(int) & stored).any()
 
 
 @pytest.mark.parametrize("name", peers.corpus_names())

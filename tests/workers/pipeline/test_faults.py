@@ -367,7 +367,7 @@ class TestLabels:
     def test_loss_that_only_the_syntax_told_is_labelled_on_leaving_it(self, syntax, stream, method, tmp_path):
         source = write_coded(tmp_path / "in.dcm", self.GREY, syntax, [stream])
 
-        assert "already coded with loss" in compressed(source)[0].reason
+        assert "already coded with loss" in compressed(source, codecs="jpegls")[0].reason
         for path in (restored(source), compressed(source, codec="jpegls")[1]):
             made = pydicom.dcmread(path)
             assert (made.LossyImageCompression, made.LossyImageCompressionMethod) == ("01", method)

@@ -205,7 +205,7 @@ def test_gdcm_decodes_a_progressive_result_exactly(tmp_path, shift):
 
 
 @pytest.mark.parametrize("profile", ["angio", "angio-progressive"])
-def test_a_run_that_is_already_lossy_jpeg_is_kept(tmp_path, profile):
+def test_a_run_that_is_already_lossy_jpeg_only_gets_better_tables(tmp_path, profile):
     report, _, mask = compress(corpus("xray/rubo_0002_coronary_96f.dcm"), tmp_path, profile)
-    assert (report.outcome, mask.min()) == ("kept", 255)
+    assert (report.quality.codec, report.fidelity, mask.min()) == ("jpeg", "lossless", 255)
     assert "already coded with loss" in report.reason
