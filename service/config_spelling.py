@@ -19,7 +19,7 @@ from workers.pipeline.options import Options
 
 
 def normalised(values: dict[str, Any]) -> dict[str, Any]:
-    values = _as_kind(values, Config)
+    values = dict(_as_kind(values, Config))
     own, destinations = (_table(values.get(key)) for key in ("profiles", "destinations"))
     built_in = [profiles.AUTO, *profiles.PROFILES]
     for profile in map(_table, own.values()):

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from collections.abc import Callable
 
-from pydicom.uid import UID_dictionary
+from pydicom._uid_dict import UID_dictionary
 
 from service.config import attribute_tag
 from service.routing import fits

@@ -29,6 +29,9 @@ from workers.codecs import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+int64 = cast(Callable[[Any], int], np.int64)
+"""Widens a value from an array. In compiled code `int` does not, and unsigned arithmetic wraps."""
+
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ROOT = Path(__file__).parents[2]
 _CHECKSUM_BYTES = 32
@@ -52,7 +55,7 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For a function that compiled code calls, and takes in. Called from Python, it runs as Python."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))  # type: ignore[no-untyped-call]
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 class _DiskCache(caching.NullCache):
@@ -129,7 +132,7 @@ def _imports(text: bytes) -> Iterator[str]:
 def cache_folder() -> Path | None:
     """The first that can be written, and by nobody else: what is in it gets run. None if there is none."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 - never raises
-    parents = (os.environ.get("NUMBA_CACHE_DIR"), Path(__file__).with_name("__pycache__"), user_cache)
+    parents = (os.environ.get("NUMBA_CACHE_DIR"), str(Path(__file__).with_name("__pycache__")), user_cache)
     for parent in filter(None, parents):
         if _is_private(folder := Path(parent) / "pacspress-compiled"):
             return folder

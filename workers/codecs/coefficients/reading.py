@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.codecs.coefficients.writing import END_OF_BLOCK, SIXTEEN_ZEROS, after_restart
-from workers.codecs.compiled import compiled, inlined
+from workers.codecs.compiled import compiled, inlined, int64
 
 Bytes = NDArray[np.uint8]
 
@@ -77,7 +77,7 @@ def _read_block(
     place = 0
     while place < 64:
         window = _next_32_bits(plain, bit)
-        entry = np.int64(tables[table + (place > 0), window >> 16])
+        entry = int64(tables[table + (place > 0), window >> 16])
         length, symbol = entry >> 8, entry & 0xFF
         size = symbol & 15
         bit += length + size

@@ -6,7 +6,7 @@ A token is 2 ** 24 times a table's place, plus 2 ** 16 times a symbol, plus the 
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.codecs.compiled import compiled, inlined
+from workers.codecs.compiled import compiled, inlined, int64
 
 Bytes = NDArray[np.uint8]
 Tokens = NDArray[np.int32]
@@ -43,10 +43,10 @@ def block_tokens(
         last_dc.fill(0)
         for mcu in range(first, min(first + interval, len(order))):
             for slot in range(len(components)):
-                index, component = order[mcu, slot], np.int64(components[slot])
+                index, component = order[mcu, slot], int64(components[slot])
                 difference = np.int16(blocks[index, 0] - last_dc[component])
                 last_dc[component] = blocks[index, 0]
-                tokens[count] = token(2 * component, np.int64(0), np.int64(difference))
+                tokens[count] = token(2 * component, int64(0), int64(difference))
                 count = _ac_tokens(blocks, index, 2 * component + 1, tokens, count + 1)
         tokens[count] = END_OF_INTERVAL
         count += 1
@@ -60,7 +60,7 @@ def _ac_tokens(blocks: NDArray[np.int16], index: int, table: int, tokens: Tokens
         last = max(last, place if blocks[index, place] else 0)
     zeros = 0
     for place in range(1, last + 1):
-        value = np.int64(blocks[index, place])
+        value = int64(blocks[index, place])
         if not value:
             zeros += 1
             continue
@@ -80,7 +80,7 @@ def write_scan(tokens: Tokens, tables: NDArray[np.int32], outline: Bytes, coded:
     """Fill `coded`, which has room for the outline and the tokens. Gives its length, or `UNWRITABLE`."""
     at = written = pending = pending_bits = 0
     for index in range(len(tokens)):
-        current = np.int64(tokens[index])
+        current = int64(tokens[index])
         if current != END_OF_INTERVAL:
             entry, size = tables[current >> 24, current >> 16 & 0xFF], current >> 16 & 15
             if not entry:
