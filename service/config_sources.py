@@ -64,9 +64,10 @@ def _read(file: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause = config_syntax.cause(text, str(error)) if isinstance(error, ValueError) else None
         raise ConfigError(f"{file} is not valid TOML: {cause or error}") from None
-    destinations = values.get("destinations")
     tables = [values, values.get("http"), values.get("dicom")]
-    for table in tables + (list(destinations.values()) if isinstance(destinations, dict) else []):
+    for systems in (values.get("destinations"), values.get("peers")):
+        tables += systems.values() if isinstance(systems, dict) else []
+    for table in tables:
         for key in _PATH_KEYS if isinstance(table, dict) else ():
             if isinstance(table, dict) and isinstance(table.get(key), str):
                 table[key] = file.absolute().parent / os.path.expanduser(table[key])  # noqa: PTH111

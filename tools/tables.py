@@ -13,7 +13,7 @@ from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
 from workers.delivery import forms, policy, statuses
-from workers.delivery.settings import Destination
+from workers.delivery.settings import Destination, Peer, RemoteSystem
 from workers.dicom import limits, writing
 from workers.jobs import settings
 from workers.pipeline.options import Options
@@ -28,6 +28,9 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "limits": settings.Limits,
     "retention": settings.Retention,
     "destination": Destination,
+    "peer": Peer,
+    "remote": RemoteSystem,
+    "store": settings.Storage,
     "profile": config.Profile,
     "rule": config.Rule,
     "options": Options,
@@ -55,7 +58,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def _fields(model: type[BaseModel]) -> str:
     schema, rows = model.model_json_schema(), []
     for key, entry in schema["properties"].items():
-        if not model.model_fields[key].description:
+        listed_apart = issubclass(model, RemoteSystem) and key not in model.__annotations__
+        if listed_apart or not model.model_fields[key].description:
             continue
         default = entry.get("default")
         shown = "required" if key in schema.get("required", ()) else ""

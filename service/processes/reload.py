@@ -16,6 +16,7 @@ RELOADED = (
     "rules",
     "profiles",
     "destinations",
+    "peers",
     "retention",
     "limits",
     "dicom.ae_title",

@@ -1,4 +1,4 @@
-"""How a destination is described in the configuration."""
+"""How destinations and peers are described in the configuration."""
 
 from pathlib import Path
 from typing import Literal, Self
@@ -21,7 +21,76 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
 
 
-class Destination(Section):
+class RemoteSystem(Section):
+    """What it takes to reach another system."""
+
+    url: str
+    calling_ae: str = Field(default="PACSPRESS", pattern=AE_TITLE, description="Our AE title towards it.")
+    timeout_seconds: float = Field(default=60, gt=0, le=3600, description="How long it may stay silent.")
+    tls_ca: FilePath | None = Field(default=None, description="Certificates to trust, not the system's.")
+    tls_cert: FilePath | None = Field(default=None, description="Our certificate, for mutual TLS.")
+    tls_key: FilePath | None = Field(default=None, description="Its private key.")
+    authorization: SecretStr | None = Field(
+        default=None, description="The Authorization header for STOW-RS, such as `Bearer ...`."
+    )
+    token_file: Path | None = Field(
+        default=None, description="In place of that, a file with a bearer token. It is read for each request."
+    )
+    oauth_token_url: str | None = Field(
+        default=None,
+        pattern=r"^https?://[^/\s]",
+        description="In place of that, where to get tokens by OAuth 2.0 client credentials.",
+    )
+    oauth_client_id: str | None = Field(default=None, description="Our client id there.")
+    oauth_client_secret: SecretStr | None = Field(default=None, description="Its secret.")
+    oauth_scope: str | None = Field(default=None, description="The scope to ask for, if any.")
+
+    @field_validator("url")
+    @classmethod
+    def _usable(cls, url: str) -> str:
+        parts = urlsplit(url)
+        if parts.scheme not in SCHEMES:
+            raise ValueError(f"it must start with one of {', '.join(f'{name}://' for name in SCHEMES)}")
+        if parts.scheme == "file" and (parts.netloc or not parts.path.startswith("/")):
+            raise ValueError("a folder is written file:///absolute/path")
+        if parts.scheme != "file" and (not parts.hostname or parts.port == 0):
+            raise ValueError("it names no host")
+        title = unquote(parts.username or "")
+        if parts.scheme.startswith("dicom") and not (0 < len(title) <= 16 and title.isascii() and parts.port):
+            raise ValueError("it must be dicom://AE@host:port, with an AE title of up to 16 characters")
+        return url
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.tls_ca or self.tls_cert) and self.parts.scheme not in ("dicom+tls", "https"):
+            raise ValueError("tls_ca and tls_cert need a dicom+tls:// or https:// url")
+        oauth = [self.oauth_token_url, self.oauth_client_id, self.oauth_client_secret]
+        if any([*oauth, self.oauth_scope]) and not all(oauth):
+            raise ValueError("OAuth needs oauth_token_url, oauth_client_id and oauth_client_secret")
+        if sum(map(bool, [self.authorization, self.token_file, self.oauth_token_url])) > 1:
+            raise ValueError("give only one of authorization, token_file and oauth_token_url")
+        if (self.token_file or self.oauth_token_url) and not self.parts.scheme.startswith("http"):
+            raise ValueError("token_file and oauth_token_url need an http:// or https:// url")
+        return self
+
+    @property
+    def is_dimse(self) -> bool:
+        return self.parts.scheme.startswith("dicom")
+
+    @property
+    def parts(self) -> SplitResult:
+        return urlsplit(self.url)
+
+    @property
+    def shown_url(self) -> str:
+        """The URL without a web login or query, either of which may be a secret."""
+        parts = self.parts
+        if parts.scheme.startswith("http"):
+            return parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+        return self.url
+
+
+class Destination(RemoteSystem):
     url: str = Field(
         description="`dicom://AE@host:port`, `dicom+tls://AE@host:port`, the `http(s)://` root of a "
         "DICOMweb service, or `file:///folder`."
@@ -53,83 +122,42 @@ class Destination(Section):
         description="Send an instance whose UID came before with other content. Otherwise it is held "
         "until retried by hand. A folder always gets it, under another name.",
     )
-    calling_ae: str = Field(default="PACSPRESS", pattern=AE_TITLE, description="Our AE title towards it.")
-    timeout_seconds: float = Field(default=60, gt=0, le=3600, description="How long it may stay silent.")
     retry_max_seconds: float = Field(
         default=60, ge=1, le=86_400, description="The wait between tries doubles from 1 second up to this."
     )
     stalled_seconds: float = Field(
         default=STALLED_SECONDS, gt=0, description="A delivery that has waited longer makes it `stalled`."
     )
-    tls_ca: FilePath | None = Field(default=None, description="Certificates to trust, not the system's.")
-    tls_cert: FilePath | None = Field(default=None, description="Our certificate, for mutual TLS.")
-    tls_key: FilePath | None = Field(default=None, description="Its private key.")
-    authorization: SecretStr | None = Field(
-        default=None, description="The Authorization header for STOW-RS, such as `Bearer ...`."
-    )
-    token_file: Path | None = Field(
-        default=None, description="In place of that, a file with a bearer token. It is read for each request."
-    )
-    oauth_token_url: str | None = Field(
-        default=None,
-        pattern=r"^https?://[^/\s]",
-        description="In place of that, where to get tokens by OAuth 2.0 client credentials.",
-    )
-    oauth_client_id: str | None = Field(default=None, description="Our client id there.")
-    oauth_client_secret: SecretStr | None = Field(default=None, description="Its secret.")
-    oauth_scope: str | None = Field(default=None, description="The scope to ask for, if any.")
     trust_http_status: bool = Field(
         default=False,
         description="Take a STOW-RS success whose reply does not list the instance as delivered. "
         "Retention then keeps the files.",
     )
 
-    @field_validator("url")
-    @classmethod
-    def _usable(cls, url: str) -> str:
-        parts = urlsplit(url)
-        if parts.scheme not in SCHEMES:
-            raise ValueError(f"it must start with one of {', '.join(f'{name}://' for name in SCHEMES)}")
-        if parts.scheme == "file" and (parts.netloc or not parts.path.startswith("/")):
-            raise ValueError("a folder is written file:///absolute/path")
-        if parts.scheme != "file" and (not parts.hostname or parts.port == 0):
-            raise ValueError("it names no host")
-        title = unquote(parts.username or "")
-        if parts.scheme.startswith("dicom") and not (0 < len(title) <= 16 and title.isascii() and parts.port):
-            raise ValueError("it must be dicom://AE@host:port, with an AE title of up to 16 characters")
-        return url
-
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _can_commit(self) -> Self:
         if self.commitment and not self.is_dimse:
             raise ValueError("commitment needs a dicom:// or dicom+tls:// url")
-        if (self.tls_ca or self.tls_cert) and self.parts.scheme not in ("dicom+tls", "https"):
-            raise ValueError("tls_ca and tls_cert need a dicom+tls:// or https:// url")
-        oauth = [self.oauth_token_url, self.oauth_client_id, self.oauth_client_secret]
-        if any([*oauth, self.oauth_scope]) and not all(oauth):
-            raise ValueError("OAuth needs oauth_token_url, oauth_client_id and oauth_client_secret")
-        if sum(map(bool, [self.authorization, self.token_file, self.oauth_token_url])) > 1:
-            raise ValueError("give only one of authorization, token_file and oauth_token_url")
-        if (self.token_file or self.oauth_token_url) and not self.parts.scheme.startswith("http"):
-            raise ValueError("token_file and oauth_token_url need an http:// or https:// url")
         return self
-
-    @property
-    def is_dimse(self) -> bool:
-        return self.parts.scheme.startswith("dicom")
-
-    @property
-    def parts(self) -> SplitResult:
-        return urlsplit(self.url)
 
     @property
     def folder(self) -> Path | None:
         return Path(unquote(self.parts.path)) if self.parts.scheme == "file" else None
 
-    @property
-    def shown_url(self) -> str:
-        """The URL without a web login or query, either of which may be a secret."""
-        parts = self.parts
-        if parts.scheme.startswith("http"):
-            return parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
-        return self.url
+
+class Peer(RemoteSystem):
+    url: str = Field(
+        description="`dicom://AE@host:port`, `dicom+tls://AE@host:port`, or the `http(s)://` root of a "
+        "DICOMweb service."
+    )
+    may: tuple[Literal["find", "retrieve", "commit"], ...] = Field(
+        default=(), description="What it may ask of us over DICOM: any of `find`, `retrieve` and `commit`."
+    )
+
+    @model_validator(mode="after")
+    def _can_ask(self) -> Self:
+        if self.parts.scheme == "file":
+            raise ValueError("a peer cannot be a folder")
+        if self.may and not self.is_dimse:
+            raise ValueError("may needs a dicom:// or dicom+tls:// url; over HTTP a token gives access")
+        return self

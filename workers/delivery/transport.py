@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from workers.delivery.settings import Destination
+from workers.delivery.settings import RemoteSystem
 from workers.delivery.statuses import Response
 
 _MAX_UNSENT_BYTES = 128 << 10
@@ -61,7 +61,7 @@ class Transport(Protocol):
     def close(self) -> None: ...
 
 
-def tls_context(destination: Destination) -> ssl.SSLContext:
+def tls_context(destination: RemoteSystem) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=destination.tls_ca)
         if destination.tls_cert:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 from pydantic import Field, SecretStr, field_validator
 
-from workers.delivery.settings import Destination, Section
+from workers.delivery.settings import Destination, Peer, Section
 from workers.machine import usable_cores
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
@@ -65,6 +65,13 @@ class Retention(Section):
     )
 
 
+class Storage(Section):
+    index_patients: bool = Field(
+        default=False,
+        description="Let the database hold patients' names and IDs, so that they can be searched.",
+    )
+
+
 class StoreSettings(Section):
     data: Path = Field(
         default=Path("pacspress-data"),
@@ -80,7 +87,9 @@ class StoreSettings(Section):
     workers: Workers = Workers()
     limits: Limits = Limits()
     retention: Retention = Retention()
+    store: Storage = Storage()
     destinations: dict[Name, Destination] = Field(default={})
+    peers: dict[Name, Peer] = Field(default={})
 
     @field_validator("data")
     @classmethod

@@ -5,7 +5,7 @@ from urllib.parse import quote_plus
 
 import httpx
 
-from workers.delivery.settings import Destination
+from workers.delivery.settings import RemoteSystem
 from workers.delivery.transport import UnreachableError
 
 _RENEW_AT_SHARE = 0.8
@@ -14,7 +14,7 @@ _ASSUMED_LIFETIME_SECONDS = 3600
 
 
 class Credentials:
-    def __init__(self, destination: Destination) -> None:
+    def __init__(self, destination: RemoteSystem) -> None:
         self._destination = destination
         self._access_token = ""
         self._renew_at = 0.0

@@ -19,7 +19,7 @@ from urllib.parse import unquote
 from workers.delivery.dimse import pdu
 from workers.delivery.dimse.messages import RESPONSE, Field, Fields, Message, decode_command, encode_command
 from workers.delivery.dimse.pdu import Context
-from workers.delivery.settings import Destination
+from workers.delivery.settings import RemoteSystem
 from workers.delivery.transport import SOCKET_OPTIONS, OnProgress, UnreachableError, tls_context
 
 MAX_CONTEXTS = 128
@@ -36,7 +36,7 @@ class Association:
     """For one thread at a time. Making one raises `UnreachableError`; using one, `AbortedError`."""
 
     def __init__(
-        self, destination: Destination, contexts: Sequence[Context], on_progress: OnProgress = lambda: None
+        self, destination: RemoteSystem, contexts: Sequence[Context], on_progress: OnProgress = lambda: None
     ) -> None:
         self._timeout, self._on_progress = destination.timeout_seconds, on_progress
         self._fragments: deque[tuple[int, int, bytes]] = deque()
@@ -193,7 +193,7 @@ class Association:
         self._socket.close()
 
 
-def _connect(destination: Destination) -> socket.socket:
+def _connect(destination: RemoteSystem) -> socket.socket:
     host, port = destination.parts.hostname, destination.parts.port or 0
     tls = tls_context(destination) if destination.parts.scheme == "dicom+tls" else None
     try:
