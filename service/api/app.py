@@ -20,12 +20,11 @@ from service.api import (
     problems,
     session,
     site,
-    stow,
     studies,
     uploads,
-    wado,
 )
 from service.api.context import Context
+from service.api.dicomweb import stow, wado
 from service.api.guard import Guard
 from service.config import Config
 from service.dashboard import routes as dashboard

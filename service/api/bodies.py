@@ -10,7 +10,7 @@ from fastapi.concurrency import run_in_threadpool
 from python_multipart.multipart import parse_options_header
 
 from service.api.context import Context
-from service.api.multipart import Splitter
+from service.api.dicomweb.multipart import Splitter
 from service.api.problems import ProblemError
 from workers.dicom.errors import LimitError
 from workers.jobs.files import MB, Spool

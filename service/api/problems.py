@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from service import statuses
-from service.api.multipart import MultipartError
+from service.api.dicomweb.multipart import MultipartError
 from workers import logs
 
 MEDIA_TYPE = "application/problem+json"

@@ -11,7 +11,7 @@ from fastapi.responses import StreamingResponse
 
 from service.api.access import Reader
 from service.api.context import Context, Here
-from service.api.negotiation import Wanted
+from service.api.dicomweb.negotiation import Wanted
 from service.api.problems import ProblemError
 from service.api.trail import Caller
 from workers.delivery.forms import Choice

@@ -16,7 +16,7 @@ from service import routing, statuses
 from service.api import bodies, proxies
 from service.api.access import Uploader
 from service.api.context import Context, Here
-from service.api.negotiation import media_ranges
+from service.api.dicomweb.negotiation import media_ranges
 from service.api.problems import ProblemError
 from service.api.trail import Caller
 from service.api.uploads import override_of, sender_of
