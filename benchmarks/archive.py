@@ -13,11 +13,11 @@ from tests.angiograms import read_frames
 from tests.peers import CORPUS
 from workers.angiography.field import find_field
 from workers.angiography.simulate import Scene, Shape, simulate
-from workers.codecs.archive import group, search
+from workers.codecs.archive import pictures, search
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
 
-METHODS = search.methods(list(group.CODECS), None, frames=2)
+METHODS = search.methods(list(pictures.CODECS), None, frames=2)
 SCENES = {0.1: Shape.CIRCLE, 0.31: Shape.CUT_CIRCLE, 0.59: Shape.SLOT}  # the shares that the paper plots
 REAL_RUNS = ("barre_catheter_12f", "ge_phantom_cine_1", "ge_phantom_cine_2", "ge_phantom_cine_7")
 QUICK_BYTES = 1 << 20
@@ -31,7 +31,7 @@ def whole_and_suppressed(background: float, size: int = 1024) -> tuple[np.ndarra
 
 
 def bits_a_pixel(frames: np.ndarray) -> list[float]:
-    return [8 * len(group.encode(frames, len(frames), method)) / frames.size for method in METHODS]
+    return [8 * len(pictures.encode(frames, len(frames), method)) / frames.size for method in METHODS]
 
 
 def print_simulated(size: int) -> None:

@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -38,8 +38,8 @@ class Decoder:
     strict_frame: Callable[[bytes, PixelFormat], Frame] | None = None
     """As `frame`, but it also refuses what may be damage, and so must not be recoded as if it were sound."""
     stream: Callable[[BinaryIO, PixelFormat], Iterator[Frame]] | None = None
-    group: Callable[[bytes, PixelFormat], Frame] | None = None
-    """Takes one fragment, and gives all of its frames in one array."""
+    group: Callable[[bytes, PixelFormat], Frame | Sequence[Frame]] | None = None
+    """Takes one fragment, and gives all of its frames."""
     lossy_method: str | None = None
     """For a syntax that may hold loss, its Lossy Image Compression Method (PS3.3 C.7.6.1.1.5.1)."""
     shows_loss: Callable[[bytes], bool] | None = None

@@ -1,10 +1,11 @@
 """Pixel data in the archive syntax, where each fragment is a group of frames."""
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 
-from workers.codecs.archive import group
+from workers.codecs.archive import container
+from workers.codecs.archive.container import Fragment, Kind
 from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.dicom.instance import Instance
 from workers.dicom.structure import Span
@@ -14,17 +15,24 @@ class Groups:
     """Finds a frame's group from the groups' headers, and holds one decoded group at a time."""
 
     def __init__(self, instance: Instance, fragments: list[Span], fmt: PixelFormat, count: int) -> None:
-        heads = (instance.read(Span(span.offset, min(span.length, group.HEADER.size))) for span in fragments)
-        self._starts = list(accumulate(map(group.frame_count, heads), initial=0))
+        heads = (Span(span.offset, min(span.length, container.HEADER.size)) for span in fragments)
+        described = [container.kind_and_count(instance.read(head)) for head in heads]
+        self.kinds = [kind for kind, _ in described]
+        self._starts = list(accumulate((frames for _, frames in described), initial=0))
         if self._starts[-1] != count:
             raise CodecError(f"the archive holds {self._starts[-1]:,} frames; the header names {count:,}")
         self._instance, self._fragments, self._format = instance, fragments, fmt
-        self._held: dict[int, Frame] = {}
+        self._held: dict[int, Frame | Sequence[Frame]] = {}
 
-    def frame(self, index: int, decode: Callable[[bytes, PixelFormat], Frame]) -> Frame:
+    def frame(self, index: int, decode: Callable[[bytes, PixelFormat], Frame | Sequence[Frame]]) -> Frame:
         number = bisect.bisect_right(self._starts, index) - 1
         if number not in self._held:
             self._held.clear()
             self._held[number] = decode(self._instance.read(self._fragments[number]), self._format)
         frame: Frame = self._held[number][index - self._starts[number]].copy()  # a view would pin the group
         return frame
+
+    def fragments(self, kind: Kind) -> Iterator[Fragment]:
+        """Those of one kind, in order, read one at a time."""
+        spans = (span for span, each in zip(self._fragments, self.kinds, strict=True) if each is kind)
+        return (container.unpacked(self._instance.read(span)) for span in spans)

@@ -29,7 +29,7 @@ PROFILES: dict[str, Profile] = {
         "The same in layered JPEG 2000", "workers.pipeline.angio.method:compress_progressive"
     ),
     "archive": Profile(
-        "Smallest possible, across frames; private syntax", "workers.pipeline.angio.archive:compress"
+        "Smallest possible, across frames; private syntax", "workers.pipeline.archive.method:compress"
     ),
     "ultrasound": Profile("HEVC with quality tiers by region", "workers.pipeline.ultrasound.method:compress"),
     "ultrasound-h264": Profile(

@@ -11,8 +11,8 @@ from tests.codestreams import jpeg_2000, jpeg_ls, layered_jpeg_2000, lossless_jp
 from tests.fuzz.engine import Target
 from tests.instances import picture, write_coded
 from workers.codecs import jpeg2000, jpegls, registry, syntaxes
-from workers.codecs.archive import group
-from workers.codecs.archive.group import Method
+from workers.codecs.archive import container, group, pictures
+from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError, PixelFormat
 from workers.codecs.inspection import codestreams as inspection
 from workers.dicom import lossy
@@ -36,7 +36,7 @@ UIDS = {"SOPInstanceUID": "1.2.3", "StudyInstanceUID": "1.2.4", "SeriesInstanceU
 
 
 def groups(_):
-    return [group.encode(DEEP, len(DEEP), Method(*method)) for method in METHODS]
+    return [pictures.encode(DEEP, len(DEEP), Method(*method)) for method in METHODS]
 
 
 def with_checksum(data):
@@ -49,14 +49,14 @@ def decode_group(data, _):
 
 
 def recipes(_):
-    coded = (group.encode(DEEP, len(DEEP), Method(transform, "jpegls")) for transform in ("dpcm", "rklt"))
-    return [zlib.decompressobj().decompress(each[group.HEADER.size + 4 :]) for each in coded]
+    coded = (pictures.encode(DEEP, len(DEEP), Method(transform, "jpegls")) for transform in ("dpcm", "rklt"))
+    return [zlib.decompressobj().decompress(each[container.HEADER.size + 4 :]) for each in coded]
 
 
 def decode_with_recipe(recipe, folder):
     """In a group the recipe is deflated, which would hide it from mutation."""
-    sound = group.encode(DEEP, len(DEEP), Method("dpcm", "jpegls"))
-    start, packed = group.HEADER.size, zlib.compress(recipe)
+    sound = pictures.encode(DEEP, len(DEEP), Method("dpcm", "jpegls"))
+    start, packed = container.HEADER.size, zlib.compress(recipe)
     rest = sound[start + 4 + struct.unpack_from("<L", sound, start)[0] :]
     decode_group(with_checksum(sound[:start] + struct.pack("<L", len(packed)) + packed + rest), folder)
 
@@ -87,7 +87,7 @@ def instances(folder):
         (GREY, syntaxes.JPEG2000, encapsulate(list(map(jpeg_2000, GREY)), 3, has_bot=False)),
         (GREY, syntaxes.RLE, map(rle, GREY)),
         (GREY, syntaxes.DEFLATED_FRAMES, [zlib.compress(frame.tobytes(), wbits=-15) for frame in GREY]),
-        (DEEP, syntaxes.ARCHIVE, [group.encode(DEEP[:2], 2, Method("dpcm", "jpegls"))] * 2),
+        (DEEP, syntaxes.ARCHIVE, [pictures.encode(DEEP[:2], 2, Method("dpcm", "jpegls"))] * 2),
     ]
     return [write_coded(folder / "seed.dcm", *kind, **UIDS).read_bytes() for kind in kinds]
 
@@ -96,8 +96,8 @@ def videos(folder):
     import av
 
     kinds = [("libx264", "mp4", syntaxes.H264[0]), ("mpeg2video", "mpegts", syntaxes.MPEG2[0])]
-    for codec, container, syntax in kinds:
-        with av.open(folder / "video", "w", container) as output:
+    for codec, wrapper, syntax in kinds:
+        with av.open(folder / "video", "w", wrapper) as output:
             track = output.add_stream(codec, 25, width=24, height=16)
             for frame in [*map(av.VideoFrame.from_ndarray, COLOUR), None]:
                 output.mux(track.encode(frame))

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from workers.codecs.archive import group
-from workers.codecs.archive.group import MOTION, VIDEO_DEPTHS, Method
+from workers.codecs.archive import pictures
+from workers.codecs.archive.pictures import MOTION, VIDEO_DEPTHS, Method
 from workers.codecs.archive.transforms import TRANSFORMS
 from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.codecs.registry import codec_errors
@@ -28,7 +28,7 @@ def groups(count: int, fmt: PixelFormat, most: int) -> list[range]:
 def methods(codecs: Sequence[str], transform: str | None, *, frames: int) -> list[Method]:
     """Every way to use these codecs, with one transform or, for None, with any."""
     found: list[Method] = []
-    for codec in (codec for codec in group.CODECS if codec in codecs):
+    for codec in (codec for codec in pictures.CODECS if codec in codecs):
         usual = ["none", MOTION] if codec in VIDEO_DEPTHS else list(TRANSFORMS)
         transforms = [transform] if transform else usual if frames > 1 else ["none"]
         found += [Method(each, codec) for each in transforms if each != MOTION or codec in VIDEO_DEPTHS]
@@ -90,7 +90,7 @@ def _attempts(
     for method in candidates:
         try:
             with codec_errors(f"encoding with {method}"):
-                yield method, group.encode(read(), count, method)
+                yield method, pictures.encode(read(), count, method)
         except CodecError as error:
             failures.append(error)
     if len(failures) == len(candidates):

@@ -1,1 +1,1 @@
-"""The angiography and archive profiles."""
+"""The angiography profiles."""

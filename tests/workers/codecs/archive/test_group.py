@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from tests.archive_reader import read_group
 from tests.instances import picture
-from workers.codecs.archive import group, lifting, search
-from workers.codecs.archive.group import Method
+from workers.codecs.archive import group, lifting, pictures, search
+from workers.codecs.archive.pictures import Method
 from workers.codecs.archive.transforms import TRANSFORMS
 from workers.codecs.base import CodecError, PixelFormat
 from workers.codecs.registry import codec_errors
 
-METHODS = search.methods(list(group.CODECS), None, frames=2)
+METHODS = search.methods(list(pictures.CODECS), None, frames=2)
 
 
 def format_of(frames):
@@ -23,7 +23,7 @@ def format_of(frames):
 
 
 def assert_round_trip(frames, method):
-    data, fmt = group.encode(frames, len(frames), method), format_of(frames)
+    data, fmt = pictures.encode(frames, len(frames), method), format_of(frames)
     decoded = group.decode(data, fmt)
     assert len(data) % 2 == 0
     assert (decoded.dtype, decoded.tobytes()) == (frames.dtype, frames.tobytes())
@@ -83,7 +83,7 @@ def test_the_fitted_transforms_decorrelate_the_frames(name, count):
 def test_motion_follows_a_moving_picture_and_intra_coding_does_not(codec):
     scene = picture(1, 96, 160, bits=8, noise=20)[0]
     frames = np.stack([scene[:, 2 * n : 2 * n + 128] for n in range(6)])
-    intra, inter = (len(group.encode(frames, 6, Method(each, codec))) for each in ("none", "motion"))
+    intra, inter = (len(pictures.encode(frames, 6, Method(each, codec))) for each in ("none", "motion"))
     assert inter < 0.4 * intra
 
 
@@ -92,7 +92,7 @@ def resealed(data):
 
 
 FRAMES = picture(3, 16, 16)
-CODED = group.encode(FRAMES, 3, Method("rklt", "jpegls"))
+CODED = pictures.encode(FRAMES, 3, Method("rklt", "jpegls"))
 
 
 def test_any_changed_byte_or_cut_is_noticed():
@@ -104,7 +104,7 @@ def test_any_changed_byte_or_cut_is_noticed():
 
 @pytest.mark.parametrize(
     ("at", "value", "message"),
-    [(4, 2, "version 2"), (5, 9, "unknown codec"), (7, 200, "impossible size"), (8, 1, "did not decode")],
+    [(4, 3, "version 3"), (5, 9, "unknown codec"), (7, 200, "impossible size"), (8, 1, "did not decode")],
 )
 def test_a_header_that_cannot_be_followed_is_refused_by_cause(at, value, message):
     data = bytearray(CODED)
@@ -121,9 +121,9 @@ def test_an_impossible_step_is_refused(step):
         lifting.unpacked(lifting.packed([lifting.Step(*step)]), 3)
 
 
-@pytest.mark.parametrize("codec", group.CODECS)
+@pytest.mark.parametrize("codec", pictures.CODECS)
 def test_a_group_of_another_size_than_the_header_says_is_refused(codec):
-    data = group.encode(FRAMES, 3, Method("none", codec))
+    data = pictures.encode(FRAMES, 3, Method("none", codec))
     with pytest.raises(CodecError), codec_errors("decoding"):
         group.decode(data, PixelFormat(16, 200, 1, 16, 12))
 
@@ -140,5 +140,5 @@ def test_the_search_comes_close_to_trying_everything(change):
     rng = np.random.default_rng(0)
     frames = (1000 + picture(1, 96, 96, bits=10, noise=15) + rng.normal(0, change, (6, 96, 96))).astype("u2")
     method, data = search.best(METHODS, lambda: frames, 6, format_of(frames))
-    assert data == group.encode(frames, 6, method)
-    assert len(data) <= 1.005 * min(len(group.encode(frames, 6, each)) for each in METHODS)
+    assert data == pictures.encode(frames, 6, method)
+    assert len(data) <= 1.005 * min(len(pictures.encode(frames, 6, each)) for each in METHODS)

@@ -13,7 +13,7 @@ from tests.instances import picture, write_coded, write_instance
 from tests.peers import corpus, run
 from workers.angiography.simulate import Scene, simulate
 from workers.codecs import syntaxes
-from workers.codecs.archive import group, stills
+from workers.codecs.archive import container, stills
 from workers.codecs.base import CodecError
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
@@ -173,7 +173,7 @@ def test_damage_and_a_wrong_frame_count_are_reported_on_restoring(loop, tmp_path
     output.write_bytes(data)
     with pytest.raises(CodecError, match="damaged"):
         restored(output, tmp_path)
-    data[data.index(group.HEADER.pack(b"PPAG", 1, 0, 0, 0, 0)[:5]) + 6] -= 1
+    data[data.index(container.HEADER.pack(b"PPAG", 1, 0, 0, 0, 0)[:5]) + 6] -= 1
     output.write_bytes(data)
     with pytest.raises(CodecError, match="holds 6 frames"):
         restored(output, tmp_path)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from workers.codecs import registry, syntaxes
-from workers.codecs.archive import group, search
-from workers.codecs.archive.group import Method
+from workers.codecs.archive import group, pictures, search
+from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError
 from workers.dicom import labels, writing
 from workers.dicom.pixels import Frames
@@ -69,7 +69,7 @@ def _codecs(options: Options) -> tuple[str, ...]:
     """What other systems can read does not limit a private syntax, so all are allowed unless listed."""
     if options.codec != "auto":
         return (options.codec,)
-    return options.codecs if "codecs" in options.model_fields_set else tuple(group.CODECS)
+    return options.codecs if "codecs" in options.model_fields_set else tuple(pictures.CODECS)
 
 
 def _write_private(work: Work, plan: Plan, path: Path) -> Result:
@@ -99,6 +99,6 @@ def _fragments(
 ) -> Iterator[bytes]:
     for indices in groups:
         with registry.codec_errors(f"encoding with {method}"):
-            yield done.pop(indices, b"") or group.encode(
+            yield done.pop(indices, b"") or pictures.encode(
                 map(frames.__getitem__, indices), len(indices), method
             )
