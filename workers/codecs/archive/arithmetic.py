@@ -115,10 +115,15 @@ def probability_of(counter: int) -> int:
 
 @inlined
 def updated(counter: int, bit: int) -> int:
+    return moved(counter, _SURE_ONE if bit else _SURE_ZERO)
+
+
+@inlined
+def moved(counter: int, target: int) -> int:
     """It moves by 1 / (uses + 1.6) of the way: fast while it knows little, then slowly."""
     probability, uses = counter >> 8, counter & 255
-    probability += ((_SURE_ONE if bit else _SURE_ZERO) - probability) * _RATES[uses] >> 15
-    return probability << 8 | min(uses + 1, _MOST_USES)
+    probability += (target - probability) * _RATES[uses] >> 15
+    return int(probability << 8 | min(uses + 1, _MOST_USES))
 
 
 @inlined

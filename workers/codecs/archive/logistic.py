@@ -7,6 +7,7 @@ any machine.
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from workers.codecs.compiled import inlined
 
@@ -26,6 +27,7 @@ def _powers() -> list[int]:
 
 
 POWERS = np.array(_powers(), np.int64)
+_LOGARITHMS = np.searchsorted(POWERS, np.arange(256, 512) << 24).astype(np.int16)
 _UPPER = [65536 - max(1, (1 << 48) // ((1 << 32) + (int(POWERS[n & 255]) << (n >> 8)))) for n in range(4096)]
 _SQUASH = np.array([*(65536 - p for p in _UPPER[:0:-1]), *_UPPER], np.uint16)
 _STRETCH = (np.searchsorted(_SQUASH, np.arange(8, 65536, 16)) - MOST_ODDS).astype(np.int16)
@@ -41,3 +43,16 @@ def squash(odds: int) -> int:
 def stretch(probability: int) -> int:
     """The inverse of `squash`."""
     return np.int64(_STRETCH[probability >> 4])  # type: ignore[return-value]
+
+
+@inlined
+def log2(value: int) -> int:
+    """Of a number from 1 to 2^54, in 256ths."""
+    whole = 63 - leading_zeros(np.int64(value))  # type: ignore[call-arg]
+    return int(256 * whole + _LOGARITHMS[value << 8 >> whole & 255])
+
+
+@inlined
+def exp2(logarithm: int) -> int:
+    """The inverse of `log2`, for 0 to 32 × 256."""
+    return int(POWERS[logarithm & 255] >> 32 - (logarithm >> 8))
