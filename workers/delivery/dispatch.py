@@ -85,7 +85,7 @@ class Dispatcher:
             return preferred
         if not policy.takes_as_it_came(self.destination, original.transfer_syntax):
             with self.watchdog.paused():
-                if decodes_whole(self.sandbox, original.path):
+                if decodes_whole(self.sandbox, original, self.scratch):
                     preferred.remove(original.transfer_syntax)
         return preferred
 

@@ -1,7 +1,7 @@
 """Which form of an instance goes to which destination. docs/forwarding.md shows these tables."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from workers.codecs import syntaxes
 from workers.pipeline.report import Fidelity
+from workers.pipeline.sandbox import Sandbox
 
 RENDITIONS = {
     syntaxes.JPEGLS_LOSSLESS: "jpegls",
@@ -46,10 +47,15 @@ class Sent(BaseModel):
 
 @dataclass(frozen=True)
 class StoredFile:
-    path: Path
+    """To read it, use `preparation.prepared`."""
+
+    path: Path | None
+    """None for an original that has been compacted."""
     sha256: str
     transfer_syntax: str
     fidelity: Fidelity
+    fetch: Callable[[Sandbox, Path], Path] | None = field(default=None, compare=False)
+    """Puts the file, checked, into a scratch folder. Without it, the file is read where it is."""
 
 
 @dataclass(frozen=True)

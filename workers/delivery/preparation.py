@@ -17,6 +17,7 @@ from workers.pipeline.isolated import Restored, RestoreError
 from workers.pipeline.report import Outcome
 from workers.pipeline.sandbox import Sandbox, SandboxError
 
+DAMAGED = "a stored file is missing, or no longer matches its checksum"
 _REWRITE_TRIES = 2
 """The first may have failed only because its process was killed."""
 
@@ -32,21 +33,22 @@ class DamagedFileError(PreparationError):
 @contextmanager
 def prepared(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[OutboundFile]:
     """Whatever has to be made for it is proved as any result is, and deleted afterwards."""
-    _require_intact(choice.source)
     with TemporaryDirectory(dir=scratch) as folder:
-        made = Path(folder) / "made.dcm"
+        source, made = _fetched(choice.source, sandbox, Path(folder)), Path(folder) / "made.dcm"
         if choice.form is Form.RENDITION and not choice.is_unpacking:
-            yield _described(made, _recode(sandbox, choice, made))
+            yield _described(made, _recode(sandbox, choice, source, made))
         elif choice.form in (Form.RENDITION, Form.UNCOMPRESSED):
-            yield _described(made, _decompress(sandbox, choice, made))
+            yield _described(made, _decompress(sandbox, choice, source, made))
         else:
-            yield _as_stored(sandbox, choice.source.path, made)
+            yield _as_stored(sandbox, source, made)
 
 
-def decodes_whole(sandbox: Sandbox, path: Path) -> bool:
+def decodes_whole(sandbox: Sandbox, file: StoredFile, scratch: Path) -> bool:
     try:
-        return bool(sandbox.call("workers.pipeline.probe:decodes_whole", path))
-    except SandboxError:
+        with TemporaryDirectory(dir=scratch) as folder:
+            path = _fetched(file, sandbox, Path(folder))
+            return bool(sandbox.call("workers.pipeline.probe:decodes_whole", path))
+    except (SandboxError, PreparationError):
         return False
 
 
@@ -56,23 +58,26 @@ def outbound_file(instance: Instance) -> OutboundFile:
     return OutboundFile(instance.path, *identity, instance.dataset_offset, study, series)
 
 
-def _require_intact(source: StoredFile) -> None:
-    if not source.path.exists() or durable.sha256_of(source.path) != source.sha256:
-        raise DamagedFileError("a stored file is missing, or no longer matches its checksum")
+def _fetched(file: StoredFile, sandbox: Sandbox, folder: Path) -> Path:
+    if file.fetch:
+        return file.fetch(sandbox, folder)
+    if file.path is None or not file.path.exists() or durable.sha256_of(file.path) != file.sha256:
+        raise DamagedFileError(DAMAGED)
+    return file.path
 
 
-def _recode(sandbox: Sandbox, choice: Choice, made: Path) -> Restored:
+def _recode(sandbox: Sandbox, choice: Choice, source: Path, made: Path) -> Restored:
     codecs = [RENDITIONS.get(syntax, "jpeg") for syntax in choice.syntaxes]
     options = {"codecs": codecs, "codec": codecs[0] if choice.forced else "auto"}
-    report = isolated.compress(sandbox, choice.source.path, made, profiles.recipe(profiles.LOSSLESS, options))
+    report = isolated.compress(sandbox, source, made, profiles.recipe(profiles.LOSSLESS, options))
     if report.outcome is not Outcome.COMPRESSED or report.transfer_syntax not in choice.syntaxes:
         raise PreparationError(report.reason)
     return Restored(report.repairs, ())
 
 
-def _decompress(sandbox: Sandbox, choice: Choice, made: Path) -> Restored:
+def _decompress(sandbox: Sandbox, choice: Choice, source: Path, made: Path) -> Restored:
     try:
-        return isolated.restore(sandbox, choice.source.path, made, choice.syntaxes[0])
+        return isolated.restore(sandbox, source, made, choice.syntaxes[0])
     except RestoreError as error:
         raise PreparationError(f"it cannot be decompressed: {error}") from error
 

@@ -76,9 +76,9 @@ class FileStore:
         durable.move(scratch, self.path(name))
         return name
 
-    def linked(self, name: str) -> Path:
-        """A second, scratch name for a stored file."""
-        link = self.scratch_path()
+    def linked(self, name: str, folder: Path | None = None) -> Path:
+        """A second name for a stored file, in scratch or a folder of it. It outlasts the first."""
+        link = (folder or self.scratch) / self.scratch_path().name
         try:
             link.hardlink_to(self.path(name))
         except OSError:

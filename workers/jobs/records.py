@@ -101,6 +101,11 @@ class Job:
     result_sha256: str | None
     mask_file: str | None
 
+    @property
+    def has_original(self) -> bool:
+        """The bytes that came in can be had, through `originals`."""
+        return self.original_file is not None
+
     @classmethod
     def of(cls, row: Row[Any]) -> "Job":
         values = row._asdict()

@@ -1,9 +1,11 @@
 """A job's files, as delivery and retrieval choose among them."""
 
+from functools import partial
+
 from sqlalchemy import or_
 
 from workers.delivery.forms import StoredFile, StoredInstance
-from workers.jobs import queries
+from workers.jobs import originals, queries
 from workers.jobs.records import Door, Job
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
@@ -15,9 +17,12 @@ def of(store: Store, job: Job) -> StoredInstance:
     if job.result_file and job.result_sha256 and job.transfer_syntax and job.fidelity:
         path = store.files.path(job.result_file)
         result = StoredFile(path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity))
-    if job.original_file:
-        path = store.files.path(job.original_file)
-        original = StoredFile(path, job.original_sha256, job.original_transfer_syntax, Fidelity.LOSSLESS)
+    if job.has_original:
+        on_disk = store.files.path(job.original_file) if job.original_file else None
+        fetch = partial(originals.fetch, store, job)
+        original = StoredFile(
+            on_disk, job.original_sha256, job.original_transfer_syntax, Fidelity.LOSSLESS, fetch
+        )
     return StoredInstance(job.sop_class_uid, result, original)
 
 
