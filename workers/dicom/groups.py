@@ -24,6 +24,11 @@ class Groups:
         self._instance, self._fragments, self._format = instance, fragments, fmt
         self._held: dict[int, Frame | Sequence[Frame]] = {}
 
+    @property
+    def starts(self) -> tuple[int, ...]:
+        """Each group's first frame."""
+        return tuple(self._starts[:-1])
+
     def frame(self, index: int, decode: Callable[[bytes, PixelFormat], Frame | Sequence[Frame]]) -> Frame:
         number = bisect.bisect_right(self._starts, index) - 1
         if number not in self._held:

@@ -136,6 +136,11 @@ class Pixels:
         """All fragments as one file, for syntaxes that code across frames."""
         return io.BufferedReader(fragments.Joined(self.instance, (self._element.fragments or [])[1:]))
 
+    @property
+    def group_starts(self) -> tuple[int, ...]:
+        """In the archive syntax, the first of each run of frames that are decoded together. Else empty."""
+        return self._groups.starts if self.layout.syntax == syntaxes.ARCHIVE else ()
+
     @cached_property
     def _groups(self) -> Groups:
         return Groups(self.instance, (self._element.fragments or [])[1:], self.stored, self._count)

@@ -1,21 +1,21 @@
 """STOW-RS (PS3.18 10.5)."""
 
-import re
 from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import quote
-from xml.etree.ElementTree import Element, SubElement, tostring
 
 from fastapi import APIRouter, Path, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
-from pydicom.datadict import dictionary_VR, keyword_for_tag, tag_for_keyword
+from pydicom.datadict import dictionary_VR, tag_for_keyword
 from python_multipart.multipart import parse_options_header
 
 from service import routing, statuses
 from service.api import bodies, proxies
 from service.api.access import Uploader
 from service.api.context import Context, Here
+from service.api.dicomweb import native_model
+from service.api.dicomweb.native_model import JSON, XML
 from service.api.dicomweb.negotiation import media_ranges
 from service.api.problems import ProblemError
 from service.api.trail import Caller
@@ -29,9 +29,6 @@ from workers.jobs.records import Door, Job
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
 
-JSON, XML = "application/dicom+json", "application/dicom+xml"
-_XML_ROOT = {"xmlns": "http://dicom.nema.org/PS3.19/models/NativeDICOM", "xml:space": "preserve"}
-_NOT_IN_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _REPORT = {JSON: {"schema": {"type": "object"}}, XML: {}}
 _DESCRIBED: dict[str, Any] = {
     "response_class": Response,
@@ -81,8 +78,7 @@ async def _store(context: Context, caller: Caller, request: Request, study: str 
     )
     status = 200 if not failures else 202 if jobs else 409
     if _prefers_xml(request.headers.get("accept", "")):
-        document = _as_xml(Element("NativeDicomModel", _XML_ROOT), report)
-        return Response(tostring(document, "utf-8", xml_declaration=True), status, media_type=XML)
+        return Response(native_model.document(report), status, media_type=XML)
     return JSONResponse(report, status, media_type=JSON)
 
 
@@ -146,19 +142,3 @@ def _attributes(**values: object) -> dict[str, Any]:
         for keyword, value in values.items()
         if value
     }
-
-
-def _as_xml(parent: Element, attributes: dict[str, Any]) -> Element:
-    """In the Native DICOM Model (PS3.19 A.1)."""
-    for tag, attribute in attributes.items():
-        element = SubElement(
-            parent,
-            "DicomAttribute",
-            {"tag": tag, "vr": attribute["vr"], "keyword": keyword_for_tag(int(tag, 16))},
-        )
-        for number, value in enumerate(attribute["Value"], 1):
-            if attribute["vr"] == "SQ":
-                _as_xml(SubElement(element, "Item", number=str(number)), value)
-            else:
-                SubElement(element, "Value", number=str(number)).text = _NOT_IN_XML.sub("?", str(value))
-    return parent
