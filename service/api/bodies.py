@@ -10,8 +10,8 @@ from fastapi.concurrency import run_in_threadpool
 from python_multipart.multipart import parse_options_header
 
 from service.api.context import Context
-from service.api.dicomweb.multipart import Splitter
 from service.api.problems import ProblemError
+from workers.delivery.dicomweb.multipart import Splitter
 from workers.dicom.errors import LimitError
 from workers.jobs.files import MB, Spool
 

@@ -12,8 +12,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from service import statuses
-from service.api.dicomweb.multipart import MultipartError
 from workers import logs
+from workers.delivery.dicomweb.multipart import MultipartError
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -26,10 +26,20 @@ MAX_CONTEXTS = 128
 _CONNECT_SECONDS = 10
 _RELEASE_SECONDS = 2
 _MAX_MESSAGE_BYTES = 16 << 20
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
+"""DCMTK writes a PDU in two parts, and by default holds the second back until the first is acknowledged."""
 
 
 class AbortedError(Exception):
     """The association ended before its operation did."""
+
+
+class RejectedError(UnreachableError):
+    """The peer answered with A-ASSOCIATE-RJ."""
+
+    def __init__(self, body: bytes) -> None:
+        super().__init__(f"it rejected the association: {pdu.rejection(body)}")
+        self.is_transient = body[1:2] == b"\2"  # PS3.8 table 9-21
 
 
 class Association:
@@ -52,8 +62,9 @@ class Association:
             raise UnreachableError(f"no association could be made: {error}{tls}") from error
         if kind != pdu.Type.ASSOCIATE_AC:
             self._close()
-            reason = pdu.rejection(body) if kind == pdu.Type.ASSOCIATE_RJ else "it broke the protocol"
-            raise UnreachableError(f"it rejected the association: {reason}")
+            if kind == pdu.Type.ASSOCIATE_RJ:
+                raise RejectedError(body)
+            raise UnreachableError("it rejected the association: it broke the protocol")
         accepted = pdu.acceptance(body, contexts)
         self.context_ids = accepted.context_ids
         # DCMTK refuses a fragment of odd length.
@@ -91,17 +102,32 @@ class Association:
             self._send_fragments(context_id, 0, data_set)
 
     def receive(self) -> Message:
+        return self.with_data_set(self.receive_command())
+
+    def receive_command(self) -> Message:
+        """If it has a data set, `with_data_set` or `data_set_fragments` must come next."""
         context_id, command = self._join_fragments(pdu.IS_COMMAND)
-        message = Message(context_id, decode_command(command))
+        return Message(context_id, decode_command(command))
+
+    def with_data_set(self, message: Message) -> Message:
         return replace(message, data_set=self._join_fragments(0)[1]) if message.has_data_set else message
 
-    def has_input(self) -> bool:
+    def data_set_fragments(self) -> Iterator[bytes]:
+        """For a data set of any size."""
+        control = 0
+        while not control & pdu.IS_LAST:
+            _, control, fragment = self._next_fragment()
+            if control & pdu.IS_COMMAND:
+                raise self._aborted("it sent a malformed message")
+            yield fragment
+
+    def has_input(self, within_seconds: float = 0) -> bool:
         """The peer has sent something, or has closed the connection."""
         if self._fragments or (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
             return True
         poll = select.poll()
         poll.register(self._socket, select.POLLIN)
-        return bool(poll.poll(0))
+        return bool(poll.poll(1000 * within_seconds))
 
     def release(self) -> None:
         if self.is_open:
@@ -166,6 +192,8 @@ class Association:
                 if not (piece := self._socket.recv(size - len(received))):
                     raise ConnectionResetError
                 received += piece
+                if _QUICK_ACK:
+                    self._socket.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
         return bytes(received)
 
     def _write(self, data: bytes) -> None:

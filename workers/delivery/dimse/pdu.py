@@ -55,6 +55,8 @@ class Context:
 
     sop_class_uid: str
     transfer_syntax: str
+    as_scp: bool = False
+    """We ask for the SCP's role, as C-GET needs for its C-STOREs (PS3.7 D.3.3.4)."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,8 @@ def associate_request(called_ae: str, calling_ae: str, contexts: Sequence[Contex
         items.append(item(Item.PROPOSED_CONTEXT, bytes([number, 0, 0, 0]) + syntaxes))
     user = item(Item.MAXIMUM_LENGTH, MAX_BYTES.to_bytes(4))
     user += item(Item.IMPLEMENTATION_UID, IMPLEMENTATION_UID.encode())
+    for uid in dict.fromkeys(context.sop_class_uid.encode() for context in contexts if context.as_scp):
+        user += item(Item.ROLE_SELECTION, len(uid).to_bytes(2) + uid + b"\0\1")
     user += item(Item.IMPLEMENTATION_NAME, IMPLEMENTATION_NAME.encode())
     items.append(item(Item.USER_INFORMATION, user))
     titles = (title.encode().ljust(16) for title in (called_ae, calling_ae))

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.api.dicomweb.multipart import MultipartError, Splitter
+from workers.delivery.dicomweb.multipart import MultipartError, Splitter
 from workers.dicom.errors import LimitError
 
 
