@@ -10,6 +10,7 @@ from workers import logs
 from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.files import DiskFullError
+from workers.jobs.index.matching import QueryError
 from workers.jobs.records import Door
 from workers.pipeline.options import OptionError
 
@@ -22,6 +23,7 @@ _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (LimitError, 413, CANNOT_UNDERSTAND),
     (OtherStudyError, 409, DOES_NOT_MATCH),
     (DicomError, 400, CANNOT_UNDERSTAND),
+    (QueryError, 400, CANNOT_UNDERSTAND),
     (OptionError, 422, CANNOT_UNDERSTAND),
     (OverrideForbiddenError, 403, NOT_AUTHORIZED),
     (NoSuchJobError, 404, CANNOT_UNDERSTAND),

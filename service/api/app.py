@@ -24,7 +24,7 @@ from service.api import (
     uploads,
 )
 from service.api.context import Context
-from service.api.dicomweb import stow, wado
+from service.api.dicomweb import qido, stow, wado
 from service.api.guard import Guard
 from service.config import Config
 from service.dashboard import routes as dashboard
@@ -42,6 +42,7 @@ ROUTERS = (
     destinations.router,
     site.router,
     session.router,
+    qido.router,
     stow.router,
     wado.router,
     health.router,
@@ -83,6 +84,7 @@ def create(context: Context, settings: Callable[[], Config] | None = None) -> Ap
                 "Content-Disposition",
                 "Content-Range",
                 "ETag",
+                "Warning",
                 *pictures.HEADERS,
             ],
         )

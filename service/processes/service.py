@@ -15,6 +15,7 @@ from service.processes.cast import StartError
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
 from workers.jobs import tokens
+from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.store import Store
 
@@ -51,6 +52,7 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
     require_credentials(config, store)
     lock = _lock(config.data)
     store.files.restrict()
+    backlog.follow_setting(store)  # a worker does so too, but only after searches are being answered
     http, dicom = network.bind(config.http), network.bind(config.dicom)
     children = [cast.api("api", shared, http), cast.listener("listener", shared, dicom)]
     # The lock makes these names ours alone, so each worker takes back its namesake's job without waiting.

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, bindparam, insert, select, text
 from workers import durable
 from workers.dicom.instance import Instance
 from workers.jobs import actions, clock, deliveries, integrity
+from workers.jobs.index import entries
 from workers.jobs.integrity import Condition
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
@@ -48,6 +49,7 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: 
     The same content with the same request again is the job that it was before.
     """
     values = _describe(instance) | {"original_sha256": sha256} | _orders(origin, plan)
+    attributes = entries.Attributes(instance, with_patient=store.settings.store.index_patients)
     trial = origin.door is Door.TRIAL
     name = store.files.keep(instance.path, "originals", f"{values['id']}.dcm")
     resend = Resend(store, instance, store.files.path(name), sha256, strict=_forwards_conflicts(store, plan))
@@ -69,7 +71,8 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: 
                 }
                 row = connection.execute(_INSERT, values | {"original_file": name}).one()
                 deliveries.add(connection, row.id, plan.destinations)
-                return Job.of(row)
+                entries.add(store, connection, job := Job.of(row), attributes)
+                return job
         # Comparing reads whole files, so it is done outside the transaction.
         for job in (job for job in earlier if job.id not in compared):
             compared[job.id] = resend.differences(job, explain=job is earlier[0])

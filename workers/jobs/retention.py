@@ -12,6 +12,7 @@ from workers.codecs import syntaxes
 from workers.delivery.folder import path_in
 from workers.jobs import audit_log, file_columns, integrity, old_jobs, queries
 from workers.jobs.files import KINDS
+from workers.jobs.index import entries
 from workers.jobs.integrity import Condition
 from workers.jobs.old_jobs import DAY_SECONDS
 from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
@@ -112,6 +113,8 @@ def _delete(store: Store, chosen: Sequence[tuple[Job, list[Delivery]]], keep_res
         unchanged = {job.id: job for job, sent_to in chosen if now.get(job.id) == (job, sent_to)}
         if unchanged:
             connection.execute(update(jobs).where(jobs.c.id.in_(unchanged)).values(dict.fromkeys(columns)))
+            if not keep_result:
+                entries.remove(store, connection, unchanged.values())
             action = "delete-original" if keep_result else "delete-files"
             audit_log.add(connection, "retention", action, *unchanged)
     names = {getattr(job, column) for job in unchanged.values() for column in columns} - {None}

@@ -206,3 +206,70 @@ audit_log = Table(
     Column("action", Text, nullable=False),
     Column("target", Text, nullable=False, index=True),
 )
+
+# The query index. `index/keys.py` says which attribute each column holds; an empty one is NULL.
+
+
+def _texts(*names: str) -> list[Column[str]]:
+    return [Column(name, Text) for name in names]
+
+
+index_studies = Table(
+    "index_studies",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("uid", Text, nullable=False, unique=True),
+    *_texts("date", "time", "timezone", "accession_number", "study_id", "description"),
+    Index(None, "date"),
+    Index(None, "accession_number"),
+)
+
+index_patients = Table(
+    "index_patients",
+    metadata,
+    Column("study", _Serial, ForeignKey("index_studies.number"), primary_key=True, autoincrement=False),
+    *_texts("patient_id", "issuer", "birth_date", "birth_time", "sex", "age", "size", "weight"),
+    *_texts("name", "name_folded", "name_words", "referrer", "referrer_folded", "referrer_words"),
+    Index(None, "patient_id"),
+    comment="Names and IDs, in a row for each study. Empty unless store.index_patients",
+)
+
+index_series = Table(
+    "index_series",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("study", BigInteger, ForeignKey("index_studies.number"), nullable=False),
+    Column("uid", Text, nullable=False, index=True),
+    Column("series_number", Integer),
+    *_texts("modality", "description", "date", "time", "step_date", "step_time", "body_part", "laterality"),
+    *_texts("protocol", "manufacturer", "model", "station", "institution"),
+    Index(None, "study", "uid", unique=True),
+)
+
+index_requests = Table(
+    "index_requests",
+    metadata,
+    Column("series", BigInteger, ForeignKey("index_series.number"), primary_key=True),
+    Column("item", Integer, primary_key=True),
+    *_texts("step_id", "procedure_id"),
+    comment="The items of a series' Request Attributes Sequence",
+)
+
+index_instances = Table(
+    "index_instances",
+    metadata,
+    Column("job", _Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
+    Column("series", BigInteger, ForeignKey("index_series.number"), nullable=False),
+    Column("uid", Text, nullable=False),
+    *(Column(name, Integer) for name in ("instance_number", "pixel_rows", "pixel_columns", "bits_allocated")),
+    *_texts("content_date", "content_time"),
+    Index(None, "series", "uid", unique=True),
+    comment="Of the jobs of one UID that still have a file, the first",
+)
+
+index_backlog = Table(
+    "index_backlog",
+    metadata,
+    Column("job", _Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
+    comment="Jobs whose files are yet to be read for the index",
+)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from redis import RedisError
 
 from workers import logs
+from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
@@ -36,7 +37,7 @@ class Worker:
         self._forwarders = Forwarders(store, names)
         self._sweeper = Sweeper(store, bell, self._client, queues)
         self._active_at = time.monotonic()
-        self._in_task = False
+        self._in_task = self._follows_index_setting = False
 
     def run(self) -> None:
         """Until asked to stop, or until the consumer has stalled and the process had better be replaced."""
@@ -49,6 +50,7 @@ class Worker:
         if Queue.DELIVERY in self._queues:
             self._every(_RELOAD_SECONDS, self._keep_forwarders)
             self._every(1, self._tidy)
+            self._every(1, self._index)
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
             if not consumer.is_alive() or self._has_stalled():
@@ -108,6 +110,16 @@ class Worker:
     def _tidy(self) -> None:
         self._sweeper.use(self._current())
         self._sweeper.tidy()
+
+    def _index(self) -> None:
+        if not self._follows_index_setting:
+            backlog.follow_setting(self._store)
+            self._follows_index_setting = True
+        if waiting := backlog.size(self._store):
+            logs.info("indexing stored instances", instances=waiting)
+            while not self._stop.is_set() and backlog.step(self._store):
+                pass
+            logs.info("stored instances indexed", left=backlog.size(self._store))
 
     def _sweep(self) -> None:
         self._sweeper.use(self._current())

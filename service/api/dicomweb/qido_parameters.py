@@ -1,0 +1,102 @@
+"""A search's query parameters (PS3.18 8.3.4), and the attributes that it returns (PS3.18 10.6.3.3)."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import BaseModel, Field, ModelWrapValidatorHandler, ValidationError, model_validator
+
+from service.api.problems import ProblemError
+from workers.dicom.dictionary import keyword_of, tag_of
+from workers.jobs.index import keys
+from workers.jobs.index.keys import KEYS, Level
+from workers.jobs.index.matching import QueryError
+
+MAX_RESULTS = 5000
+_MAX_ATTRIBUTES = 500
+_TAG = re.compile(r"[0-9A-Fa-f]{8}")
+RETURNED = {
+    Level.STUDY: (
+        *("StudyDate", "StudyTime", "AccessionNumber", "ModalitiesInStudy", "ReferringPhysicianName"),
+        *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyID"),
+        *("NumberOfStudyRelatedSeries", "NumberOfStudyRelatedInstances"),
+    ),
+    Level.SERIES: (
+        *("Modality", "SeriesDescription", "SeriesNumber", "NumberOfSeriesRelatedInstances"),
+        *("PerformedProcedureStepStartDate", "PerformedProcedureStepStartTime", keys.REQUESTS),
+    ),
+    Level.INSTANCE: ("SOPClassUID", "InstanceNumber", "Rows", "Columns", "BitsAllocated", "NumberOfFrames"),
+}
+"""Unasked, besides the UIDs: tables 10.6.3-3 to 10.6.3-5."""
+
+
+@dataclass(frozen=True)
+class Asked:
+    match: dict[str, str]
+    returned: list[str]
+    other_tags: list[int]
+    """To be returned too, though the index lacks them."""
+
+
+class Parameters(BaseModel):
+    limit: int = Field(default=0, ge=0, description=f"0 stands for {MAX_RESULTS:,}, the most that is given.")
+    offset: int = Field(default=0, ge=0, le=2**53)
+    includefield: list[str] = Field(default=[], description="Further attributes to return, or `all`.")
+    fuzzymatching: bool = Field(
+        default=False, description="Match names by the starts of their words, in any order, without accents."
+    )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _bad_request(cls, given: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        """The standard has 400 where FastAPI would answer 422."""
+        try:
+            return validate(given)
+        except ValidationError as error:
+            raise ProblemError(400, "; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors())) from None
+
+    def resolve(self, items: Iterable[tuple[str, str]], level: Level, within: Sequence[str]) -> Asked:
+        """`within` has the UIDs in the path. Raises `QueryError`."""
+        match = _match(items) | dict(zip(("StudyInstanceUID", "SeriesInstanceUID"), within, strict=False))
+        fields = {name.strip() for each in self.includefield for name in each.split(",")} - {""}
+        if len(fields) + len(match) > _MAX_ATTRIBUTES:
+            raise QueryError(f"the search names more than {_MAX_ATTRIBUTES} attributes, the limit")
+        named = [each.partition(".")[0] for each in (*match, *map(_keyword, fields - {"all"}))]
+        # What the path has settled is not repeated in every match.
+        levels = list(RETURNED)[len(within) : level]
+        returned = [keyword for each in levels for keyword in RETURNED[each]]
+        returned += [keys.UNIQUE[each] for each in RETURNED] + ["TimezoneOffsetFromUTC", *named]
+        if "all" in fields:
+            returned += [keyword for keyword, key in KEYS.items() if max(key.level, Level.STUDY) in levels]
+        others = {
+            int(each, 16) if _TAG.fullmatch(each) else tag_of(each) for each in named if each not in KEYS
+        }
+        return Asked(match, returned, sorted(others))
+
+
+def _match(items: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """A key that is given twice fits either value. A parameter that cannot be an attribute is ignored."""
+    found: dict[str, str] = {}
+    for name, value in items:
+        if _TAG.match(name) or name[:1].isupper() or _is_misspelt(name):
+            keyword = _keyword(name)
+            found[keyword] = "\\".join(filter(None, (found.get(keyword), value)))
+    return found
+
+
+def _is_misspelt(name: str) -> bool:
+    """To ignore `patientid` would be to answer with every patient."""
+    return name.lower() in map(str.lower, KEYS)
+
+
+def _keyword(path: str) -> str:
+    """With keywords in place of tags, where they have one."""
+    parts = []
+    for part in path.split("."):
+        try:
+            tag = int(part, 16) if _TAG.fullmatch(part) else tag_of(part or "none")
+        except KeyError:
+            raise QueryError(f"{part[:64]!r} is neither a DICOM keyword nor a tag of eight digits") from None
+        parts.append(keyword_of(tag) or f"{tag:08X}")
+    return ".".join(parts)
