@@ -18,6 +18,7 @@ def read_file(path):
     dataset = pydicom.dcmread(path)
     table, *groups = generate_fragments(dataset.PixelData)
     assert not table
+    groups = [group for group in groups if group[5] != 9]  # the record of the original
     shape = (dataset.Rows, dataset.Columns, dataset.SamplesPerPixel)
     return np.concatenate([read_group(group, shape, dataset.BitsAllocated) for group in groups])
 

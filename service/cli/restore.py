@@ -4,7 +4,7 @@ import json
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from workers.pipeline.sandbox import Sandbox
 
 
-def restore(paths: Paths, output: Output, as_json: AsJson = False, jobs: Jobs = None) -> None:
+Original = Annotated[
+    bool,
+    typer.Option(
+        "--original", help="From `archive` results, give back the very files that came in, byte for byte."
+    ),
+]
+
+
+def restore(
+    paths: Paths, output: Output, original: Original = False, as_json: AsJson = False, jobs: Jobs = None
+) -> None:
     """Decompress results to DICOM that every toolkit reads."""
     from service.cli import batch, inputs
 
@@ -28,7 +38,7 @@ def restore(paths: Paths, output: Output, as_json: AsJson = False, jobs: Jobs = 
 
         def work(sandbox: "Sandbox", source: "Input") -> "Restored":
             with batch.placed(output, source.relative) as result:
-                return _restore(sandbox, source.path, result)
+                return (_restore_original if original else _restore)(sandbox, source.path, result)
 
         endings = []
         for ending in running.run("Restoring", work):
@@ -38,6 +48,16 @@ def restore(paths: Paths, output: Output, as_json: AsJson = False, jobs: Jobs = 
         failed = sum(ending.problem is not None for ending in endings)
         typer.echo(f"{len(endings) - failed:,} restored to {output}, {failed:,} failed")
     batch.finish(endings)
+
+
+def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
+    from service.cli.batch import FileError
+    from workers.pipeline import isolated
+
+    try:
+        return isolated.restore_original(sandbox, path, result)
+    except isolated.RestoreError as error:
+        raise FileError(str(error)) from error
 
 
 def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":

@@ -6,6 +6,7 @@ pyjpegls gives the right bytes, but takes a fifth longer.
 
 import ctypes
 import importlib
+from collections.abc import Sequence
 from ctypes import POINTER, byref, c_char_p, c_int32, c_size_t, c_uint32, c_void_p
 from functools import cache
 from typing import Any
@@ -16,9 +17,12 @@ from workers.codecs.base import CodecError, Frame
 
 _FrameInfo = c_uint32 * 4
 """Width, height, bits a sample, samples a pixel."""
+_Presets = c_int32 * 5
+"""MAXVAL, T1, T2, T3 and RESET. With another RESET than 64, CharLS overruns a buffer on colour."""
 _ARGUMENTS: dict[str, list[Any]] = {
     "set_frame_info": [POINTER(_FrameInfo)],
     "set_interleave_mode": [c_int32],
+    "set_preset_coding_parameters": [POINTER(_Presets)],
     "set_encoding_options": [c_uint32],
     "set_destination_buffer": [c_void_p, c_size_t],
     "encode_from_buffer": [c_void_p, c_size_t, c_uint32],
@@ -44,7 +48,12 @@ def library() -> ctypes.CDLL | None:
 
 
 def encode(
-    charls: ctypes.CDLL, words: Frame, size: tuple[int, int, int], bits: int, interleave: int
+    charls: ctypes.CDLL,
+    words: Frame,
+    size: tuple[int, int, int],
+    bits: int,
+    interleave: int,
+    thresholds: Sequence[int] = (),
 ) -> bytes:
     """`words` is contiguous, with its samples interleaved. `size` is rows, columns, samples."""
     rows, columns, samples = size
@@ -59,6 +68,8 @@ def encode(
     try:
         call("set_frame_info", byref(_FrameInfo(columns, rows, bits, samples)))
         call("set_interleave_mode", interleave)
+        if any(thresholds):
+            call("set_preset_coding_parameters", byref(_Presets(0, *thresholds, 0)))
         call("set_encoding_options", _PRESETS_ABOVE_12_BITS)
         call("set_destination_buffer", room.ctypes.data, room.nbytes)
         call("encode_from_buffer", words.ctypes.data, words.nbytes, 0)

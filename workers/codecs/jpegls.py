@@ -1,5 +1,6 @@
 """JPEG-LS (ITU-T T.87), by CharLS."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import imagecodecs
@@ -42,21 +43,22 @@ def _encoders(fmt: PixelFormat) -> list[FrameEncoder]:
             "jpegls",
             syntaxes.JPEGLS_LOSSLESS,
             fmt.photometric,
-            partial(_encode, precision, mode),
+            partial(encode, precision, mode),
             usual=mode == modes[0],
         )
         for mode in modes
     ]
 
 
-def _encode(precision: int, interleave: int, frame: Frame) -> bytes:
+def encode(precision: int, interleave: int, frame: Frame, thresholds: Sequence[int] = ()) -> bytes:
+    """`thresholds` are T1, T2 and T3, with 0 for a default."""
     rows, columns = frame.shape[:2]
     samples = 1 if frame.ndim == 2 else frame.shape[2]
     words = as_unsigned(frame)
     if frame.dtype.kind == "i" and precision < 8 * frame.itemsize:
         words = words & words.dtype.type((1 << precision) - 1)
     if library := charls.library():
-        return charls.encode(library, words, (rows, columns, samples), precision, interleave)
+        return charls.encode(library, words, (rows, columns, samples), precision, interleave, thresholds)
     import jpeg_ls
 
     return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, 0, interleave))

@@ -51,6 +51,8 @@ class Instance:
         """Why the data set cannot be read to its end, if so. Such a file can only be kept as it is."""
         self.encoding = EXPLICIT
         """How a data set under `syntax` is to be encoded."""
+        self.is_inflated = False
+        """Whether spans count in a deflated data set's inflated bytes, and not in the file's."""
         self._findings = Findings()
         with ExitStack() as self._files:
             self.file: BinaryIO = self._files.enter_context(path.open("rb"))
@@ -62,6 +64,7 @@ class Instance:
             self._headers = Headers(self.file.fileno(), self.size)
             self._meta = meta.read_meta(self._headers, self._findings)
             self.dataset_offset, self.carried_meta = self._meta.end, self._meta.carried
+            self.original_record = self._meta.original_record
             self.syntax = next(iter(self._meta.syntaxes), "")
             """The transfer syntax UID; worked out from the bytes where the file names none that fits."""
             if not meta_only:
@@ -97,6 +100,10 @@ class Instance:
     @property
     def sop_instance_uid(self) -> str:
         return self.text("SOPInstanceUID") or self._meta.texts.get(meta.SOP_INSTANCE, "")
+
+    @property
+    def implementation_uid(self) -> str:
+        return self._meta.texts.get(meta.IMPLEMENTATION, "")
 
     @property
     def has_preamble(self) -> bool:
@@ -218,6 +225,7 @@ class Instance:
         if deflate.is_plain(self._headers, self.dataset_offset):
             self._findings.note(Repair.DEFLATE_FORMAT)
             return self.dataset_offset
+        self.is_inflated = True
         self.file = self._files.enter_context(deflate.scratch_file(scratch))
         deflate.inflate(self._headers, self.dataset_offset, self._findings, self.file)
         self._headers = Headers(self.file.fileno(), self.file.tell())

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
-from workers.codecs import raw, registry, syntaxes
+from workers.codecs import jpegxl, raw, registry, syntaxes
 from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
 from workers.codecs.inspection import codestreams
 from workers.dicom import fragments, signs
@@ -127,6 +127,31 @@ class Pixels:
         groups = range(0x6000, 0x6020, 2)
         return any((self.instance.number(group << 16 | 0x0100) or 1) > 1 for group in groups)
 
+    @property
+    def has_extended_signs(self) -> bool:
+        """Whether a frame that was read had bits set above its negative values, where the file has none."""
+        return self._extended
+
+    @property
+    def swapped_word_bytes(self) -> int:
+        """In big endian, OW swaps pairs of bytes even where samples are single bytes (PS3.5 7.3)."""
+        big = self._element.order == ">"
+        return max(self.stored.dtype.itemsize, 2 if self._element.vr == b"OW" else 1) if big else 1
+
+    @property
+    def holds_jpeg(self) -> bool:
+        """Whether the frames are baseline JPEG, as it is or in a coding that gives it back."""
+        return self.layout.syntax in (syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED)
+
+    def jpeg(self, index: int) -> bytes:
+        """One frame's baseline JPEG. It may end with a byte that padded its fragment."""
+        if not self.holds_jpeg:
+            raise CodecError("its frames are not baseline JPEG")
+        if self.layout.syntax == syntaxes.JPEG_BASELINE:
+            return self.coded(index)
+        with registry.codec_errors(f"unpacking frame {index + 1}"):
+            return jpegxl.unpack(self.coded(index))
+
     def coded(self, index: int) -> bytes:
         """One frame's codestream, as the file holds it."""
         self._on_frame()
@@ -191,10 +216,7 @@ class Pixels:
         return frame.reshape(self.format.shape)
 
     def _native(self, index: int) -> Frame:
-        # In big endian, OW swaps pairs of bytes even where samples are single bytes (PS3.5 7.3).
-        big = self._element.order == ">"
-        width = max(self.stored.dtype.itemsize, 2 if self._element.vr == b"OW" else 1) if big else 1
-        bits = raw.stored_bits(self.stored)
+        width, bits = self.swapped_word_bytes, raw.stored_bits(self.stored)
         first, last = index * bits // (8 * width) * width, -(-(index + 1) * bits // (8 * width)) * width
         data = self.instance.read(Span(self._element.value.offset + first, last - first))
         data = swapped(data, width) if width > 1 else data

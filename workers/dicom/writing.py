@@ -35,7 +35,7 @@ def write_instance(
     encoding = encoding_of(syntax) or (source.encoding if syntax == source.syntax else EXPLICIT)
     uid = changes.values.get(tag_of("SOPInstanceUID"), source.sop_instance_uid)
     with path.open("wb", buffering=CHUNK_BYTES) as file:
-        file.write(file_header(source.sop_class_uid, uid, syntax, source.carried_meta))
+        file.write(file_header(source.sop_class_uid, uid, syntax, b"".join(source.carried_meta.values())))
         tags = tags_written(source, changes)
         if pixel_data is None:
             parts = attributes(source, changes, tags, encoding)

@@ -11,6 +11,8 @@ from workers.pipeline.report import Report
 from workers.pipeline.report import Restored as Restored
 from workers.pipeline.sandbox import HungError, Sandbox, SandboxError
 
+_WRITE_ANEW = "workers.pipeline.restore:try_restore"
+
 
 class RestoreError(Exception):
     """The instance cannot be decompressed, or written anew."""
@@ -43,17 +45,22 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
 
 def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
     """As `restore.restore_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
-    return _write_anew(sandbox, path, output, syntax)
+    return _write(sandbox, _WRITE_ANEW, path, output, syntax)
 
 
 def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
     """As `restore.rewrite_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
-    return _write_anew(sandbox, path, output, None)
+    return _write(sandbox, _WRITE_ANEW, path, output, None)
 
 
-def _write_anew(sandbox: Sandbox, path: Path, output: Path, syntax: str | None) -> Restored:
+def restore_original(sandbox: Sandbox, path: Path, output: Path) -> Restored:
+    """As `rebuilding.restore_original`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write(sandbox, "workers.pipeline.original.rebuilding:try_restore_original", path, output)
+
+
+def _write(sandbox: Sandbox, function: str, path: Path, output: Path, *more: object) -> Restored:
     try:
-        answer: Restored | str = sandbox.call("workers.pipeline.restore:try_restore", path, output, syntax)
+        answer: Restored | str = sandbox.call(function, path, output, *more)
     except SandboxError as error:
         answer = str(error)
     if isinstance(answer, str):

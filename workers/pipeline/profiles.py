@@ -7,6 +7,7 @@ from workers.pipeline.options import OptionError, Options, parse_options
 
 AUTO = "auto"
 LOSSLESS = "lossless"
+ARCHIVE = "archive"
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ PROFILES: dict[str, Profile] = {
     "angio-progressive": Profile(
         "The same in layered JPEG 2000", "workers.pipeline.angio.method:compress_progressive"
     ),
-    "archive": Profile(
+    ARCHIVE: Profile(
         "Smallest possible, across frames; private syntax", "workers.pipeline.archive.method:compress"
     ),
     "ultrasound": Profile("HEVC with quality tiers by region", "workers.pipeline.ultrasound.method:compress"),

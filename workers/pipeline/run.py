@@ -14,6 +14,7 @@ from workers.dicom.instance import Instance
 from workers.dicom.references import referenced_uids
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import lossless, profiles
+from workers.pipeline.original import recording
 from workers.pipeline.profiles import Recipe
 from workers.pipeline.report import Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.verify import VerificationError
@@ -39,9 +40,16 @@ def compress_file(
         if mask_path and not obstacle:
             _write_mask(work, result, profile, mask_path)
         report = _report(work, result, recipe.name or profile, obstacle)
+        if profile == profiles.ARCHIVE:
+            report = _with_original(report, work.original_reason if result else None)
         return report.model_copy(
             update={"crashed": bool(give_up), "fell_back": work.fell_back or bool(give_up)}
         )
+
+
+def _with_original(report: Report, reason: str | None) -> Report:
+    stated = {"original_restorable": reason is None, "original_reason": reason}
+    return report.model_copy(update={"quality": report.quality.model_copy(update=stated)})
 
 
 def _obstacle(work: Work) -> str | None:
@@ -63,6 +71,8 @@ def _first_that_works(work: Work, profile: str) -> Result | None:
     for attempt in dict.fromkeys([method, lossless.compress]):
         try:
             result = attempt(work)
+            if profile == profiles.ARCHIVE:
+                work.original_reason = recording.add_record(work, result)
         except (DeclinedError, VerificationError, CodecError, UnreadablePixelsError) as error:
             work.notes.append(str(error))
         else:

@@ -50,6 +50,8 @@ class Work:
     """Reported even if the method then declines, unless it claims that pixels were changed."""
     notes: list[str] = field(default_factory=list)
     """Clauses for the report's reason."""
+    original_reason: str | None = None
+    """Why an `archive` result cannot give back the very file that came in."""
     fell_back: bool = False
     created_at: float | None = None
     """See `Recipe`."""

@@ -23,7 +23,7 @@ _NO_CODE = 1 << 30
 _PADDING_BYTES = 2
 """Encoders flush whole words, or make the length even, ahead of the end marker."""
 _STRIP_SAMPLES = 1 << 16
-_CATEGORIES = np.frexp(np.abs(np.arange(1 << 16).astype(np.int16).astype(np.float32)))[1]
+CATEGORIES = np.frexp(np.abs(np.arange(1 << 16).astype(np.int16).astype(np.float32)))[1]
 """For each difference modulo 2 ** 16, its SSSS (table H.2)."""
 
 
@@ -86,7 +86,7 @@ def _tables(payload: bytes) -> Iterator[tuple[int, NDArray[np.int32]]]:
         by_category = np.full(256, _NO_CODE, np.int32)
         for category, length in reversed(list(zip(payload[17:], lengths, strict=False))):
             by_category[category] = length + category % 16  # SSSS 16 has no further bits (H.1.2.2)
-        yield payload[0], by_category[_CATEGORIES]
+        yield payload[0], by_category[CATEGORIES]
         payload = payload[17 + len(lengths) :]
 
 
@@ -115,10 +115,10 @@ def _differences(plane: Frame, scan: _Scan, first: int) -> Iterator[NDArray[np.i
     for top in range(0, len(plane) - 1, height):
         strip = plane[top : top + height + 1].astype(np.int32) >> scan.shift
         yield np.diff(strip[:, 0])
-        yield strip[1:, 1:] - _prediction(scan.predictor, strip[1:, :-1], strip[:-1, 1:], strip[:-1, :-1])
+        yield strip[1:, 1:] - prediction(scan.predictor, strip[1:, :-1], strip[:-1, 1:], strip[:-1, :-1])
 
 
-def _prediction(
+def prediction(
     predictor: int, left: NDArray[np.int32], above: NDArray[np.int32], corner: NDArray[np.int32]
 ) -> NDArray[np.int32]:
     match predictor:  # table H.1

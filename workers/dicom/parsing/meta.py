@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass, field
 
+from workers.codecs import syntaxes
 from workers.dicom.errors import MalformedError, NotDicomError
 from workers.dicom.parsing.headers import CHUNK_BYTES, Headers
 from workers.dicom.parsing.walker import Walker
 from workers.dicom.repairs import Findings, Repair
-from workers.dicom.structure import Element
+from workers.dicom.structure import Element, Span
 from workers.dicom.transcode import Transcoder
 
 SOP_CLASS, SOP_INSTANCE, TRANSFER_SYNTAX = 0x00020002, 0x00020003, 0x00020010
+IMPLEMENTATION, PRIVATE_CREATOR, PRIVATE_INFORMATION = 0x00020012, 0x00020100, 0x00020102
+RECORD_CREATOR = syntaxes.ARCHIVE
+"""Marks private information as the record of an original, which is true of this file alone."""
 _GROUP_LENGTH, _VERSION_NAME = 0x00020000, 0x00020013
 _MARKER_AT, _MARKER = 128, b"DICM"
 LONGEST_TEXT_BYTES = 256
@@ -25,8 +29,9 @@ class Meta:
     texts: dict[int, str] = field(default_factory=dict)
     syntaxes: list[str] = field(default_factory=list)
     """Each transfer syntax that is named. After a C-STORE, the first is the one that was negotiated."""
-    carried: bytes = b""
+    carried: dict[int, bytes] = field(default_factory=dict)
     """AE titles and private information, encoded. The rest of the group describes the writer."""
+    original_record: Span | None = None
 
 
 def read_meta(headers: Headers, findings: Findings) -> Meta:
@@ -36,12 +41,15 @@ def read_meta(headers: Headers, findings: Findings) -> Meta:
         elements = _read_group(headers, findings, meta)
     except MalformedError as error:
         raise MalformedError(f"the file meta information is damaged: {error}") from error
+    if meta.texts.get(PRIVATE_CREATOR) == RECORD_CREATOR and PRIVATE_INFORMATION in elements:
+        meta.original_record = elements.pop(PRIVATE_INFORMATION).value
+        del elements[PRIVATE_CREATOR]
     later = [element for tag, element in sorted(elements.items()) if tag > _VERSION_NAME]
     carried = [element for element in later if element.value.length <= CHUNK_BYTES and element.items is None]
     if len(carried) < len(later):
         findings.note(Repair.LARGE_META)
     encode = Transcoder(headers.chunks).encode
-    meta.carried = b"".join(part for element in carried for part in encode(element, signed=False))
+    meta.carried = {element.tag: b"".join(encode(element, signed=False)) for element in carried}
     if (length := elements.get(_GROUP_LENGTH)) is not None:
         meta.regular &= (
             int.from_bytes(headers.peek(length.value.offset, 4), "little") == meta.end - length.end

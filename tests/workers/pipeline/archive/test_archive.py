@@ -57,7 +57,7 @@ def test_a_loop_shrinks_across_frames_and_restores_to_the_same_data_set(loop, tm
 def test_a_named_method_is_used_and_the_documented_decoder_reads_it(loop, tmp_path, transform, codec):
     report, output = compress(loop, tmp_path, transform=transform, codec=codec, group_frames=3)
     assert report.quality.codec == f"{transform}+{codec}"
-    assert len(list(generate_fragments(pydicom.dcmread(output).PixelData))) == 1 + 3
+    assert len(list(generate_fragments(pydicom.dcmread(output).PixelData))) == 1 + 3 + 1
     assert np.array_equal(read_file(output)[..., 0], LOOP)
 
 
@@ -99,10 +99,10 @@ def test_suppression_is_off_unless_asked_for(tmp_path):
     ],
     ids=["still", "one pixel", "odd colour", "signed", "noise", "32 bits", "blank"],
 )
-def test_it_is_never_larger_than_lossless(tmp_path, frames):
+def test_it_is_never_larger_than_lossless_but_for_the_record_of_the_original(tmp_path, frames):
     path = write_instance(tmp_path / "source.dcm", frames)
     report, output = compress(path, tmp_path)
-    assert report.output_bytes <= compress(path, tmp_path, "lossless")[0].output_bytes
+    assert report.output_bytes <= compress(path, tmp_path, "lossless")[0].output_bytes + 350
     assert restored(output if output.exists() else path, tmp_path) == pydicom.dcmread(path)
 
 
@@ -169,7 +169,7 @@ def test_a_long_run_is_never_held_whole(tmp_path, monkeypatch):
 def test_damage_and_a_wrong_frame_count_are_reported_on_restoring(loop, tmp_path):
     _, output = compress(loop, tmp_path)
     data = bytearray(output.read_bytes())
-    data[-200] ^= 1
+    data[-600] ^= 1
     output.write_bytes(data)
     with pytest.raises(CodecError, match="damaged"):
         restored(output, tmp_path)

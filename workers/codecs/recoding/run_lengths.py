@@ -1,0 +1,64 @@
+"""RLE (PS3.5 annex G). Encoders differ in whether runs cross rows, and in when two equal bytes are a run."""
+
+import struct
+from collections.abc import Iterator
+from itertools import accumulate, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.codecs.base import Frame
+from workers.codecs.compiled import compiled, inlined
+
+Bytes = NDArray[np.uint8]
+
+_HEADER = struct.Struct("<16L")
+_PARAMETERS = struct.Struct("3B")  # rows apart, the shortest run after a run, and after a literal
+_LONGEST = 128
+
+
+def candidates(_coded: bytes) -> Iterator[bytes]:
+    for rows_apart, shortest in product((1, 0), ((2, 3), (2, 2), (3, 3))):
+        yield _PARAMETERS.pack(rows_apart, *shortest)
+
+
+def code(frame: Frame, parameters: bytes) -> bytes:
+    rows_apart, after_run, after_literal = _PARAMETERS.unpack(parameters)
+    if min(after_run, after_literal) < 2:
+        raise ValueError("a run has at least two bytes")
+    big_endian = np.ascontiguousarray(frame, frame.dtype.newbyteorder(">"))
+    segments = []
+    for plane in big_endian.view(np.uint8).reshape(*frame.shape[:2], -1).transpose(2, 0, 1):
+        lines = plane.copy() if rows_apart else plane.copy().reshape(1, -1)
+        packed = np.zeros(2 * plane.size + 1, np.uint8)
+        length = _pack(lines, after_run, after_literal, packed)
+        segments.append(packed[: length + length % 2].tobytes())
+    offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
+    return _HEADER.pack(len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(segments)
+
+
+@compiled
+def _pack(lines: Bytes, after_run: int, after_literal: int, packed: Bytes) -> int:
+    """Fill `packed`, which has two bytes for each of `lines`. Gives its length."""
+    written = 0
+    for row in range(len(lines)):
+        line, at, literal = lines[row], 0, 0
+        while at < len(line):
+            run = _run_length(line, at)
+            if run >= (after_literal if literal else after_run):
+                packed[written], packed[written + 1] = 257 - run, line[at]
+                written, at, literal = written + 2, at + run, 0
+                continue
+            if literal in (0, _LONGEST):
+                written, literal = written + 1, 0
+            packed[written - literal - 1], packed[written] = literal, line[at]
+            written, at, literal = written + 1, at + 1, literal + 1
+    return written
+
+
+@inlined
+def _run_length(line: Bytes, at: int) -> int:
+    run = 1
+    while run < _LONGEST and at + run < len(line) and line[at + run] == line[at]:
+        run += 1
+    return run

@@ -1,0 +1,81 @@
+"""Following a record's steps."""
+
+import hashlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from workers.codecs import syntaxes
+from workers.codecs.base import CodecError
+from workers.dicom import writing
+from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.instance import Instance
+from workers.dicom.pixels import Pixels
+from workers.pipeline.original import codings, record
+from workers.pipeline.original.record import Operation, OriginalError, Record
+from workers.pipeline.report import Restored
+from workers.pipeline.sandbox import beat
+
+_NO_RECORD = "it holds no record of its original, which only the archive profile writes, and 0.1.0 did not"
+_CHANGED = "what it rebuilds does not have the original's checksum, so its attributes were changed since"
+_COPIED = "It is not a result of pacspress, so it is copied as it is."
+
+
+def try_restore_original(path: Path, output: Path) -> Restored | str:
+    """`restore_original`, or else why that could not be done."""
+    try:
+        return restore_original(path, output)
+    except OriginalError as error:
+        return f"the original cannot be rebuilt: {error}"
+
+
+def restore_original(path: Path, output: Path) -> Restored:
+    """Write the file that `path` was made from, and check its SHA-256.
+
+    Raises `OriginalError`, after which `output` is the caller's to delete; or `DicomError`.
+    """
+    with Instance(path, scratch=output.parent) as result:
+        try:
+            if span := record.find(result):
+                found = record.unpacked(result.read(span))
+                with output.open("wb") as file:
+                    file.writelines(rebuilt(found, result, Pixels(result, on_frame=beat, cached=False)))
+                return Restored()
+        except (CodecError, UnreadablePixelsError) as error:
+            raise OriginalError(str(error)) from error
+        if result.syntax == syntaxes.ARCHIVE or result.implementation_uid == writing.IMPLEMENTATION_UID:
+            raise OriginalError(_NO_RECORD)
+    shutil.copyfile(path, output)  # `compress` kept it
+    return Restored((_COPIED,))
+
+
+def rebuilt(found: Record, result: Instance, pixels: Pixels) -> Iterator[bytes]:
+    """The original, in parts. Raises `OriginalError` at the end unless they were the right ones."""
+    digest, size = hashlib.sha256(), 0
+    for part in _parts(found, record.attributes(result), pixels):
+        size += len(part)
+        if size > found.size:
+            break
+        digest.update(part)
+        yield part
+    if (size, digest.digest()) != (found.size, found.sha256):
+        raise OriginalError(_CHANGED)
+
+
+def _parts(found: Record, attributes: bytes, pixels: Pixels) -> Iterator[bytes]:
+    reference, cursor, frames = attributes, 0, 0
+    for step in found.steps():
+        match step.operation:
+            case Operation.LITERAL:
+                yield step.data
+            case Operation.COPY:
+                start = cursor + step.number
+                cursor = start + step.length
+                if start < 0 or cursor > len(reference):
+                    raise OriginalError(_CHANGED)
+                yield reference[start:cursor]
+            case Operation.ATTRIBUTES:
+                reference, cursor = attributes, 0
+            case Operation.FRAME:
+                reference, cursor = codings.code(pixels, frames, step.number, step.data), 0
+                frames += 1
