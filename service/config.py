@@ -90,6 +90,9 @@ class Http(Endpoint):
         default=Fidelity.LOSSLESS,
         description="The most loss that WADO-RS serves to a client that names none.",
     )
+    frame_cache_mb: int = Field(
+        default=512, ge=1, description="The memory in which WADO-RS keeps decoded groups of frames."
+    )
 
     @field_validator("cors_origins")
     @classmethod

@@ -9,6 +9,7 @@ from pydicom.uid import UID
 
 from service import config
 from service.api.app import App
+from service.api.dicomweb import bulk_types, rendered
 from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
@@ -18,6 +19,7 @@ from workers.dicom import limits, writing
 from workers.jobs import settings
 from workers.pipeline.options import Options
 from workers.pipeline.profiles import PROFILES
+from workers.pipeline.retrieval.models import LOSSLESS_CODECS, PASSED_THROUGH
 from workers.pipeline.ultrasound.attributes.table import RULES
 
 _SECTIONS: dict[str, type[BaseModel]] = {
@@ -77,6 +79,7 @@ def _range(entry: dict[str, Any], schema: dict[str, Any]) -> str:
 
 
 def _routes() -> str:
+    """DICOMweb's are in the conformance statement."""
     rows = [
         (
             f"`{method.upper()} {path}`",
@@ -84,6 +87,7 @@ def _routes() -> str:
         )
         for path, methods in App().openapi()["paths"].items()
         for method, operation in methods.items()
+        if not path.startswith("/dicom-web")
     ]
     return _table(("Route", "Does"), [(route, " ".join(text.split())) for route, text in rows])
 
@@ -106,6 +110,46 @@ def _syntaxes() -> str:
         for syntax in (*syntaxes.NATIVE, *registry.DECODERS)
     ]
     return _table(("Transfer syntax that is decoded", "UID", "Written", "Proposed to a destination"), rows)
+
+
+def _frame_types() -> str:
+    rows = [
+        (
+            f"`{kind}`",
+            _UNNAMED_BY_PYDICOM.get(syntax) or UID(syntax).name,
+            syntax,
+            "yes" if syntax in (syntaxes.EXPLICIT_LITTLE, *LOSSLESS_CODECS) else "",
+            "yes" if syntax in (syntaxes.EXPLICIT_LITTLE, *PASSED_THROUGH) else "",
+        )
+        for syntax, kind in bulk_types.TYPE_OF.items()
+    ]
+    return _table(("Media type", "Transfer syntax", "UID", "Made on request", "Given for `*`"), rows)
+
+
+def _rendered_types() -> str:
+    kinds = {
+        "Image, frame or thumbnail": rendered.PICTURE_TYPES,
+        "Video, also as it is stored": rendered.VIDEO_TYPES,
+        "Structured report": rendered.REPORT_TYPES,
+        "Encapsulated document, as it is stored": rendered.DOCUMENT_TYPES,
+    }
+    rows = [(kind, ", ".join(f"`{each}`" for each in listed)) for kind, listed in kinds.items()]
+    return _table(("Rendered resource", "Media types"), rows)
+
+
+def _dicomweb_resources() -> str:
+    rows = [
+        (
+            f"`{method.upper()} {path.removeprefix('/dicom-web')}`",
+            ", ".join(
+                f"`{each['name']}`" for each in operation.get("parameters", ()) if each["in"] == "query"
+            ),
+        )
+        for path, methods in App().openapi()["paths"].items()
+        for method, operation in methods.items()
+        if path.startswith("/dicom-web")
+    ]
+    return _table(("Resource, under `/dicom-web`", "Query parameters"), rows)
 
 
 def _storage_classes() -> str:
@@ -159,6 +203,9 @@ def _statuses(heading: str, table: Sequence[statuses.Status]) -> str:
 _OTHERS: dict[str, Callable[[], str]] = {
     "routes": _routes,
     "forms": _forms,
+    "frame-types": _frame_types,
+    "rendered-types": _rendered_types,
+    "dicomweb-resources": _dicomweb_resources,
     "c-store-statuses": lambda: _statuses("Status", statuses.C_STORE),
     "http-statuses": lambda: _statuses("HTTP status", statuses.HTTP),
     "stow-warnings": lambda: _statuses("Warning Reason", statuses.STOW_WARNING),

@@ -24,7 +24,7 @@ from service.api import (
     uploads,
 )
 from service.api.context import Context
-from service.api.dicomweb import qido, stow, wado
+from service.api.dicomweb import bulk_data, metadata, qido, rendered, stow, wado
 from service.api.guard import Guard
 from service.config import Config
 from service.dashboard import routes as dashboard
@@ -45,6 +45,9 @@ ROUTERS = (
     qido.router,
     stow.router,
     wado.router,
+    metadata.router,
+    bulk_data.router,
+    rendered.router,
     health.router,
     metrics.router,
 )
@@ -82,6 +85,7 @@ def create(context: Context, settings: Callable[[], Config] | None = None) -> Ap
             expose_headers=[
                 "Content-Type",
                 "Content-Disposition",
+                "Content-Location",
                 "Content-Range",
                 "ETag",
                 "Warning",

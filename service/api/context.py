@@ -1,12 +1,13 @@
 """What the routes work with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
 from redis import Redis
 
+from service.api.dicomweb.reader import FileReader
 from service.api.sandboxes import Sandboxes
 from service.api.trail import Trail
 from service.config import Config
@@ -14,6 +15,7 @@ from service.intake import Intake
 from workers.jobs import queries
 from workers.jobs.actions import NoSuchJobError
 from workers.jobs.disk_usage import DiskUsage
+from workers.jobs.files import MB
 from workers.jobs.records import Job
 from workers.jobs.store import Store
 from workers.tasks import broker
@@ -29,11 +31,12 @@ class Context:
     broker: Redis
     trail: Trail
     disk_usage: DiskUsage
-    sandboxes: Sandboxes = field(default_factory=Sandboxes)
+    sandboxes: Sandboxes
+    reader: FileReader
 
     @classmethod
     def of(cls, config: Config, store: Store) -> "Context":
-        bell = Bell(config)
+        bell, sandboxes = Bell(config), Sandboxes()
         return cls(
             config,
             store,
@@ -42,6 +45,8 @@ class Context:
             broker.client(config),
             Trail(store),
             DiskUsage(store),
+            sandboxes,
+            FileReader(sandboxes, config.http.frame_cache_mb * MB),
         )
 
     def under(self, config: Config) -> "Context":

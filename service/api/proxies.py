@@ -24,8 +24,15 @@ def public_url(request: Request) -> str:
     scheme = scheme if scheme in _DEFAULT_PORTS else request.url.scheme
     named = forwarded.get(b"host", b"").decode("latin-1") or first("x-forwarded-host")
     host = named if _HOST.fullmatch(named) else request.url.netloc
-    port = first("x-forwarded-port")
+    port = first("x-forwarded-port") or _omitted_port(request)
     if port != _DEFAULT_PORTS[scheme] and _HOST.fullmatch(f"{host}:{port}"):
         host = f"{host}:{port}"
     prefix = first("x-forwarded-prefix").rstrip("/")
     return f"{scheme}://{host}{prefix if _PREFIX.fullmatch(prefix) else ''}"
+
+
+def _omitted_port(request: Request) -> str:
+    """dicomweb-client leaves the port out of its Host header, and then follows the URIs that it is given."""
+    is_direct = not any("forwarded" in name for name in request.headers)
+    may_omit = request.headers.get("user-agent", "").startswith("python-requests/")
+    return str(request.scope["server"][1]) if is_direct and may_omit and request.scope.get("server") else ""

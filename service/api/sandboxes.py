@@ -1,31 +1,49 @@
 """Codecs run for a request run in child processes too, so that a bad file cannot take the API down."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from queue import Empty, LifoQueue
 
 from service.api.problems import ProblemError
 from workers.machine import usable_cores
 from workers.pipeline.sandbox import Sandbox
 
 _WAIT_SECONDS = 120
+_WAIT_FOR_SAME_SECONDS = 2
+_MAX_REMEMBERED = 256
 
 
 class Sandboxes:
     """Each starts when first needed. The last one used is lent first, since its caches are warm."""
 
     def __init__(self) -> None:
-        self._idle: LifoQueue[Sandbox] = LifoQueue()
-        for _ in range(min(max(2, usable_cores()), 8)):
-            self._idle.put(Sandbox("workers.pipeline.restore"))
+        self._idle = [Sandbox("workers.pipeline.restore") for _ in range(min(max(2, usable_cores()), 8))]
+        self._returned = threading.Condition()
+        self._last_used: dict[Hashable, Sandbox] = {}
 
     @contextmanager
-    def borrowed(self) -> Iterator[Sandbox]:
-        try:
-            sandbox = self._idle.get(timeout=_WAIT_SECONDS)
-        except Empty:
-            raise ProblemError(503, "too many images are being decoded; try again") from None
+    def borrowed(self, stream: Hashable = None) -> Iterator[Sandbox]:
+        """For the same `stream`, if possible the same one as before, whose decoder can go on from there."""
+        sandbox = self._take(stream)
         try:
             yield sandbox
         finally:
-            self._idle.put(sandbox)
+            with self._returned:
+                self._idle.append(sandbox)
+                self._returned.notify_all()
+
+    def _take(self, stream: Hashable) -> Sandbox:
+        with self._returned:
+            same = self._last_used.pop(stream, None)
+            if same and self._returned.wait_for(lambda: same in self._idle, _WAIT_FOR_SAME_SECONDS):
+                sandbox = same
+            elif self._returned.wait_for(lambda: self._idle, _WAIT_SECONDS):
+                sandbox = self._idle[-1]
+            else:
+                raise ProblemError(503, "too many images are being decoded; try again")
+            self._idle.remove(sandbox)
+            if stream is not None:
+                self._last_used[stream] = sandbox
+                if len(self._last_used) > _MAX_REMEMBERED:
+                    del self._last_used[next(iter(self._last_used))]
+            return sandbox

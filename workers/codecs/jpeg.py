@@ -1,6 +1,7 @@
 """Reading JPEG (ITU-T T.81): baseline, extended, progressive and lossless."""
 
 import imagecodecs
+import numpy as np
 
 from workers.codecs.base import CodecError, Frame, PixelFormat, conformed, require_size
 from workers.codecs.inspection import jpeg_lossless, jpeg_markers, libjpeg
@@ -8,6 +9,8 @@ from workers.codecs.inspection.jpeg_lossless import Condition
 from workers.codecs.inspection.jpeg_markers import Header
 
 _CUT_SHORT = "a JPEG frame is cut short"
+_RGB_TO_YBR = np.array([[0.299, -0.168736, 0.5], [0.587, -0.331264, -0.418688], [0.114, 0.5, -0.081312]])
+"""PS3.3 C.7.6.3.1.2."""
 
 
 def decode_lossy(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> Frame:
@@ -19,13 +22,31 @@ def decode_lossy(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> Fram
     header, image, ended = _image(data, fmt)
     if header.is_predictive:
         raise CodecError("a frame is lossless JPEG, among frames that are lossy")
-    ybr = fmt.photometric != "RGB" if header.holds_ybr is None else header.holds_ybr
-    decoded = _decode(image, fmt, "YCBCR" if ybr else "RGB")
+    decoded = _decode(image, fmt, "YCBCR" if _is_ybr(header, fmt) else "RGB")
     if strict or not ended:
         library = libjpeg.library()
         if libjpeg.shows_damage(library, image) if library else not ended:
             raise CodecError("a JPEG frame is damaged" if ended else _CUT_SHORT)
     return conformed(decoded, fmt, header.precision)
+
+
+def holds_ybr(data: bytes, fmt: PixelFormat) -> bool:
+    """Whether `decode_lossy` takes a colour stream's samples for YCbCr."""
+    return _is_ybr(jpeg_markers.read_header(data), fmt)
+
+
+def decode_as_ybr(data: bytes, fmt: PixelFormat) -> Frame:
+    """8-bit colour as YBR_FULL. Subsampled chroma is interpolated, as for `decode_lossy`."""
+    header, image, ended = _image(data, fmt)
+    if ended and not header.is_predictive and _is_ybr(header, fmt):
+        decoded = imagecodecs.jpeg8_decode(image, colorspace="YCBCR", outcolorspace="YCBCR")
+        return conformed(decoded, fmt, header.precision)
+    converted: Frame = np.rint(decode_lossy(data, fmt) @ _RGB_TO_YBR + (0, 128, 128)).clip(0, 255)
+    return converted.astype(np.uint8)
+
+
+def _is_ybr(header: Header, fmt: PixelFormat) -> bool:
+    return fmt.photometric != "RGB" if header.holds_ybr is None else header.holds_ybr
 
 
 def decode_lossless(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> Frame:

@@ -53,7 +53,7 @@ class Display:
         stored = np.arange(1 << fmt.bits_stored)
         levels, function = self._rescaled(stored), instance.text("VOILUTFunction")
         windows = zip(numbers(instance, "WindowCenter"), numbers(instance, "WindowWidth"), strict=False)
-        shares = [_window(levels, centre, width, function) for centre, width in windows if width > 0]
+        shares = [window_share(levels, centre, width, function) for centre, width in windows if width > 0]
         shares += [lookup_tables.voi_lut(item, levels) for item in items(instance, "VOILUTSequence")]
         return [self._with_polarity(_bytes(255 * share)) for share in shares or [stored / stored[-1]]]
 
@@ -81,7 +81,7 @@ class Display:
         return values.astype(np.float32) * np.float32(slope or 1) + np.float32(intercept or 0)
 
     def _windowed(self, values: Frame, centre: float, width: float) -> NDArray[np.uint8]:
-        return _bytes(255 * _window(self._rescaled(values), centre, width))
+        return _bytes(255 * window_share(self._rescaled(values), centre, width))
 
     def _with_polarity(self, grey: NDArray[np.uint8]) -> NDArray[np.uint8]:
         """MONOCHROME1 and INVERSE say the same thing, so both together invert once (PS3.3 C.7.6.1)."""
@@ -107,7 +107,7 @@ class Display:
         return lookup_tables.palette(self._pixels.instance, self._format.bits_stored)
 
 
-def _window(
+def window_share(
     levels: NDArray[np.float32], centre: float, width: float, function: str = ""
 ) -> NDArray[np.floating]:
     """The share of white that each level gets, not yet clipped (PS3.3 C.11.2.1.2 and C.11.2.1.3)."""

@@ -10,17 +10,15 @@ from workers.codecs.base import PALETTE, Frame
 from workers.dicom.display import Display
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
+from workers.pipeline.open_files import OpenFiles
 from workers.pipeline.sandbox import beat
 from workers.pipeline.views import NoPictureError, NoSuchFrameError
 
-MAX_FILES = 4
 MAX_CACHED_BYTES = 256 << 20
 MAX_PIXELS = 64_000_000
 NEUTRAL_WINDOW = (128.0, 256.0)
 """It leaves 8-bit levels as they are."""
 
-_Key = tuple[Path, int, int]
-_images: OrderedDict[_Key, "OpenImage"] = OrderedDict()
 _frames: OrderedDict[tuple["OpenImage", int], Frame] = OrderedDict()
 
 
@@ -62,17 +60,8 @@ class OpenImage:
         return _frames[self, index]
 
 
-def opened(path: Path) -> OpenImage:
-    status = path.stat()
-    key = (path, status.st_ino, status.st_mtime_ns)  # a resend may have mended the file
-    if key not in _images:
-        _images[key] = OpenImage(path)
-    _images.move_to_end(key)
-    for stale in [each for each in _images if not each[0].exists()]:  # or its room would stay taken
-        _images.pop(stale).close()
-    while len(_images) > MAX_FILES:
-        _images.popitem(last=False)[1].close()
-    return _images[key]
+_images = OpenFiles(OpenImage)
+opened = _images.get
 
 
 def _remember(key: tuple[OpenImage, int], frame: Frame) -> None:

@@ -17,7 +17,6 @@ _ONLY_BY_NAME = (*syntaxes.ANY_JPEGXL, syntaxes.ARCHIVE)
 _NOT_ON_THE_WEB = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
 _MAX_RANGES = 32
 _WEIGHT = re.compile(rb"\d\.?\d*|\.\d+")
-_INSTANCE_TYPES = (b"application/dicom", b"application/*", b"*/*")
 _MULTIPART_TYPES = (b"multipart/related", b"multipart/*", b"*/*")
 
 
@@ -27,6 +26,29 @@ class MediaRange:
     parameters: dict[bytes, bytes]
     weight: float
 
+    @property
+    def is_multipart(self) -> bool:
+        return self.kind in _MULTIPART_TYPES
+
+    @property
+    def content_type(self) -> str:
+        """Its own, or that of the parts inside multipart/related."""
+        kind = self.parameters.get(b"type", b"*/*") if self.is_multipart else self.kind
+        return kind.partition(b";")[0].strip().lower().decode("latin-1")
+
+    @property
+    def syntax(self) -> str:
+        """Some clients put it inside the quotes of `type`."""
+        inner = parse_options_header(self.parameters.get(b"type", b""))[1]
+        return (inner | self.parameters).get(b"transfer-syntax", b"").decode("latin-1")
+
+    def takes(self, media_type: str) -> bool:
+        return not self.kind.startswith(b"multipart/") and self.takes_parts(media_type)
+
+    def takes_parts(self, media_type: str) -> bool:
+        """Alone, or inside multipart/related."""
+        return self.content_type in (media_type, f"{media_type.partition('/')[0]}/*", "*/*")
+
 
 def media_ranges(accept: str) -> list[MediaRange]:
     """Those of an Accept header that are acceptable at all, best first (RFC 9110 12.5.1)."""
@@ -34,7 +56,9 @@ def media_ranges(accept: str) -> list[MediaRange]:
     for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
         kind, parameters = parse_options_header(text.strip())
         weight = parameters.get(b"q", b"")
-        ranges.append(MediaRange(kind, parameters, float(weight) if _WEIGHT.fullmatch(weight) else 1))
+        ranges.append(
+            MediaRange(kind.strip().lower(), parameters, float(weight) if _WEIGHT.fullmatch(weight) else 1)
+        )
     return sorted((each for each in ranges if each.weight), key=lambda each: -each.weight)
 
 
@@ -49,10 +73,9 @@ class Wanted:
         """`single` allows a bare application/dicom."""
         served = []
         for each in media_ranges(accept):
-            holds_instances = each.parameters.get(b"type", b"*/*").lower() in _INSTANCE_TYPES
-            multipart = each.kind in _MULTIPART_TYPES and holds_instances
+            multipart = each.is_multipart and each.takes_parts("application/dicom")
             if multipart or (single and each.kind == b"application/dicom"):
-                served.append((multipart, each.parameters.get(b"transfer-syntax", b"").decode("latin-1")))
+                served.append((multipart, each.syntax))
         if not served:
             raise ProblemError(406, 'only multipart/related; type="application/dicom" is served here')
         best = served[0][0]

@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, Path, Query, Request, Response
 
+from service.api import proxies
 from service.api.access import Reader
 from service.api.context import Context, Here
 from service.api.dicomweb import native_model, parts, qido_results
@@ -87,7 +88,7 @@ def _search(
         most_loss=context.config.http.wado_fidelity,
     )
     limit = min(given.limit or MAX_RESULTS, MAX_RESULTS)
-    root = f"{str(request.base_url).rstrip('/')}{router.prefix}"
+    root = f"{proxies.public_url(request)}{router.prefix}"
     matches = [
         qido_results.encode(
             found,

@@ -13,16 +13,15 @@ from tests import peers
 from tests.instances import picture, write_instance
 from tests.ultrasound_loops import compress, played, write_loop
 from workers.pipeline import open_images, rendering
+from workers.pipeline.open_files import MAX_FILES
 from workers.pipeline.views import NoPictureError, Pair, View, Window
 
 
 @pytest.fixture(autouse=True)
 def _fresh_caches(monkeypatch):
-    monkeypatch.setattr(open_images, "_images", OrderedDict())
     monkeypatch.setattr(open_images, "_frames", OrderedDict())
     yield
-    for image in open_images._images.values():
-        image.close()
+    open_images._images.close()
 
 
 @pytest.fixture(scope="module")
@@ -96,10 +95,10 @@ def test_few_files_stay_open_and_none_that_was_deleted(tmp_path):
     paths = [write_instance(tmp_path / f"{n}.dcm", picture(seed=n)) for n in range(7)]
     for path in paths:
         shown(Pair(path, None))
-    assert still_open() == set(map(str, paths[-open_images.MAX_FILES :]))
+    assert still_open() == set(map(str, paths[-MAX_FILES:]))
     paths[-1].unlink()
     shown(Pair(paths[-2], None))
-    assert len(open_images._images) == open_images.MAX_FILES - 1
+    assert len(still_open()) == MAX_FILES - 1
 
 
 def test_a_replaced_file_is_read_again(tmp_path):

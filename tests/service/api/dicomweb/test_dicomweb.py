@@ -3,11 +3,11 @@ import io
 import numpy as np
 import pydicom
 import pytest
-from dicomweb_client import DICOMwebClient
 from pydicom import uid
 
 from service import demo
 from tests.archives import orthanc
+from tests.dicomweb import client_of
 from tests.instances import picture, write_instance
 
 RELATED = 'multipart/related; type="application/dicom"'
@@ -15,10 +15,7 @@ RELATED = 'multipart/related; type="application/dicom"'
 
 @pytest.fixture
 def client(service):
-    client = DICOMwebClient(f"{service.url}/dicom-web")
-    client._session.trust_env = False
-    client.set_http_retry_params(retry=False)
-    return client
+    return client_of(service)
 
 
 def study_of(folder, count):
@@ -64,6 +61,8 @@ def test_changed_pixels_are_served_only_to_a_client_that_asks(service):
 
     assert new.encode() not in service.get(series).content
     assert new.encode() in service.get(series, fidelity="lossy").content
+    for asked, listed in (({}, old), ({"fidelity": "lossy"}, new)):
+        assert service.get(f"{series}/metadata", **asked).json()[0]["00080018"]["Value"] == [listed]
     assert instance(old, "application/dicom; transfer-syntax=*") == pydicom.dcmread(demo.echo_loop())
     assert instance(new, "application/dicom; transfer-syntax=*").file_meta.TransferSyntaxUID == uid.HEVCMP51
     decoded = instance(new, "application/dicom")

@@ -1,0 +1,143 @@
+"""A stored file's frames, as they are coded, uncompressed, or coded anew without loss."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.codecs import jpeg, raw, registry, syntaxes
+from workers.codecs.base import CodecError, Frame, PixelFormat
+from workers.dicom.json_model import BulkValue
+from workers.dicom.structure import PIXEL_DATA
+from workers.pipeline.retrieval.models import LOSSLESS_CODECS, CodedFrame, Group, NotAvailableError
+from workers.pipeline.retrieval.stored_file import LOSSY_JPEG, StoredFile, opened
+
+_VIDEO_GROUP_FRAMES, _VIDEO_GROUP_BYTES = 8, 16 << 20
+
+
+@dataclass(frozen=True)
+class FloatFrames:
+    """Float or Double Float Pixel Data, which is never compressed."""
+
+    value: BulkValue
+    count: int
+    shape: tuple[int, int]
+    width: int
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.width
+
+    def frame(self, file: StoredFile, index: int) -> NDArray[Any]:
+        data = self.value.read(file.instance, index * self.frame_bytes, (index + 1) * self.frame_bytes)
+        return np.frombuffer(data, f"<f{self.width}").reshape(self.shape)
+
+
+def float_frames(file: StoredFile) -> FloatFrames | None:
+    element, instance = file.pixel_element, file.instance
+    if element is None or element.tag == PIXEL_DATA:
+        return None
+    vr, width = (b"OF", 4) if "FloatPixelData" in instance else (b"OD", 8)
+    shape = int(instance.number("Rows") or 0), int(instance.number("Columns") or 0)
+    found = FloatFrames(BulkValue(element, vr), instance.frame_count, shape, width)
+    return (
+        found
+        if min(*shape, found.count) > 0 and found.count * found.frame_bytes <= element.value.length
+        else None
+    )
+
+
+def group_starts(file: StoredFile) -> tuple[int, ...]:
+    """A video is one stream, which is handed over a few frames at a time."""
+    pixels = file.image
+    if pixels.layout.syntax not in syntaxes.VIDEO:
+        return pixels.group_starts
+    step = max(1, min(_VIDEO_GROUP_FRAMES, _VIDEO_GROUP_BYTES // pixels.format.frame_bytes))
+    return tuple(range(0, len(pixels), step))
+
+
+def decode_group(path: Path, number: int) -> Group:
+    """Of a video, the next group on the way to that one, so that no frame is decoded only to be dropped."""
+    with opened(path) as file:
+        edges = (*group_starts(file), len(file.image))
+        if file.image.layout.syntax in syntaxes.VIDEO:
+            number = file.next_video_group if file.next_video_group <= number else 0
+            file.next_video_group = 0  # where the decoder starts again, should this group fail
+        frames = tuple(_as_held(file, index) for index in range(edges[number], edges[number + 1]))
+        file.next_video_group = number + 1
+        return Group(number, frames)
+
+
+def frame(path: Path, index: int, wanted: tuple[str, ...], held: CodedFrame | None) -> CodedFrame:
+    """In the first of these syntaxes that can carry it. `held` is the frame as `decode_group` gave it."""
+    with opened(path) as file:
+        for syntax in wanted:
+            if (data := _in_syntax(file, index, syntax, held)) is not None:
+                return CodedFrame(syntax, data)
+    raise NotAvailableError("the frame cannot be had in the transfer syntax asked for")
+
+
+def decoded(file: StoredFile, index: int, held: CodedFrame | None) -> Frame:
+    """As `Pixels` gives it."""
+    if held is None:
+        return file.image[index]
+    if held.syntax == syntaxes.EXPLICIT_LITTLE:
+        return raw.decode(held.data, file.image.format)
+    with registry.codec_errors(f"decoding frame {index + 1}"):
+        return jpeg.decode_lossy(held.data, file.image.stored)
+
+
+def _as_held(file: StoredFile, index: int) -> CodedFrame:
+    if file.coding is None:
+        return CodedFrame(syntaxes.EXPLICIT_LITTLE, _packed(file.image[index], file.format))
+    data, fmt = file.image.jpeg(index) if file.image.holds_jpeg else file.image.coded(index), file.format
+    fits = (
+        file.coding not in LOSSY_JPEG
+        or fmt.samples == 1
+        or jpeg.holds_ybr(data, fmt) == (fmt.photometric != "RGB")
+    )
+    return CodedFrame(file.coding, data, fits)
+
+
+def _in_syntax(file: StoredFile, index: int, syntax: str, held: CodedFrame | None) -> bytes | None:
+    if floats := float_frames(file):
+        return floats.frame(file, index).tobytes() if syntax == syntaxes.EXPLICIT_LITTLE else None
+    if syntax == file.coding:
+        held = held or _as_held(file, index)
+        return held.data if held.fits_metadata else None
+    if syntax == file.image.layout.syntax == syntaxes.JPEGXL_REPACKED:
+        return file.image.coded(index)
+    if syntax == syntaxes.EXPLICIT_LITTLE:
+        return _packed(_uncompressed(file, index, held), file.format)
+    if syntax in LOSSLESS_CODECS:
+        return _encoded(_uncompressed(file, index, held), file.format, syntax)
+    return None
+
+
+def _uncompressed(file: StoredFile, index: int, held: CodedFrame | None) -> Frame:
+    """In the colour model that the metadata names."""
+    if file.format == file.image.format:
+        return decoded(file, index, held)
+    with registry.codec_errors(f"decoding frame {index + 1}"):
+        return jpeg.decode_as_ybr((held or _as_held(file, index)).data, file.image.stored)
+
+
+def _packed(values: Frame, fmt: PixelFormat) -> bytes:
+    """Single bits start at a byte's boundary in each frame (PS3.18 8.7.3.3.1)."""
+    is_bits = fmt.bits_allocated == 1
+    return np.packbits(values, bitorder="little").tobytes() if is_bits else raw.encode(values, fmt)
+
+
+def _encoded(values: Frame, fmt: PixelFormat, syntax: str) -> bytes | None:
+    """Proved by decoding. All bits are coded where some above Bits Stored are in use."""
+    codec, decode = LOSSLESS_CODECS[syntax], registry.DECODERS[syntax].frame
+    assert decode is not None
+    for each in (fmt, replace(fmt, bits_stored=fmt.bits_allocated)):
+        encoders = registry.ENCODERS[codec](each) or registry.ON_REQUEST.get(codec, lambda _: [])(each)
+        with suppress(CodecError), registry.codec_errors("coding a frame"):
+            if encoders and np.array_equal(decode(data := encoders[0].encode(values), each), values):
+                return data
+    return None
