@@ -3,6 +3,7 @@
 import errno
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from sqlalchemy.exc import DBAPIError
 
@@ -12,13 +13,14 @@ from service.routing import Override, OverrideForbiddenError, Sender
 from workers import logs
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
-from workers.jobs import arrivals
+from workers.jobs import arrivals, originals
 from workers.jobs.actions import WrongStateError
 from workers.jobs.arrivals import Origin
 from workers.jobs.files import MB, DiskFullError, Spool
 from workers.jobs.records import Door, Job
 from workers.jobs.store import Store
 from workers.pipeline.options import OptionError
+from workers.pipeline.sandbox import Sandbox
 from workers.tasks.bell import Bell
 
 REFUSALS = (DicomError, OptionError, OverrideForbiddenError, DiskFullError, OSError, DBAPIError)
@@ -57,17 +59,15 @@ class Intake:
         origin = Origin(door, sender.sender or sender.address)
         return self._record(spool.path, spool.finish(), origin, sender, override, study)
 
-    def trial(self, parent: Job, sender: Sender, override: Override) -> Job:
+    def trial(self, parent: Job, sender: Sender, override: Override, sandbox: Sandbox) -> Job:
         """Run a stored original again, and forward nothing."""
-        if parent.original_file is None:
+        if not parent.has_original:
             raise WrongStateError("the job's original has been deleted")
         self._store.files.require_room()
         origin = Origin(Door.TRIAL, sender.sender or sender.address, parent.id)
-        link = self._store.files.linked(parent.original_file)
-        try:
-            return self._record(link, parent.original_sha256, origin, sender, override, None)
-        finally:
-            link.unlink(missing_ok=True)
+        with TemporaryDirectory(dir=self._store.files.scratch) as folder:
+            path = originals.copy(self._store, parent, sandbox, Path(folder))
+            return self._record(path, parent.original_sha256, origin, sender, override, None)
 
     def _record(
         self,

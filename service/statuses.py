@@ -11,6 +11,7 @@ from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.files import DiskFullError
 from workers.jobs.index.matching import QueryError
+from workers.jobs.originals import DamagedError
 from workers.jobs.records import Door
 from workers.pipeline.options import OptionError
 
@@ -28,6 +29,7 @@ _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (OverrideForbiddenError, 403, NOT_AUTHORIZED),
     (NoSuchJobError, 404, CANNOT_UNDERSTAND),
     (WrongStateError, 409, CANNOT_UNDERSTAND),
+    (DamagedError, 500, OUT_OF_RESOURCES),
 )
 FORESEEN = (*(kind for kind, _, _ in _ANSWERS), DiskFullError, OSError, DBAPIError)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from contextlib import suppress
 from pathlib import Path
 
 _MOVE_TRIES = 5
@@ -15,6 +16,18 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_if_there(path: Path) -> None:
+    with suppress(FileNotFoundError):
+        sync(path)
+
+
+def evict(path: Path) -> None:
+    """Drop a synced file from the page cache, where the system can, so that it is next read from the disk."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def make_folders(folder: Path, mode: int = 0o777) -> None:

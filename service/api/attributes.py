@@ -1,6 +1,5 @@
 """The main attributes of a job's instance."""
 
-from functools import lru_cache
 from pathlib import Path
 
 from fastapi import APIRouter
@@ -8,13 +7,16 @@ from pydantic import Field
 from pydicom.datadict import dictionary_description
 
 from service.api.access import Reader
-from service.api.context import Here, JobId
+from service.api.context import Context, Here, JobId
 from service.api.models import Shown
 from service.api.problems import ProblemError
 from workers.dicom.dictionary import tag_of
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
+from workers.jobs import originals
 from workers.jobs.arrivals import storable
+from workers.jobs.originals import DamagedError
+from workers.jobs.records import Job
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 
@@ -25,6 +27,7 @@ _KEYWORDS = """
     PhotometricInterpretation LossyImageCompression StudyInstanceUID SeriesInstanceUID SOPInstanceUID
 """
 _LONGEST_BYTES = 1 << 16
+_MOST_REMEMBERED = 256
 
 
 class Attribute(Shown):
@@ -38,25 +41,39 @@ class Attributes(Shown):
     attributes: list[Attribute] = Field(description="Those that have a value.")
 
 
+_remembered: dict[tuple[Path, int], Attributes] = {}
+"""An open job page asks every few seconds, and a deflated or compacted file is slow to open."""
+
+
 @router.get("/{id}/attributes")
 def get_attributes(context: Here, caller: Reader, job_id: JobId) -> Attributes:
     """Patient, study, equipment and image, from the original or else the result. 410 once both are gone."""
     job = context.job(job_id)
-    name = job.original_file or job.result_file
-    if name is None:
-        raise ProblemError(410, "the job's files have been deleted by the retention rule")
-    path = context.store.files.path(name)
     try:
-        found = _read(path, path.stat().st_mtime_ns)
-    except (FileNotFoundError, DicomError) as error:
+        found = originals.following(context.store, job, lambda job: _attributes(context, job))
+    except (FileNotFoundError, DicomError, DamagedError) as error:
         raise ProblemError(410, "the stored file is missing or damaged; run pacspress audit") from error
     context.trail.note_once(caller, "read-attributes", job.id)
     return found
 
 
-@lru_cache(maxsize=32)
-def _read(path: Path, _changed: int) -> Attributes:
-    """Remembered, since an open job page asks every few seconds, and a deflated file is slow to open."""
+def _attributes(context: Context, job: Job) -> Attributes:
+    name = job.original_file or job.result_file
+    if name is None:
+        raise ProblemError(410, "the job's files have been deleted by the retention rule")
+    path = context.store.files.path(name)
+    key = (path, path.stat().st_mtime_ns)
+    found = _remembered.get(key)
+    if found is None and job.is_compacted:
+        with context.sandbox_for(job) as sandbox, originals.opened(context.store, job, sandbox) as original:
+            found = _read(original)
+    if len(_remembered) >= _MOST_REMEMBERED and key not in _remembered:
+        _remembered.clear()
+    _remembered[key] = found = found or _read(path)
+    return found
+
+
+def _read(path: Path) -> Attributes:
     with Instance(path) as instance:
         found = [_attribute(instance, keyword) for keyword in _KEYWORDS.split() if keyword in instance]
     return Attributes(attributes=[each for each in found if each.value])

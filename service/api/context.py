@@ -1,6 +1,7 @@
 """What the routes work with."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -18,6 +19,7 @@ from workers.jobs.disk_usage import DiskUsage
 from workers.jobs.files import MB
 from workers.jobs.records import Job
 from workers.jobs.store import Store
+from workers.pipeline.sandbox import Sandbox
 from workers.tasks import broker
 from workers.tasks.bell import Bell
 
@@ -61,6 +63,10 @@ class Context:
         if job is None:
             raise NoSuchJobError
         return job
+
+    def sandbox_for(self, job: Job) -> AbstractContextManager[Sandbox]:
+        """To read the job's original. One that is on the disk need not wait for the shared codecs."""
+        return self.sandboxes.borrowed() if job.is_compacted else closing(Sandbox("workers.pipeline.restore"))
 
 
 async def context_of(request: Request) -> Context:

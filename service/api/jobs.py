@@ -7,15 +7,13 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import FileResponse
 
-from service.api import models
+from service.api import downloads, models
 from service.api.access import Admin, Reader
-from service.api.context import Context, Here, JobId
+from service.api.context import Here, JobId
 from service.api.problems import ProblemError
-from workers import logs
-from workers.jobs import actions, integrity, queries
-from workers.jobs.integrity import Condition
+from workers.jobs import actions, queries
 from workers.jobs.queries import JobFilter
-from workers.jobs.records import DeliveryState, Flag, Job, JobState
+from workers.jobs.records import Compaction, DeliveryState, Flag, JobState
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 
@@ -30,6 +28,8 @@ class Filters:
     profile: Text = None
     sender: Text = None
     flag: Flag | None = None
+    compaction: Compaction | None = None
+    damaged: Annotated[bool, Query(description="Only those with a file that was found damaged.")] = False
     delivery: Annotated[DeliveryState | None, Query(description="One of its deliveries is so.")] = None
     since: Annotated[datetime | None, Query(description="Received at or after; UTC unless it says.")] = None
     until: Annotated[datetime | None, Query(description="Received before.")] = None
@@ -81,16 +81,16 @@ def get_result(context: Here, caller: Reader, job_id: JobId, request: Request) -
     job = context.job(job_id)
     if job.state is not JobState.DONE:
         raise ProblemError(409, f"the job has no result: it is {job.state}")
-    response = _dicom(context, request, job, "result", job.result_file, job.result_sha256)
+    response = downloads.result(context, request, job)
     context.trail.note(caller, "read-result", job.id)
     return response
 
 
 @router.get("/{id}/original", response_class=FileResponse, responses=binary("application/dicom"))
 def get_original(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
-    """The instance as it came; 410 once retention has deleted it."""
+    """The instance as it came, rebuilt if it is compacted; 410 once retention has deleted it."""
     job = context.job(job_id)
-    response = _dicom(context, request, job, "original", job.original_file, job.original_sha256)
+    response = downloads.original(context, request, job)
     context.trail.note(caller, "read-original", job.id)
     return response
 
@@ -112,7 +112,7 @@ def retry_job(
     job_id: JobId,
     destination: Annotated[Text, Query(description="Only this one, and even if it has the instance.")] = None,
 ) -> models.Job:
-    """Queue a failed or cancelled job again, or try a done job's waiting and failed deliveries now."""
+    """Queue a failed or cancelled job again, or try a done job's open deliveries and failed compaction."""
     job = actions.retry(context.store, context.job(job_id).id, destination or None)
     context.bell.announce(job)
     context.trail.note(caller, "retry", job.id)
@@ -125,20 +125,3 @@ def cancel_job(context: Here, caller: Admin, job_id: JobId) -> models.Job:
     job = actions.cancel(context.store, context.job(job_id).id)
     context.trail.note(caller, "cancel", job.id)
     return models.shown(context.store, [job])[0]
-
-
-def _dicom(
-    context: Context, request: Request, job: Job, kind: str, name: str | None, sha256: str | None
-) -> FileResponse:
-    if name is None:
-        raise ProblemError(410, f"the job's {kind} has been deleted by the retention rule")
-    path = context.store.files.path(name)
-    in_parts = "range" in request.headers and path.exists()  # whose every part would cost a whole reading
-    found = Condition.INTACT if in_parts else integrity.condition(context.store, name, sha256)
-    if found is not Condition.INTACT:
-        logs.warning("a stored file is damaged", job=job.id, file=kind, condition=found)
-        raise ProblemError(500, f"the stored {kind} is {found}, and so is not served; run pacspress audit")
-    headers = {"ETag": f'"{sha256}"'}
-    return FileResponse(
-        path, headers=headers, media_type="application/dicom", filename=f"{job.id}-{kind}.dcm"
-    )

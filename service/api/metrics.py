@@ -8,7 +8,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from service.api import health
+from service.api import health, storage
 from service.api.access import Reader
 from service.api.context import Context, Here
 from workers.jobs import destinations, statistics
@@ -43,6 +43,9 @@ class _Site:
             for total in totals:
                 counter.add_metric(total.key, getattr(total, amount))
             yield counter
+        recoded = sum(total.recoded_bytes for total in totals)
+        yield _gauge("recoded_bytes", "What compaction has since taken off the results.", [], [([], recoded)])
+        yield from self._storage()
         yield from self._queues()
         yield from self._deliveries()
         alive = health.processes(self._context)
@@ -56,6 +59,18 @@ class _Site:
         yield _gauge(
             "disk_free_bytes", "Room in the data folder.", [], [([], self._store.files.free_bytes())]
         )
+
+    def _storage(self) -> Iterator[Metric]:
+        compaction, scrub = storage.compaction(self._context), storage.scrub(self._context)
+        counts = [([state], getattr(compaction, state)) for state in ("compacted", "waiting", "failed")]
+        yield _gauge("compaction_jobs", "Jobs by how their compaction stands.", ["state"], counts)
+        postponed = compaction.waiting_cause is not None
+        yield _gauge("compaction_postponed", "1 while a job's compaction is put off.", [], [([], postponed)])
+        yield _gauge(
+            "damaged_files", "Stored files that were found damaged.", [], [([], scrub.damaged_files)]
+        )
+        finished: Samples = [([], scrub.finished_at.timestamp())] if scrub.finished_at else []
+        yield _gauge("scrub_finished_timestamp_seconds", "When the last scrub ended.", [], finished)
 
     def _queues(self) -> Iterator[Metric]:
         queues, now = statistics.backlogs(self._store), time.time()

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from workers.delivery.forms import Sent
 from workers.jobs import queries, records
-from workers.jobs.records import DeliveryState, Door, Flag, JobState
+from workers.jobs.records import Compaction, DeliveryState, Door, Flag, JobState
 from workers.jobs.store import Store
 from workers.pipeline.report import REPAIRS, Fidelity, Outcome, Quality
 
@@ -78,7 +78,12 @@ class Job(Shown):
         "and tags, never values."
     )
     quality: Quality | None
-    has_original: bool
+    compaction: Compaction | None = Field(
+        description="`compacted`: the original is rebuilt from the result whenever it is read. "
+        "`skipped` or `failed`: it stays as a file."
+    )
+    compaction_reason: str | None = Field(description="Why it was skipped or failed.")
+    has_original: bool = Field(description="True also of a compacted one.")
     has_result: bool
     has_mask: bool
     deliveries: list[Delivery]
@@ -97,9 +102,8 @@ def shown(store: Store, jobs: Sequence[records.Job]) -> list[Job]:
 def _job(job: records.Job, deliveries: Sequence[records.Delivery]) -> Job:
     derived = {
         "ratio": round(job.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
-        **{
-            f"has_{kind}": getattr(job, f"{kind}_file") is not None for kind in ("original", "result", "mask")
-        },
+        "has_original": job.has_original,
+        **{f"has_{kind}": getattr(job, f"{kind}_file") is not None for kind in ("result", "mask")},
         "deliveries": [
             vars(each) | {"next_attempt_at": None if each.lease else each.due_at or each.commitment_due_at}
             for each in deliveries

@@ -10,13 +10,14 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Query
 from pydantic import Field
 
-from service.api import destinations, health
+from service.api import destinations, health, storage
 from service.api.access import Reader
 from service.api.context import Context, Here
 from service.api.destinations import Destination
 from service.api.models import Shown
 from service.api.problems import ProblemError
 from service.api.savings import Period, Savings, savings
+from service.api.storage import CompactionStatus, ScrubStatus
 from workers.jobs import recent, statistics
 from workers.jobs.files import MB
 from workers.jobs.records import Flag, JobState, Queue
@@ -36,6 +37,7 @@ _FLAGS = {
 Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
+    "damaged", "scrub", "compaction", "failed-compaction",
 ]  # fmt: skip
 
 
@@ -68,6 +70,9 @@ class Disk(Shown):
 class Overview(Shown):
     attention: list[Notice] = Field(description="What someone should look at, errors first.")
     stored_bytes: int = Field(description="What the data folder's images take.")
+    received_bytes: int = Field(description="What the instances that are stored took as they came.")
+    compaction: CompactionStatus
+    scrub: ScrubStatus
     savings: Savings = Field(description="Results against their inputs, whether or not they went anywhere.")
     queues: list[Backlog]
     processes: list[Process]
@@ -96,7 +101,9 @@ def get_overview(
     alive = health.processes(context)
     processes = [Process(name=each.name, roles=list(each.roles), job_id=each.job_id) for each in alive or ()]
     queues, disk, places = _queues(context, processes), _disk(context), destinations.described(context)
+    usage, compaction, scrub = context.disk_usage.usage(), storage.compaction(context), storage.scrub(context)
     notices = [
+        *_about_storage(compaction, scrub),
         *_about_processes(None if alive is None else processes, queues),
         *_about_disk(disk),
         *_about_destinations(places),
@@ -105,7 +112,10 @@ def get_overview(
     ]
     return Overview(
         attention=sorted(notices, key=lambda notice: notice.severity != "error"),
-        stored_bytes=context.disk_usage.stored_bytes(),
+        stored_bytes=usage.stored_bytes,
+        received_bytes=usage.received_bytes,
+        compaction=compaction,
+        scrub=scrub,
         savings=savings(context.store, period, datetime.now(zone)),
         queues=queues,
         processes=processes,
@@ -155,6 +165,20 @@ def _about_disk(disk: Disk) -> Iterator[Notice]:
         yield _error("disk", "The disk is full, so new instances are refused.")
     elif disk.free_bytes < max(2 * disk.min_free_bytes, _LOW_DISK_SHARE * disk.total_bytes):
         yield _warning("disk", f"The disk is nearly full: {disk.free_bytes / 1e9:,.1f} GB is left.")
+
+
+def _about_storage(compaction: CompactionStatus, scrub: ScrubStatus) -> Iterator[Notice]:
+    if scrub.damaged_files:
+        files = _counted(scrub.damaged_files, "stored file")
+        yield _error("damaged", f"Damage was found in {files}. Send the instances again, or use a backup.")
+    if scrub.overdue:
+        yield _warning("scrub", "The scrub takes longer than scrub_days. Raise scrub_mb_per_second.")
+    if compaction.waiting_cause:
+        yield _warning("compaction", f"Compaction is postponed: {compaction.waiting_cause}.")
+    if compaction.failed and compaction.enabled:
+        yield _warning(
+            "failed-compaction", f"{_counted(compaction.failed, 'original')} could not be compacted."
+        )
 
 
 def _about_destinations(places: Sequence[Destination]) -> Iterator[Notice]:

@@ -13,7 +13,8 @@ from service.api.models import Shown
 from service.api.problems import ProblemError
 from service.api.trail import Caller
 from workers.dicom.limits import MAX_FRAMES
-from workers.jobs.records import JobState
+from workers.jobs import originals
+from workers.jobs.records import Job, JobState
 from workers.pipeline.sandbox import SandboxError
 from workers.pipeline.views import NoPictureError, NoSuchFrameError, Pair, View, Window
 
@@ -61,24 +62,24 @@ def _gives(*media_types: str, header: str | None = None, meaning: str = "") -> d
 @router.get("")
 def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
     """The frames' number, size, window and timing; 422, with the reason, if none can be shown."""
-    pair = _pair(context, caller, job_id)
-    there = {View.ORIGINAL: pair.original, View.RESULT: pair.result}
-    views = [view for view, path in there.items() if path] + [View.DIFFERENCE] * all(there.values())
-    return Frames(**asdict(_render(context, "outline", pair)), views=views)
+    job = _job(context, caller, job_id)
+    there = {View.ORIGINAL: job.has_original, View.RESULT: job.result_file is not None}
+    views = [view for view in there if there[view]] + [View.DIFFERENCE] * all(there.values())
+    return Frames(**asdict(_render(context, "outline", job)), views=views)
 
 
 @router.get("/{n}/original", **_gives(_PNG))
 def get_original_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
     """A frame of the instance as it came, with its palette or window applied."""
-    pair = _pair(context, caller, job_id, View.ORIGINAL)
-    return Response(_render(context, "picture", pair, View.ORIGINAL, n - 1, window).data, media_type=_PNG)
+    job = _job(context, caller, job_id, View.ORIGINAL)
+    return Response(_render(context, "picture", job, View.ORIGINAL, n - 1, window).data, media_type=_PNG)
 
 
 @router.get("/{n}/result", **_gives(_PNG))
 def get_result_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
     """A frame decoded from the result, at the original's size and through the same window."""
-    pair = _pair(context, caller, job_id, View.RESULT)
-    return Response(_render(context, "picture", pair, View.RESULT, n - 1, window).data, media_type=_PNG)
+    job = _job(context, caller, job_id, View.RESULT)
+    return Response(_render(context, "picture", job, View.RESULT, n - 1, window).data, media_type=_PNG)
 
 
 @router.get("/{n}/difference", **_gives(_PNG, header=LARGEST_DIFFERENCE, meaning="0 if the two are equal."))
@@ -93,8 +94,8 @@ def get_frame_difference(
 
     It is taken between stored values or, for video, between the 8-bit colours shown.
     """
-    pair = _pair(context, caller, job_id, View.ORIGINAL, View.RESULT)
-    made = _render(context, "difference", pair, n - 1, gain)
+    job = _job(context, caller, job_id, View.ORIGINAL, View.RESULT)
+    made = _render(context, "difference", job, n - 1, gain)
     return Response(made.data, headers={LARGEST_DIFFERENCE: str(made.figure)}, media_type=_PNG)
 
 
@@ -112,30 +113,39 @@ def get_frame_preview(
     ] = "png",
 ) -> Response:
     """What the first bytes of an `angio-progressive` frame show. Given them all, it is exact."""
-    pair = _pair(context, caller, job_id, View.RESULT)
-    made = _render(context, "preview", pair, n - 1, count, window, kind == "j2k")
+    job = _job(context, caller, job_id, View.RESULT)
+    made = _render(context, "preview", job, n - 1, count, window, kind == "j2k")
     media_type = _PNG if kind == "png" else _CODESTREAM
     return Response(made.data, headers={FRAME_BYTES: str(made.figure)}, media_type=media_type)
 
 
-def _pair(context: Context, caller: Caller, job_id: str, *needed: View) -> Pair:
+def _job(context: Context, caller: Caller, job_id: str, *needed: View) -> Job:
     job = context.job(job_id)
-    names = {View.ORIGINAL: job.original_file, View.RESULT: job.result_file}
+    there = {View.ORIGINAL: job.has_original, View.RESULT: job.result_file is not None}
     if View.RESULT in needed and job.state is not JobState.DONE:
         raise ProblemError(409, f"the job has no result: it is {job.state}")
-    if gone := [view for view in needed if names[view] is None]:
+    if gone := [view for view in needed if not there[view]]:
         raise ProblemError(410, f"the job's {gone[0]} has been deleted by the retention rule")
-    if not any(names.values()):
+    if not any(there.values()):
         raise ProblemError(410, "the job's files have been deleted by the retention rule")
     context.trail.note_once(caller, "read-frames", job.id)
-    return Pair(*(context.store.files.path(name) if name else None for name in names.values()))
+    return job
 
 
-def _render(context: Context, function: str, *arguments: object) -> Any:
+def _pair(context: Context, job: Job) -> Pair:
+    """A compacted original's frames are its result's, from which it would be rebuilt."""
+    names = (job.result_file if job.is_compacted else job.original_file, job.result_file)
+    return Pair(*(context.store.files.path(name) if name else None for name in names))
+
+
+def _render(context: Context, function: str, job: Job, *arguments: object) -> Any:
+    def render(job: Job) -> Any:
+        name = f"workers.pipeline.rendering:{function}"
+        return sandbox.call(name, _pair(context, job), *arguments, stall_seconds=_STALL_SECONDS)
+
     try:
         with context.sandboxes.borrowed() as sandbox:
-            name = f"workers.pipeline.rendering:{function}"
-            return sandbox.call(name, *arguments, stall_seconds=_STALL_SECONDS)
+            return originals.following(context.store, job, render)
     except NoSuchFrameError as error:
         raise ProblemError(404, str(error)) from error
     except (NoPictureError, SandboxError) as error:

@@ -80,6 +80,7 @@ def _starts(period: Period, now: datetime) -> list[datetime]:
 def _amounts(totals: Sequence[Total]) -> dict[str, Any]:
     names = ("jobs", "fallbacks", "input_bytes", "output_bytes")
     sums = {name: sum(getattr(total, name) for total in totals) for name in names}
+    sums["output_bytes"] -= sum(total.recoded_bytes for total in totals)
     return sums | {"saved_bytes": sums["input_bytes"] - sums["output_bytes"]}
 
 

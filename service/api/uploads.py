@@ -103,7 +103,9 @@ def run_trial(
 ) -> models.Job:
     """Run a stored original again, as a new job that is never forwarded."""
     override = routing.override(context.config, profile, options or {})
-    job = context.intake.trial(context.job(job_id), sender_of(caller), override)
+    parent = context.job(job_id)
+    with context.sandbox_for(parent) as sandbox:
+        job = context.intake.trial(parent, sender_of(caller), override, sandbox)
     context.trail.note(caller, "trial", job.id)
     return models.shown(context.store, [job])[0]
 

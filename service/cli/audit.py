@@ -22,13 +22,16 @@ def audit(
     as_json: Annotated[
         bool, typer.Option("--json", help="Print one finding a line, for every file.")
     ] = False,
+    rebuild: Annotated[
+        bool, typer.Option(help="In a store, also rebuild and check each compacted original.")
+    ] = True,
 ) -> None:
     """Check every file of a store, or of a backup, against its checksum."""
     from workers.jobs.integrity import Condition
 
     config = load_config(config_file, {"data": data})
     counts: Counter[Condition] = Counter()
-    for finding in _findings(config):
+    for finding in _findings(config, rebuild):
         counts[finding.condition] += 1
         if as_json:
             typer.echo(json.dumps(asdict(finding)))
@@ -40,9 +43,10 @@ def audit(
         raise typer.Exit(FAILED)
 
 
-def _findings(config: "Config") -> Iterator["Finding"]:
+def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
     from workers.jobs import integrity, store_id
     from workers.jobs.backup import reading
+    from workers.jobs.compaction import rebuilding
     from workers.jobs.database import SQLITE_FILE
 
     with store_errors():
@@ -52,7 +56,9 @@ def _findings(config: "Config") -> Iterator["Finding"]:
         store_id.require_data_folder(config.data)
         if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
             fail(f"there is no store in {config.data}; name it with --data or --config")
-        yield from integrity.check_all(open_store(config))
+        store = open_store(config)
+        findings = integrity.check_all(store)
+        yield from rebuilding.checked(store, findings) if rebuild else findings
 
 
 def describe(finding: "Finding") -> str:

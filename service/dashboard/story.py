@@ -7,7 +7,7 @@ from typing import Literal
 
 from service.api.models import Delivery, Job
 from service.dashboard import formats
-from workers.jobs.records import DeliveryState, Door, JobState
+from workers.jobs.records import Compaction, DeliveryState, Door, JobState
 from workers.pipeline.report import Fidelity, Outcome, Quality
 
 Tone = Literal["good", "info", "warning", "error", "plain"]
@@ -100,7 +100,7 @@ def _of_delivery(delivery: Delivery) -> Iterator[Event]:
 
 
 def can_retry(job: Job) -> bool:
-    stopped = job.state in (JobState.FAILED, JobState.CANCELLED)
+    stopped = job.state in (JobState.FAILED, JobState.CANCELLED) or job.compaction is Compaction.FAILED
     unsent = any(each.state in (DeliveryState.PENDING, DeliveryState.FAILED) for each in job.deliveries)
     return (job.has_original or job.has_result) and (stopped or (job.state is JobState.DONE and unsent))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import Connection, select, update
 
 from workers.jobs import clock, deliveries
-from workers.jobs.records import Flag, Job, JobState
+from workers.jobs.records import Compaction, Flag, Job, JobState
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
 
@@ -24,6 +24,7 @@ class WrongStateError(Exception):
 def retry(store: Store, job_id: str, destination: str | None = None) -> Job:
     """Queue a failed or cancelled job again; or try now those of a done job's deliveries that wait or failed.
 
+    A failed compaction is tried again too.
     Naming a destination sends to it again even if it has taken the instance.
     """
     with store.database.writing() as connection:
@@ -34,7 +35,10 @@ def retry(store: Store, job_id: str, destination: str | None = None) -> Job:
             return _requeue(connection, job)
         if job.state is not JobState.DONE:
             raise WrongStateError(f"the job is still {job.state}")
-        if not deliveries.retry(connection, job_id, destination):
+        is_retried = bool(deliveries.retry(connection, job_id, destination))
+        if job.compaction is Compaction.FAILED and destination is None:
+            return _set(connection, job, compaction=None, compaction_reason=None)
+        if not is_retried:
             raise WrongStateError("the job is done, and has no such delivery left to retry")
         return job
 

@@ -4,18 +4,19 @@ import hashlib
 import time
 import uuid
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, insert, select, text
+from sqlalchemy import Connection, bindparam, insert, select, text, update
 
-from workers import durable
 from workers.dicom.instance import Instance
-from workers.jobs import actions, clock, deliveries, integrity
+from workers.jobs import actions, clock, deliveries, originals
 from workers.jobs.index import entries
 from workers.jobs.integrity import Condition
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door, Flag, Job, JobState, Queue
 from workers.jobs.resends import Resend
+from workers.jobs.scrub import damage
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
 
@@ -60,7 +61,7 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, plan: 
             earlier = [] if trial else _earlier(store, connection, values["sop_instance_uid"])
             if all(job.id in compared for job in earlier):
                 same = [job for job in earlier if not compared[job.id]]
-                twin = next((job for job in same if job.request == plan.request and job.original_file), None)
+                twin = next((job for job in same if job.request == plan.request and job.has_original), None)
                 if twin is not None:
                     break
                 differing = compared[earlier[0].id] if earlier else []
@@ -93,11 +94,25 @@ def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
 
 def _again(store: Store, twin: Job, name: str, sha256: str, plan: Plan) -> Job:
     """A resend mends a damaged original, and sets going whatever had stopped."""
-    stored = twin.original_file or name
-    if twin.original_sha256 == sha256 and integrity.condition(store, stored, sha256) is not Condition.INTACT:
-        durable.move(store.files.path(name), store.files.path(stored))
+    if twin.original_sha256 == sha256 and not _is_sound(store, twin):
+        _mend(store, twin, store.files.path(name))
     store.files.delete(name)
     return actions.resume(store, twin.id, plan.destinations)
+
+
+def _is_sound(store: Store, job: Job) -> bool:
+    is_listed = job.is_compacted and damage.is_recorded(store, job.result_file or "")
+    return not is_listed and originals.exact_condition(store, job) is Condition.INTACT
+
+
+def _mend(store: Store, job: Job, arrived: Path) -> None:
+    """Under the job's lock. One that was compacted gets its original back, under a new name."""
+    with store.database.writing() as connection:
+        name = connection.scalar(select(jobs.c.original_file).where(jobs.c.id == job.id).with_for_update())
+        name = name or store.files.name_for("originals", f"{job.id}-{uuid.uuid4().hex[:8]}.dcm")
+        store.files.keep_as(arrived, name)
+        values = {"original_file": name, "compaction": None, "compaction_reason": None}
+        connection.execute(update(jobs).where(jobs.c.id == job.id).values(values))
 
 
 def _describe(instance: Instance) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from workers.jobs.settings import StoreSettings
 
 MB = 1 << 20
 KINDS = ("originals", "results", "masks")
-_OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock")
+_OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock", "scrub.lock")
 _ABANDONED_SECONDS = 24 * 3600
 _CHECK_ROOM_BYTES = 32 * MB
 _DATABASE_ROOM_BYTES = 64 * MB
@@ -70,15 +70,20 @@ class FileStore:
 
     def keep(self, scratch: Path, kind: str, filename: str) -> str:
         """Move a finished file into the store, synced. Returns its name there."""
-        name = f"{kind}/{time.strftime('%Y-%m-%d/%H', time.gmtime())}/{filename}"
+        return self.keep_as(scratch, self.name_for(kind, filename))
+
+    def name_for(self, kind: str, filename: str) -> str:
+        return f"{kind}/{time.strftime('%Y-%m-%d/%H', time.gmtime())}/{filename}"
+
+    def keep_as(self, scratch: Path, name: str) -> str:
         permissions.restrict(scratch, self._denied)
         durable.make_folders(self.path(name).parent, 0o777 & ~self._denied)
         durable.move(scratch, self.path(name))
         return name
 
-    def linked(self, name: str, folder: Path | None = None) -> Path:
-        """A second name for a stored file, in scratch or a folder of it. It outlasts the first."""
-        link = (folder or self.scratch) / self.scratch_path().name
+    def linked(self, name: str, folder: Path) -> Path:
+        """A second name for a stored file, in a folder of scratch. It outlasts the first."""
+        link = folder / self.scratch_path().name
         try:
             link.hardlink_to(self.path(name))
         except OSError:

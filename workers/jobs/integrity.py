@@ -26,6 +26,8 @@ class Condition(StrEnum):
     CHANGED = "changed"
     MISSING = "missing"
     UNREADABLE = "unreadable"
+    UNRESTORABLE = "unrestorable"
+    """A result has its checksum, but the compacted original can no longer be rebuilt from it."""
     STRAY = "stray"
     """No job names it: a process was killed between writing and recording it. It was never acknowledged."""
 

@@ -17,4 +17,4 @@ def sums(store: Store, starts: Sequence[int]) -> list[Total]:
     query = select(*keys, case(*latest_first).label("period"), *amounts).where(totals.c.hour >= starts[0])
     with store.database.reading() as connection:
         rows = connection.execute(query.group_by(*keys, literal_column("period"))).all()
-    return [Total(tuple(row[:3]), int(row[3]), int(row[4]), int(row[5]), int(row[6]), row[7]) for row in rows]
+    return [Total.of(row) for row in rows]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, bindparam, literal, or_, select
 
-from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
+from workers.jobs.records import Compaction, Delivery, DeliveryState, Flag, Job, JobState
 from workers.jobs.store import Store
-from workers.jobs.tables import deliveries, jobs
+from workers.jobs.tables import damaged_files, deliveries, jobs
 
 _BY_ID = select(jobs).where(jobs.c.id == bindparam("id"))
 _FEW_DELIVERIES = 4000
@@ -23,6 +23,8 @@ class JobFilter:
     profile: str | None = None
     sender: str | None = None
     flag: Flag | None = None
+    compaction: Compaction | None = None
+    damaged: bool = False
     delivery: DeliveryState | None = None
     since: float | None = None
     until: float | None = None
@@ -30,8 +32,10 @@ class JobFilter:
     """A whole accession number, job id, or study, series or instance UID."""
 
     def conditions(self, store: Store) -> list[ColumnElement[bool]]:
-        equal = {name: getattr(self, name) for name in ("state", "modality", "profile", "sender", "flag")}
-        found = [jobs.c[name] == value for name, value in equal.items() if value]
+        equal = ("state", "modality", "profile", "sender", "flag", "compaction")
+        found = [jobs.c[name] == value for name in equal if (value := getattr(self, name))]
+        if self.damaged:
+            found.append(jobs.c.id.in_(select(damaged_files.c.job_id)))
         if self.delivery:
             found.append(_has_delivery(store, self.delivery))
         if self.since is not None:

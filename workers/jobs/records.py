@@ -33,6 +33,15 @@ class Flag(StrEnum):
     """A destination has only the new UID of an image, and another instance names the old. Both get it."""
 
 
+class Compaction(StrEnum):
+    COMPACTED = "compacted"
+    """The original's file is gone, and its bytes are rebuilt from the result."""
+    SKIPPED = "skipped"
+    """The original stays, since no smaller file can rebuild it."""
+    FAILED = "failed"
+    """The original stays, and someone should look."""
+
+
 class Door(StrEnum):
     DICOM = "dicom"
     REST = "rest"
@@ -72,7 +81,7 @@ class Job:
     input_bytes: int
     original_transfer_syntax: str
     original_file: str | None
-    """Relative to the data folder, like the other files; None once retention has deleted it."""
+    """Relative to the data folder, like the other files; None once it is compacted or deleted."""
     original_sha256: str
     request: str
     """The profile and options that the sender asked for, as canonical text; empty if none."""
@@ -100,16 +109,27 @@ class Job:
     """For an instance that was kept, the original's file."""
     result_sha256: str | None
     mask_file: str | None
+    compaction: Compaction | None
+    compaction_reason: str | None
+
+    @property
+    def is_compacted(self) -> bool:
+        return self.compaction is Compaction.COMPACTED and self.result_file is not None
+
+    @property
+    def is_restorable(self) -> bool | None:
+        """Whether the job proved that its result rebuilds the original. None if it did not try."""
+        return (self.quality or {}).get("original_restorable")
 
     @property
     def has_original(self) -> bool:
         """The bytes that came in can be had, through `originals`."""
-        return self.original_file is not None
+        return self.original_file is not None or self.is_compacted
 
     @classmethod
     def of(cls, row: Row[Any]) -> "Job":
         values = row._asdict()
-        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Door}
+        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Door, "compaction": Compaction}
         values.update({key: kind(values[key]) for key, kind in kinds.items() if values[key]})
         return cls(**values)
 

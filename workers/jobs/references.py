@@ -53,7 +53,7 @@ def check(connection: Connection, job: Job, name: str, destination: Destination)
         there = {Sent.model_validate(each).sop_instance_uid for sent in taken.values() for each in sent}
         if target.id not in taken or target.sop_instance_uid in there:
             continue
-        if destination.keep_references and target.original_file:
+        if destination.keep_references and target.has_original:
             _send_unchanged(connection, target, name)
         else:
             _flag(connection, target, referrers, name)

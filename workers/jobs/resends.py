@@ -3,17 +3,21 @@
 import atexit
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from workers.dicom import identity
 from workers.dicom.dictionary import keyword_of
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA, tag_name
+from workers.jobs import originals
 from workers.jobs.records import Job
 from workers.jobs.store import Store
+from workers.pipeline.isolated import RestoreError
 from workers.pipeline.report import Fidelity
 from workers.pipeline.sandbox import Sandbox, SandboxError
 
@@ -23,6 +27,7 @@ _IDLE_SECONDS = 60
 _MOST_NAMED = 40
 _GONE = "none that can be named, as the earlier file is gone or damaged"
 _UNCOMPARED = "which is coded differently, and could not be compared"
+_NO_TIME = "the sender cannot be kept waiting longer"
 _OUTSIDE = "bytes that are not read as attributes"
 
 
@@ -39,19 +44,40 @@ class _Decoder:
         atexit.register(self._close)
 
     def differing(self, stored: Path, arrived: Path, deadline: float) -> list[int] | None:
-        if not self._lock.acquire(timeout=max(0, deadline - time.monotonic())):
-            return None
         try:
-            if (seconds := deadline - time.monotonic()) <= 0:
-                return None
-            self._close_later()
-            call = "workers.pipeline.comparison:differing_when_decoded"
-            tags: list[int] | None = self._sandbox.call(call, stored, arrived, stall_seconds=seconds)
+            with self._borrowed(deadline) as seconds:
+                call = "workers.pipeline.comparison:differing_when_decoded"
+                tags: list[int] | None = self._sandbox.call(call, stored, arrived, stall_seconds=seconds)
         except SandboxError:
             return None
+        return tags
+
+    def rebuilt(self, result: Path, output: Path, sha256: str, deadline: float) -> Path | None:
+        """A compacted original. Rebuilding reports progress, so only a kill ends it in time."""
+        try:
+            with self._borrowed(deadline) as seconds:
+                timer = threading.Timer(seconds, self._sandbox.kill)
+                timer.start()
+                try:
+                    originals.rebuild(self._sandbox, result, output, sha256)
+                finally:
+                    timer.cancel()
+        except (SandboxError, RestoreError, FileNotFoundError):
+            return None
+        return output
+
+    @contextmanager
+    def _borrowed(self, deadline: float) -> Iterator[float]:
+        """Gives the seconds that are left. Raises `SandboxError` if there are none."""
+        if not self._lock.acquire(timeout=max(0, deadline - time.monotonic())):
+            raise SandboxError(_NO_TIME)
+        try:
+            if (seconds := deadline - time.monotonic()) <= 0:
+                raise SandboxError(_NO_TIME)
+            self._close_later()
+            yield seconds
         finally:
             self._lock.release()
-        return tags
 
     def _close_later(self) -> None:
         if self._idle:
@@ -89,11 +115,30 @@ class Resend:
         """
         if self.sha256 == job.original_sha256:
             return []
-        names = dict.fromkeys(
-            [job.original_file, job.result_file if job.fidelity == Fidelity.LOSSLESS else None]
-        )
+        with TemporaryDirectory(dir=self.store.files.scratch) as folder:
+            try:
+                paths = originals.following(self.store, job, lambda job: self._exact_files(job, Path(folder)))
+            except FileNotFoundError:
+                paths = []
+            return self._differences(paths, explain)
+
+    def _exact_files(self, job: Job, folder: Path) -> list[Path]:
+        """The original first. Raises `FileNotFoundError` if none is there."""
+        files, found = self.store.files, []
+        if job.is_compacted:
+            result, output = files.path(job.result_file or ""), folder / "original.dcm"
+            found.append(_DECODER.rebuilt(result, output, job.original_sha256, self._deadline))
+        names = [job.original_file, job.result_file if job.fidelity == Fidelity.LOSSLESS else None]
+        for name in filter(None, dict.fromkeys(names)):
+            with suppress(FileNotFoundError):
+                found.append(originals.held(self.store, name, folder))
+        if not any(found):
+            raise FileNotFoundError
+        return list(filter(None, found))
+
+    def _differences(self, paths: list[Path], explain: bool) -> list[str]:
         undecoded: dict[Path, list[int]] = {}
-        for path in map(self.store.files.path, filter(None, names)):
+        for path in paths:
             with suppress(DicomError, FileNotFoundError), Instance(path) as stored:
                 if self.instance.omitted or self.instance.unreadable or stored.unreadable:
                     return [*_named(identity.differences(stored, self.instance)), _OUTSIDE]

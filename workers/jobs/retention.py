@@ -53,6 +53,24 @@ def paused(data: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def unless_paused(data: Path) -> Iterator[bool]:
+    """Whether files may be deleted until the block ends."""
+    with (data / _LOCK).open("ab") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            is_free = False
+        else:
+            is_free = True
+        yield is_free
+
+
+def remove_emptied_folders(store: Store, deleted: Iterable[str]) -> None:
+    hours = {store.files.path(name).parent for name in deleted}
+    _remove_if_empty([*hours, *{hour.parent for hour in hours}])
+
+
 def remove_empty_folders(root: Path) -> None:
     for kind in KINDS:
         for pattern in ("*/*/", "*/"):
@@ -119,8 +137,7 @@ def _delete(store: Store, chosen: Sequence[tuple[Job, list[Delivery]]], keep_res
             audit_log.add(connection, "retention", action, *unchanged)
     names = {getattr(job, column) for job in unchanged.values() for column in columns} - {None}
     store.files.delete(*names)
-    hours = {store.files.path(name).parent for name in names}
-    _remove_if_empty([*hours, *{hour.parent for hour in hours}])
+    remove_emptied_folders(store, names)
     return len(unchanged)
 
 

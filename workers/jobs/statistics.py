@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import func, select
+from sqlalchemy import Connection, func, select
 
-from workers.jobs.records import JobState, Queue
+from workers.jobs.records import Door, Job, JobState, Queue
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs, totals
 
@@ -27,7 +27,17 @@ class Total:
     fallbacks: int
     input_bytes: int
     output_bytes: int
+    """As the jobs ended. It only ever grows, as a Prometheus counter must."""
     seconds: float
+    recoded_bytes: int
+    """By how much compaction has made those results smaller since; negative where they grew."""
+
+    @classmethod
+    def of(cls, row: Sequence[Any]) -> "Total":
+        *key, done, fallbacks, before, after, seconds, recoded = row
+        return cls(
+            tuple(key), int(done), int(fallbacks), int(before), int(after), float(seconds), int(recoded)
+        )
 
 
 def backlogs(store: Store) -> list[Backlog]:
@@ -55,7 +65,17 @@ def sums(store: Store, by: Sequence[str], since: float = 0) -> list[Total]:
     query = select(*keys, *amounts).where(totals.c.hour >= since).group_by(*keys).order_by(*keys)
     with store.database.reading() as connection:
         rows = connection.execute(query).all()
-    return [
-        Total(tuple(key), int(done), int(fallbacks), int(before), int(after), float(seconds))
-        for *key, done, fallbacks, before, after, seconds in rows
-    ]
+    return [Total.of(row) for row in rows]
+
+
+def note_recoded(store: Store, connection: Connection, job: Job, output_bytes: int) -> None:
+    """The job's result has been replaced by one of this size."""
+    if job.door is Door.TRIAL:
+        return
+    hour = int(job.finished_at or 0) // 3600 * 3600
+    key = {"hour": hour, "modality": job.modality, "profile": job.profile, "outcome": job.outcome}
+    amounts = {column.name: 0 for column in totals.columns if not column.primary_key}
+    less = (job.output_bytes or 0) - output_bytes
+    add = store.database.upsert(totals).values(key | amounts | {"recoded_bytes": less})
+    summed = {"recoded_bytes": totals.c.recoded_bytes + less}
+    connection.execute(add.on_conflict_do_update(index_elements=list(totals.primary_key), set_=summed))

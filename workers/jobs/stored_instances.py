@@ -15,8 +15,8 @@ from workers.pipeline.report import Fidelity
 def of(store: Store, job: Job) -> StoredInstance:
     result = original = None
     if job.result_file and job.result_sha256 and job.transfer_syntax and job.fidelity:
-        path = store.files.path(job.result_file)
-        result = StoredFile(path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity))
+        path, fetch = store.files.path(job.result_file), partial(originals.fetch_result, store, job)
+        result = StoredFile(path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity), fetch)
     if job.has_original:
         on_disk = store.files.path(job.original_file) if job.original_file else None
         fetch = partial(originals.fetch, store, job)

@@ -31,6 +31,10 @@ def _partial_index(*columns: str, where: str, name: str | None = None) -> Index:
     return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
 
 
+TO_COMPACT = "compaction IS NULL AND original_file IS NOT NULL AND fidelity = 'lossless'"
+COMPACTION_FAILED = "compaction = 'failed'"
+"""A query must have a partial index's condition word for word, or SQLite does not use the index."""
+
 store = Table("store", metadata, Column("id", Text, primary_key=True))
 
 jobs = Table(
@@ -85,6 +89,10 @@ jobs = Table(
     Column("result_file", Text),
     Column("result_sha256", Text),
     Column("mask_file", Text),
+    Column("compaction", Text),
+    Column("compaction_reason", Text),
+    _partial_index("outcome", "number", where=TO_COMPACT, name="ix_jobs_to_compact"),
+    _partial_index("number", where=COMPACTION_FAILED, name="ix_jobs_compaction_failed"),
     Index(None, "state", "number"),
     _partial_index("flag", where="flag IS NOT NULL"),
     # One for each retention rule, so that none reads the jobs that it has already dealt with
@@ -168,6 +176,7 @@ totals = Table(
     Column("input_bytes", BigInteger, nullable=False),
     Column("output_bytes", BigInteger, nullable=False),
     Column("seconds", Double, nullable=False),
+    Column("recoded_bytes", BigInteger, nullable=False, server_default="0"),
     comment="Done jobs, trials apart, summed by the first second of the hour in which they ended",
 )
 
@@ -177,6 +186,37 @@ removed_deliveries = Table(
     Column("destination", Text, primary_key=True),
     Column("state", Text, primary_key=True),
     Column("deliveries", BigInteger, nullable=False),
+)
+
+compactions = Table(
+    "compactions",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
+    Column("worker", Text),
+    Column("lease", Text),
+    Column("due_at", Double, nullable=False),
+    Column("failures", Integer, nullable=False),
+    Column("interruptions", Integer, nullable=False),
+    Column("cause", Text),
+    Column("leftovers", JSON, nullable=False),
+)
+
+damaged_files = Table(
+    "damaged_files",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("job_id", Text, nullable=False),
+    Column("condition", Text, nullable=False),
+    Column("checked_at", Double, nullable=False),
+)
+
+scrub = Table(
+    "scrub",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("started_at", Double, nullable=False),
+    Column("position", BigInteger),
+    Column("finished_at", Double),
 )
 
 tokens = Table(

@@ -53,6 +53,8 @@ class Recipe:
     """What the report calls it, if the site has its own name for this profile."""
     created_at: float | None = None
     """The time that a derived instance bears: its job's, so that a retry writes the same bytes."""
+    restorable: bool = False
+    """Any profile's lossless result is to hold the record of its original, as those of `archive` do."""
 
 
 def recipe(profile: str, options: Mapping[str, object], name: str | None = None) -> Recipe:

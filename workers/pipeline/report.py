@@ -38,8 +38,8 @@ class Quality(BaseModel):
     verified_frames: int = Field(default=0, description="Frames decoded from the result and checked.")
     original_restorable: bool | None = Field(
         default=None,
-        description="`archive`: whether the very bytes of the file that came in can be had from the result, "
-        "as the job proved. True also of an instance that was kept.",
+        description="With `archive` or `store.compact`: whether the very bytes of the file that came in can "
+        "be had from the result, as the job proved. True also of an instance that was kept.",
     )
     original_reason: str | None = Field(default=None, description="Why they cannot.")
     suppression: Suppression | None = None

@@ -34,17 +34,21 @@ def compress_file(
             profile = profiles.built_in_choice(source.text("Modality"), source.frame_count)
         work = Work(source, recipe.options, output, created_at=recipe.created_at)
         obstacle = give_up or _obstacle(work)
-        result = None if obstacle else _first_that_works(work, profile)
+        result = None if obstacle else _first_that_works(work, profile, recipe.restorable)
         if result is None:
             output.unlink(missing_ok=True)
         if mask_path and not obstacle:
             _write_mask(work, result, profile, mask_path)
         report = _report(work, result, recipe.name or profile, obstacle)
-        if profile == profiles.ARCHIVE:
+        if _has_record(profile, report.fidelity, recipe.restorable):
             report = _with_original(report, work.original_reason if result else None)
         return report.model_copy(
             update={"crashed": bool(give_up), "fell_back": work.fell_back or bool(give_up)}
         )
+
+
+def _has_record(profile: str, fidelity: Fidelity | None, restorable: bool) -> bool:
+    return profile == profiles.ARCHIVE or (restorable and fidelity is Fidelity.LOSSLESS)
 
 
 def _with_original(report: Report, reason: str | None) -> Report:
@@ -66,12 +70,12 @@ def _obstacle(work: Work) -> str | None:
         return str(error)
 
 
-def _first_that_works(work: Work, profile: str) -> Result | None:
+def _first_that_works(work: Work, profile: str, restorable: bool) -> Result | None:
     method: Callable[[Work], Result] = pkgutil.resolve_name(profiles.PROFILES[profile].method)
     for attempt in dict.fromkeys([method, lossless.compress]):
         try:
             result = attempt(work)
-            if profile == profiles.ARCHIVE:
+            if _has_record(profile, result.fidelity, restorable):
                 work.original_reason = recording.add_record(work, result)
         except (DeclinedError, VerificationError, CodecError, UnreadablePixelsError) as error:
             work.notes.append(str(error))

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from workers import durable, logs, machine
 from workers.dicom.errors import DicomError
 from workers.jobs import integrity, leases
+from workers.jobs.compaction import attempt
 from workers.jobs.integrity import Condition
 from workers.jobs.leases import ResultFiles
 from workers.jobs.records import Job
@@ -122,12 +123,14 @@ class Compressor:
             return _as_it_came(job, f"its worker died each of the {job.attempts - 1} times that it was tried")
         if not files.has_room_to_work(job.input_bytes):
             raise OSError(errno.ENOSPC, "too little room")
-        recipe = replace(
-            profiles.recipe(job.base_profile, job.options, job.profile), created_at=job.created_at
-        )
+        compacts = self._store.settings.store.compact
+        recipe = profiles.recipe(job.base_profile, job.options, job.profile)
+        recipe = replace(recipe, created_at=job.created_at, restorable=compacts)
         with TemporaryDirectory(dir=files.scratch) as folder:
             output, mask = Path(folder, "result.dcm"), Path(folder, "mask.png")
             report = isolated.compress(self._sandbox, files.path(original), output, recipe, mask)
+            if compacts and _would_be_second_copy(job, report):
+                report = attempt.as_only_copy(job, report)
             # The lease is in the name, so that a worker that was taken for dead overwrites nothing.
             stem = f"{job.id}-{(job.lease or '')[:8]}"
             mask_file = files.keep(mask, "masks", f"{stem}.png") if mask.exists() else None
@@ -135,6 +138,13 @@ class Compressor:
                 return report, ResultFiles(original, job.original_sha256, mask_file)
             sha256 = durable.sha256_of(output)
             return report, ResultFiles(files.keep(output, "results", f"{stem}.dcm"), sha256, mask_file)
+
+
+def _would_be_second_copy(job: Job, report: Report) -> bool:
+    """An `archive` result is made to be stored, whereas another profile's may be made to be sent."""
+    is_for_storing = job.base_profile == profiles.ARCHIVE and attempt.is_free_to_change(job)
+    is_exact = report.fidelity is Fidelity.LOSSLESS
+    return is_for_storing and is_exact and report.quality.original_restorable is False
 
 
 def _failed(job: Job, reason: str) -> tuple[Report, ResultFiles]:

@@ -7,19 +7,23 @@ from collections.abc import Callable, Sequence
 from redis import RedisError
 
 from workers import logs
+from workers.jobs.compaction import claims
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
 from workers.tasks import broker, presence
 from workers.tasks.bell import Bell
+from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
+from workers.tasks.scrubber import Scrubber
 from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10
 _STOP_SECONDS = 3
 _RELOAD_SECONDS = 0.25
+_COMPACT_SECONDS = 0.5
 
 
 class Worker:
@@ -33,6 +37,8 @@ class Worker:
         self._client, bell = broker.client(store.settings), Bell(store.settings)
         compresses = set(queues) != {Queue.DELIVERY}
         self._compressor = Compressor(store, bell, name) if compresses else None
+        self._compactor = Compactor(store, name) if compresses else None
+        self._scrubber = Scrubber(store, stop)
         names = store.settings.destinations if Queue.DELIVERY in queues else ()
         self._forwarders = Forwarders(store, names)
         self._sweeper = Sweeper(store, bell, self._client, queues)
@@ -42,12 +48,15 @@ class Worker:
     def run(self) -> None:
         """Until asked to stop, or until the consumer has stalled and the process had better be replaced."""
         self._sweeper.expire(dead_worker=self._name)
+        claims.expire(self._store, dead_worker=self._name)
         consumer = threading.Thread(target=self._consumer().start, name="celery", daemon=True)
         consumer.start()
         self._forwarders.start()
         self._every(min(2, self._store.settings.workers.lease_seconds / 4), self._keep_leases)
         self._every(1, self._sweep)
+        self._every(_COMPACT_SECONDS, self._compact)
         if Queue.DELIVERY in self._queues:
+            self._every(1, self._scrub)
             self._every(_RELOAD_SECONDS, self._keep_forwarders)
             self._every(1, self._tidy)
             self._every(1, self._index)
@@ -98,6 +107,8 @@ class Worker:
     def _keep_leases(self) -> None:
         if self._compressor:
             self._compressor.keep_lease()
+        if self._compactor:
+            self._compactor.keep_lease()
         self._forwarders.keep_leases()
 
     def _current(self) -> Store:
@@ -106,6 +117,18 @@ class Worker:
     def _keep_forwarders(self) -> None:
         self._forwarders.use(self._current())
         self._forwarders.replace_stuck()
+
+    def _compact(self) -> None:
+        while self._compactor and not self._stop.is_set():
+            self._compactor.use(self._current())
+            if not self._compactor.run_next():
+                return
+
+    def _scrub(self) -> None:
+        while not self._stop.is_set():
+            self._scrubber.use(self._current())
+            if not self._scrubber.step():
+                return
 
     def _tidy(self) -> None:
         self._sweeper.use(self._current())
@@ -159,4 +182,6 @@ class Worker:
         self._forwarders.ask_to_stop()
         if self._compressor:
             self._compressor.close(_STOP_SECONDS)
+        if self._compactor:
+            self._compactor.close(max(0, deadline - time.monotonic()))
         self._forwarders.give_back(deadline)

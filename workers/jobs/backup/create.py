@@ -160,8 +160,8 @@ class _Run:
         return damaged
 
     def _copy_strays(self, snapshot: Connection, taken_at: float) -> None:
-        """An original that no job names may have been acknowledged, if an old database was put back."""
-        for name in file_columns.on_disk(self.data, "originals"):
+        """A file that no job names may be an acknowledged instance's only one, if the database is old."""
+        for name in file_columns.on_disk(self.data, "originals", "results"):
             job_id = file_columns.job_id(name)
             if job_id and not self.copies.is_wanted(name) and not snapshots.knows_job(snapshot, job_id):
                 written_at = taken_at

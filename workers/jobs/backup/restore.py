@@ -24,6 +24,7 @@ from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
 from workers.jobs.store_id import UNFINISHED_RESTORE
 from workers.jobs.tables import jobs
+from workers.pipeline.sandbox import Sandbox
 
 _WAL = "-wal"
 
@@ -208,10 +209,10 @@ class _Run:
         return missing - set(map(file_columns.job_id, results))
 
     def _take_in(self, found: list[Stray], route: Router) -> None:
-        store = Store.open(self._staged)
+        store, sandbox = Store.open(self._staged), Sandbox("workers.pipeline.restore")
         try:
             for stray in found:
-                outcome = strays.take_in(store, self._backup, stray, route)
+                outcome = strays.take_in(store, self._backup, stray, route, sandbox)
                 if isinstance(outcome, Finding):
                     self.result.damaged.append(outcome)
                 elif outcome:
@@ -220,6 +221,7 @@ class _Run:
                 self._on_file()
             store.files.clear_scratch(0)
         finally:
+            sandbox.close()
             store.database.engine.dispose()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
+from workers import durable
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.jobs import arrivals, file_columns
@@ -18,6 +19,9 @@ from workers.jobs.integrity import Condition, Finding
 from workers.jobs.plans import Plan
 from workers.jobs.records import Door
 from workers.jobs.store import Store
+from workers.pipeline import isolated
+from workers.pipeline.isolated import RestoreError
+from workers.pipeline.sandbox import Sandbox
 
 Router = Callable[[Instance], Plan]
 SENDER = "backup restore"
@@ -54,17 +58,33 @@ def find(backup: Path, restored: Path, snapshot: Connection, emptied: Collection
     return sorted(found.values(), key=lambda stray: (backup / stray.name).lstat().st_mtime_ns)
 
 
-def take_in(store: Store, backup: Path, stray: Stray, route: Router) -> Plan | Finding | None:
+def take_in(
+    store: Store, backup: Path, stray: Stray, route: Router, sandbox: Sandbox
+) -> Plan | Finding | None:
     """The plan of its new job; None if it is a resend of an instance that has one; else what is wrong."""
     path = store.files.scratch_path()
     found, sha256 = copying.copy(backup / stray.name, path, stray.sha256)
     if found is not Condition.INTACT or sha256 is None:
         return Finding(stray.name, None, found)
+    rebuilt = _rebuilt(store, path, sandbox) if stray.is_result else None
+    if rebuilt:
+        path.unlink()
+        path, sha256 = rebuilt, durable.sha256_of(rebuilt)
     try:
         with Instance(path) as instance:
-            plan = NOWHERE if stray.is_result else route(instance)
+            plan = NOWHERE if stray.is_result and not rebuilt else route(instance)
             origin = Origin(Door.REST, SENDER, job_id=stray.job_id)
             job = arrivals.record(store, instance, sha256, origin, plan)
     except DicomError:
         return Finding(stray.name, None, Condition.UNREADABLE)
     return plan if job.id == stray.job_id else None
+
+
+def _rebuilt(store: Store, result: Path, sandbox: Sandbox) -> Path | None:
+    """The original, if the result holds it, as that of a compacted job does."""
+    output = store.files.scratch_path()
+    try:
+        is_copied = isolated.restore_original(sandbox, result, output).repairs
+    except (RestoreError, DicomError):
+        return None
+    return None if is_copied else output
