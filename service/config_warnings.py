@@ -88,11 +88,22 @@ def _rules_never_reached(config: Config) -> Iterator[str]:
             yield f'Rule "{label}" is never reached: "{first}" is tried first, and takes all that it would.'
 
 
+def _commitments_that_retention_breaks(config: Config) -> Iterator[str]:
+    rules = config.retention
+    if rules.after_loss and (rules.originals_days, rules.results_days) != (None, None):
+        for name in (name for name, peer in config.peers.items() if "commit" in peer.may):
+            yield (
+                f"Peer {name} may delete its copy once we commit to it, and retention.after_loss may then "
+                "delete the last exact one."
+            )
+
+
 CHECKS: tuple[Callable[[Config], Iterator[str]], ...] = (
     _odd_paths,
     _destinations_that_are_ourselves,
     _patterns_that_fit_nothing,
     _rules_never_reached,
+    _commitments_that_retention_breaks,
     config_waste.results_that_nobody_takes,
     config_waste.folder_that_only_grows,
 )

@@ -91,7 +91,7 @@ def orthanc(folder, **settings):
     plugin, executable = Path("/usr/share/orthanc/plugins/libOrthancDicomWeb.so"), program("Orthanc")
     if not plugin.exists():
         pytest.skip("Orthanc's DICOMweb plug-in is not installed")
-    http_port, dicom_port = free_port(), free_port()
+    http_port, dicom_port = free_port(), settings.get("DicomPort") or free_port()
     folder.mkdir(parents=True, exist_ok=True)
     defaults = {
         "HttpPort": http_port,

@@ -11,7 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from service.api import health, storage
 from service.api.access import Reader
 from service.api.context import Context, Here
-from workers.jobs import destinations, statistics
+from workers.jobs import commitment_requests, destinations, statistics
+from workers.jobs.index import backlog
 from workers.jobs.records import JobState, Queue
 from workers.tasks.presence import API, LISTENER
 
@@ -48,6 +49,7 @@ class _Site:
         yield from self._storage()
         yield from self._queues()
         yield from self._deliveries()
+        yield from self._searches_and_peers()
         alive = health.processes(self._context)
         serving = [
             ([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER, API)
@@ -83,6 +85,13 @@ class _Site:
         yield _gauge(
             "jobs_failed", "Jobs that failed.", [], [([], statistics.count(self._store, JobState.FAILED))]
         )
+
+    def _searches_and_peers(self) -> Iterator[Metric]:
+        yield _gauge(
+            "index_backlog", "Stored instances still to index.", [], [([], backlog.size(self._store))]
+        )
+        waiting = [([each.peer], each.reports) for each in commitment_requests.waiting(self._store)]
+        yield _gauge("commitment_reports_waiting", "Those that a peer has not taken.", ["peer"], waiting)
 
     def _deliveries(self) -> Iterator[Metric]:
         statuses = destinations.statuses(self._store)

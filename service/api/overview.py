@@ -18,8 +18,9 @@ from service.api.models import Shown
 from service.api.problems import ProblemError
 from service.api.savings import Period, Savings, savings
 from service.api.storage import CompactionStatus, ScrubStatus
-from workers.jobs import recent, statistics
+from workers.jobs import commitment_requests, recent, statistics
 from workers.jobs.files import MB
+from workers.jobs.index import backlog
 from workers.jobs.records import Flag, JobState, Queue
 from workers.tasks.presence import LISTENER
 
@@ -38,6 +39,7 @@ Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
     "damaged", "scrub", "compaction", "failed-compaction",
+    "index", "peer",
 ]  # fmt: skip
 
 
@@ -109,6 +111,7 @@ def get_overview(
         *_about_destinations(places),
         *_about_retention(context, places),
         *_about_jobs(context),
+        *_about_searches_and_peers(context),
     ]
     return Overview(
         attention=sorted(notices, key=lambda notice: notice.severity != "error"),
@@ -216,6 +219,16 @@ def _about_jobs(context: Context) -> Iterator[Notice]:
         yield _error("failed-jobs", f"{_counted(failed, 'job')} failed.")
     for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
         yield _warning(flag.value, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
+
+
+def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
+    if unindexed := backlog.size(context.store):
+        yield _warning(
+            "index", f"Searches are incomplete: {_counted(unindexed, 'stored instance')} still to index."
+        )
+    for each in commitment_requests.waiting(context.store):
+        reports = f"{_counted(each.reports, 'commitment report')} in {_duration(each.oldest_seconds)}"
+        yield _warning("peer", f"{each.peer} has not taken {reports}: {each.cause}")
 
 
 def _duration(seconds: float | None) -> str:

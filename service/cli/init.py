@@ -1,16 +1,22 @@
 """`pacspress init`: a first configuration file."""
 
 import json
+import re
 import shlex
 from collections.abc import Mapping
 from enum import StrEnum
+from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from service.cli.common import WRONG_USAGE, fail, printable
 
+if TYPE_CHECKING:
+    from workers.delivery.settings import RemoteSystem
+
+System = TypeVar("System", bound="RemoteSystem")
 app = typer.Typer(
     help="Write a configuration file to start from.", no_args_is_help=True, rich_markup_mode=None
 )
@@ -52,31 +58,70 @@ def gateway(
     config_file: NewFile = Path("pacspress.toml"),
 ) -> None:
     """Stand in front of a PACS: send it smaller files, and let go of our copy."""
-    from pydantic import ValidationError
-
     from workers.delivery.settings import Destination
-    from workers.pipeline.options import explain
 
-    try:
-        destination = Destination(url=pacs)
-    except ValidationError as error:
-        fail(explain(error, "--pacs").replace("--pacs url", "--pacs"), WRONG_USAGE)
+    destination = _at(Destination, pacs, "--pacs")
     changes = fidelity is not Loss.LOSSLESS
     values = {"url": pacs, "fidelity": fidelity.value, "changes": changes, "is_dimse": destination.is_dimse}
     _write(config_file, "gateway.toml", values)
+    _advise(config_file, _SENDS[fidelity], _DELETES, *[_KEEPS_CHANGED] * changes)
+
+
+@app.command()
+def archive(
+    peer: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="URL", help="dicom://AE@host:port of a system that may search. Repeat it for more."
+        ),
+    ] = None,
+    config_file: NewFile = Path("pacspress.toml"),
+) -> None:
+    """Keep one small copy of each instance, and let viewers search and retrieve."""
+    from workers.delivery.settings import Peer
+
+    peers: dict[str, Peer] = {}
+    for each in (_at(Peer, url, "--peer") for url in dict.fromkeys(peer or ())):
+        stem = re.sub(r"[^a-z0-9]+", "-", (each.ae_title or each.parts.hostname or "").lower())[:48].strip(
+            "-"
+        )
+        names = (f"{stem or 'peer'}{f'-{number}' * (number > 1)}" for number in count(1))
+        peers[next(name for name in names if name not in peers)] = each
+    _write(config_file, "archive.toml", {"peers": peers})
+    over_dicom = [name for name, each in peers.items() if each.is_dimse]
+    _advise(
+        config_file,
+        "Instances are kept in the smallest exact coding. Patients' names and IDs go into the database.",
+        f"These peers may find, retrieve and ask for commitment: {', '.join(over_dicom)}."
+        if over_dicom
+        else "No peer may search over DICOM yet: add one under [peers].",
+        "Web viewers use http://127.0.0.1:8080/dicom-web.",
+    )
+
+
+def _at(kind: type[System], url: str, flag: str) -> System:
+    from pydantic import ValidationError
+
+    from workers.pipeline.options import explain
+
+    try:
+        return kind(url=url)
+    except ValidationError as error:
+        fail(explain(error, flag).replace(f"{flag} url", flag), WRONG_USAGE)
+
+
+def _advise(config_file: Path, *sentences: str) -> None:
     flag = f"--config {shlex.quote(str(config_file))}"
     for line in (
         f"Wrote {config_file}.",
         "",
-        _SENDS[fidelity],
-        _DELETES,
-        *[_KEEPS_CHANGED] * changes,
+        *sentences,
         "",
         "Next:",
         f"  pacspress config check {flag}",
         f"  pacspress serve {flag}",
         "Then send to AE title PACSPRESS, port 11112, and watch http://127.0.0.1:8080/.",
-        "For scanners on other machines, set `host` under [dicom] first.",
+        "For systems on other machines, set `host` under [dicom] first.",
     ):
         typer.echo(printable(line))
 

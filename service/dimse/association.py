@@ -10,6 +10,7 @@ from pydicom.uid import UID
 
 from service.config import Config
 from service.dimse import negotiation, pdus
+from service.dimse.archive import access, models
 from service.dimse.connection import Connection
 from service.dimse.negotiation import Rejection, Result
 from service.dimse.pdus import AssociateRequest, ContextResult, ProtocolError
@@ -18,6 +19,7 @@ from service.dimse.transfer import PeerAbortError, Transfer
 from service.routing import Sender
 from workers import logs
 from workers.delivery.dimse import pdu
+from workers.delivery.settings import Right
 
 _OTHER_PROTOCOLS = {b"\x16\x03": "a TLS handshake", b"GET ": "an HTTP request", b"POST ": "an HTTP request"}
 """How they start. A wrong port or a wrong TLS setting is the usual reason for a first PDU that is none."""
@@ -82,18 +84,26 @@ class Association:
         return AssociateRequest.parse(self._connection.read_by(length, deadline))
 
     def _accept(self, request: AssociateRequest) -> Transfer:
-        results = negotiation.results(request, self._config)
+        sender = Sender(request.calling_ae, request.calling_ae, request.called_ae, self._connection.address)
+        results = negotiation.results(request, self._config, self._rights(request, sender))
         self._note_rejected([each for each in results if each.result != Result.ACCEPTANCE])
         self._connection.send(pdus.associate_accept(request, results))
-        sender = Sender(request.calling_ae, request.calling_ae, request.called_ae, self._connection.address)
         accepted = {each.id: each for each in results if each.result == Result.ACCEPTANCE}
         return Transfer(self._connection, accepted, request.max_length, partial(self._services.begin, sender))
+
+    def _rights(self, request: AssociateRequest, sender: Sender) -> set[Right]:
+        """One that only stores is spared the look-up of a peer's host name."""
+        asked = {models.RIGHTS.get(each.abstract_syntax) for each in request.contexts}
+        found = access.peers_of(self._config, sender) if asked - {None} else {}
+        return {right for peer in found.values() for right in peer.may}
 
     def _note_rejected(self, contexts: Sequence[ContextResult]) -> None:
         for result in sorted({each.result for each in contexts}):
             uids = dict.fromkeys(each.abstract_syntax[:64] for each in contexts if each.result == result)
             names = [UID(uid, IGNORE).name for uid in uids]
             cause = Result(result).name.lower().replace("_", " ")
+            if result == Result.USER_REJECTION:
+                cause += ": no peer with this AE title and address may ask for it, or not in that role"
             self._warn("presentation contexts rejected", sop_classes=names, cause=cause)
 
     def _note_loss(self, what: str) -> None:

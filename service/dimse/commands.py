@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from service.dimse.pdus import ProtocolError
-from workers.delivery.dimse.messages import RESPONSE, Command, Field, Message, decode_command, encode_command
+from workers.delivery.dimse.messages import RESPONSE, Command, Field, Message, encode_command
 
 _LONGEST_UID = 128
 """Twice what PS3.5 allows, so that a sender of an overlong one still knows its response."""
@@ -18,11 +18,12 @@ class Request:
     sop_instance_uid: str
     has_data_set: bool
     event_type: int | None
+    action_type: int | None
+    move_destination: str
 
     @classmethod
-    def parse(cls, context_id: int, command_set: bytes) -> "Request":
+    def parse(cls, message: Message) -> "Request":
         """Raises `ProtocolError`."""
-        message = Message(context_id, decode_command(command_set))
         try:
             command = Command(message.number(Field.COMMAND) or 0)
         except ValueError:
@@ -36,9 +37,14 @@ class Request:
             message.has_data_set
             or (command is Command.C_STORE and message.number(Field.DATA_SET_TYPE) is None),
             message.number(Field.EVENT_TYPE),
+            message.number(Field.ACTION_TYPE),
+            message.text(Field.MOVE_DESTINATION),
         )
 
     def response(self, status: int, comment: str = "") -> bytes:
+        return encode_command(self.response_fields(status, comment), has_data_set=False)
+
+    def response_fields(self, status: int, comment: str = "") -> dict[Field, int | str]:
         text = comment.encode("ascii", "replace").decode().replace("\\", "/")[:_LONGEST_COMMENT]
         fields: dict[Field, int | str | None] = {
             Field.AFFECTED_CLASS: self.sop_class_uid,
@@ -48,6 +54,6 @@ class Request:
             Field.ERROR_COMMENT: text + " " * (len(text) % 2),
             Field.AFFECTED_INSTANCE: self.sop_instance_uid,
             Field.EVENT_TYPE: self.event_type,
+            Field.ACTION_TYPE: self.action_type,
         }
-        given = {field: value for field, value in fields.items() if value is not None and value != ""}
-        return encode_command(given, has_data_set=False)
+        return {field: value for field, value in fields.items() if value is not None and value != ""}

@@ -1,6 +1,8 @@
 """A peer's TCP or TLS connection, read in exact amounts."""
 
+import select
 import socket
+import ssl
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,6 +27,21 @@ class Connection:
             return bool(self._file.peek(1))
         except ConnectionError:
             return False
+
+    def has_input(self, within_seconds: float = 0) -> bool:
+        """The peer has sent something, or has closed the connection."""
+        poll = select.poll()
+        poll.register(self._socket, select.POLLIN)
+        return self._has_buffered() or bool(poll.poll(1000 * max(within_seconds, 0)))
+
+    def _has_buffered(self) -> bool:
+        self._socket.setblocking(False)
+        try:
+            return bool(self._file.peek(1))
+        except ssl.SSLWantReadError:
+            return False
+        finally:
+            self._socket.settimeout(self._idle_seconds)
 
     def read(self, length: int) -> bytes:
         data = self._file.read(length)

@@ -1,4 +1,4 @@
-"""The listener's process: C-ECHO, C-STORE, and the reports of Storage Commitment."""
+"""The listener's process: C-ECHO, C-STORE, query and retrieval, and Storage Commitment."""
 
 import socket
 import threading
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from service.config import Config
+from service.dimse.archive.provider import Provider
 from service.dimse.server import Server
 from service.dimse.services import Services
 from service.intake import Intake
@@ -20,7 +21,8 @@ _STOP_SECONDS = 3
 def start(settings: Callable[[], Config], store: Store, listening: socket.socket) -> Server:
     """A reload counts from the next association for negotiation, and from the next instance for routing."""
     intake = Intake(settings(), store, Bell(store.settings))
-    services = Services(lambda: intake.under(settings()), partial(commitments.record_report, store))
+    on_report = partial(commitments.record_report, store)
+    services = Services(lambda: intake.under(settings()), on_report, Provider(settings, store))
     server = Server(settings, services, listening)
     server.start()
     return server

@@ -1,7 +1,7 @@
 """Which associations and presentation contexts the listener accepts, and in which transfer syntax."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from enum import Enum, IntEnum, auto
 
 from pydicom.config import IGNORE
@@ -9,10 +9,13 @@ from pydicom.uid import UID
 
 from service import routing
 from service.config import Config, Dicom
+from service.dimse.archive import models
 from service.dimse.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
 from workers.codecs import registry, syntaxes
 from workers.delivery.dimse.commitment import PUSH_MODEL
 from workers.delivery.dimse.storage import VERIFICATION
+from workers.delivery.forms import UNCOMPRESSED
+from workers.delivery.settings import Right
 
 _UID = re.compile(r"[!-~]{1,64}")
 """Wider than PS3.5 9.1 allows, since private UIDs break its rules and still name one thing."""
@@ -21,9 +24,7 @@ _NAMED_STORAGE_BUT_NOT_STORED = (
     PUSH_MODEL,
     "1.2.840.10008.1.20.2",  # Storage Commitment's retired pull model
 )
-_REPORT_SYNTAXES = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
-_REPORTER = Roles(scu=False, scp=True)
-"""An archive that opens an association to report is Storage Commitment's SCP (PS3.4 J.3.3.1.2)."""
+_MESSAGE_SYNTAXES = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
 
 
 class Rejection(Enum):
@@ -74,8 +75,17 @@ def rejection(request: AssociateRequest, settings: Dicom) -> Rejection | None:
     return next((fault for fault, holds in faults.items() if holds), None)
 
 
-def results(request: AssociateRequest, config: Config) -> list[ContextResult]:
-    return [_result(each, request.roles.get(each.abstract_syntax), config) for each in request.contexts]
+def results(request: AssociateRequest, config: Config, rights: Collection[Right] = ()) -> list[ContextResult]:
+    """`rights` are those that the requestor has as a peer."""
+    gets = "retrieve" in rights and any(each.abstract_syntax in models.GET for each in request.contexts)
+    found: list[ContextResult] = []
+    for context in request.contexts:
+        roles = request.roles.get(context.abstract_syntax)
+        if gets and roles and roles.scp and is_storage_class(context.abstract_syntax):
+            found.append(_for_get(context, roles, found))
+        else:
+            found.append(_result(context, roles, config, rights))
+    return found
 
 
 def is_storage_class(uid: str) -> bool:
@@ -100,21 +110,49 @@ def _kind(syntax: str) -> _Kind:
     return _Kind.LOSSY if registry.lossy_method(syntax) else _Kind.LOSSLESS
 
 
-def _result(context: ProposedContext, proposed_roles: Roles | None, config: Config) -> ContextResult:
-    sop_class, roles = context.abstract_syntax, None
-
-    def rejected(result: Result) -> ContextResult:  # its transfer syntax is not significant (PS3.8 9.3.3.2)
-        return ContextResult(context.id, sop_class, result, syntaxes.IMPLICIT_LITTLE)
-
-    offered = [syntax for syntax in context.transfer_syntaxes if _UID.fullmatch(syntax)]
-    if sop_class == PUSH_MODEL and any(each.commitment for each in config.destinations.values()):
-        if proposed_roles and not proposed_roles.scp:
-            return rejected(Result.USER_REJECTION)
-        roles = proposed_roles and _REPORTER
-        offered = [syntax for syntax in offered if syntax in _REPORT_SYNTAXES]
+def _result(
+    context: ProposedContext, proposed_roles: Roles | None, config: Config, rights: Collection[Right]
+) -> ContextResult:
+    sop_class, roles, offered = context.abstract_syntax, None, _offered(context)
+    if sop_class in models.RIGHTS:
+        # An archive that opens an association to report is Storage Commitment's SCP (PS3.4 J.3.3.1.2).
+        reports = sop_class == PUSH_MODEL and any(each.commitment for each in config.destinations.values())
+        right, wanted = models.RIGHTS[sop_class], proposed_roles or Roles(scu=True, scp=True)
+        granted = Roles(scu=wanted.scu and right in rights, scp=wanted.scp and reports)
+        if not (granted.scu or granted.scp):
+            is_served = reports or any(right in each.may for each in config.peers.values())
+            return _rejected(
+                context, Result.USER_REJECTION if is_served else Result.ABSTRACT_SYNTAX_NOT_SUPPORTED
+            )
+        roles = proposed_roles and granted
+        offered = [syntax for syntax in offered if syntax in _MESSAGE_SYNTAXES]
     elif sop_class != VERIFICATION and not is_storage_class(sop_class):
-        return rejected(Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
+        return _rejected(context, Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
     if not offered:
-        return rejected(Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
+        return _rejected(context, Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
     syntax = preferred_syntax(offered, config.dicom.prefer)
     return ContextResult(context.id, sop_class, Result.ACCEPTANCE, syntax, roles)
+
+
+def _for_get(context: ProposedContext, roles: Roles, earlier: Sequence[ContextResult]) -> ContextResult:
+    """A context that we are to send on, before we know what (PS3.4 C.5.3).
+
+    So each class first gets an uncompressed syntax, which any instance can be had in. Its other contexts get
+    the first that they offer.
+    """
+    if not (offered := _offered(context)):
+        return _rejected(context, Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
+    has = {
+        e.transfer_syntax for e in earlier if e.abstract_syntax == context.abstract_syntax and not e.result
+    }
+    plain = [syntax for syntax in UNCOMPRESSED if syntax in offered and has.isdisjoint(UNCOMPRESSED)]
+    return ContextResult(context.id, context.abstract_syntax, Result.ACCEPTANCE, (plain or offered)[0], roles)
+
+
+def _offered(context: ProposedContext) -> list[str]:
+    return [syntax for syntax in context.transfer_syntaxes if _UID.fullmatch(syntax)]
+
+
+def _rejected(context: ProposedContext, result: Result) -> ContextResult:
+    """Its transfer syntax is not significant (PS3.8 9.3.3.2)."""
+    return ContextResult(context.id, context.abstract_syntax, result, syntaxes.IMPLICIT_LITTLE)

@@ -7,6 +7,7 @@ wherever its meaning is clear.
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import BinaryIO
 
 from workers.delivery.dimse import pdu
 from workers.delivery.dimse.pdu import FIXED_FIELDS, ITEM_HEADER, PDV_HEADER, Item, Type
@@ -15,6 +16,8 @@ from workers.dicom.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 SMALLEST_MAX_LENGTH = PDV_HEADER.size + 2
 """A fragment has an even number of bytes (PS3.8 E.1), so a peer that takes less can be told nothing."""
 RELEASED, PROVIDER_ABORT = pdu.encode(Type.RELEASE_RP), pdu.encode(Type.ABORT, bytes([0, 0, 2, 0]))
+_LONGEST_SENT = 1 << 17
+"""Sending one PDU is timed as a whole, also on a slow link."""
 _UNSTATED_MAX_LENGTH = 4096
 """For a peer that states none. It is the least that DCMTK works with."""
 
@@ -118,6 +121,15 @@ def command_pdus(command: bytes, context_id: int, max_length: int) -> bytes:
     *first, last = (command[start : start + step] for start in range(0, len(command), step))
     pdus = [pdu.data(context_id, pdu.IS_COMMAND, fragment) for fragment in first]
     return b"".join([*pdus, pdu.data(context_id, pdu.IS_COMMAND | pdu.IS_LAST, last)])
+
+
+def data_set_pdus(data_set: BinaryIO, context_id: int, max_length: int) -> Iterator[bytes]:
+    step = min(max_length, _LONGEST_SENT) - PDV_HEADER.size
+    fragment = data_set.read(step)
+    while following := data_set.read(step):
+        yield pdu.data(context_id, 0, fragment)
+        fragment = following
+    yield pdu.data(context_id, pdu.IS_LAST, fragment)
 
 
 def _items(data: bytes) -> Iterator[tuple[int, bytes]]:

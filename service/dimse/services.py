@@ -8,9 +8,10 @@ from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
 
 from service import statuses
+from service.dimse.archive.provider import Provider
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
-from service.dimse.transfer import Service
+from service.dimse.transfer import FixedResponse, Service
 from service.intake import REFUSALS, Intake
 from service.routing import Sender
 from workers import logs
@@ -31,6 +32,7 @@ _MAX_REPORT_BYTES = 16 << 20
 class Services:
     intake: Callable[[], Intake]
     on_report: OnReport
+    archive: Provider
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
@@ -40,23 +42,11 @@ class Services:
             return FixedResponse(request.response(SUCCESS))
         if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
             return Reporting(self.on_report, sender, request, syntax)
+        if service := self.archive.begin(sender, request, context):
+            return service
         cause = f"{request.command.name.replace('_', '-')} is not served here"
         _log_refusal("request refused", sender, UNRECOGNIZED_OPERATION, cause)
         return FixedResponse(request.response(UNRECOGNIZED_OPERATION, cause))
-
-
-@dataclass(frozen=True)
-class FixedResponse:
-    response: bytes
-
-    def write(self, data: memoryview) -> None:
-        """The data set is passed over."""
-
-    def finish(self) -> bytes:
-        return self.response
-
-    def close(self) -> None:
-        """Nothing is held."""
 
 
 class Storage:

@@ -28,6 +28,13 @@ def matching(**match):
         (to(f"dicom://ANY@{socket.gethostname()}:11112", dicom={"host": "0.0.0.0"}), "own address"),
         (to("http://localhost/dicom-web", http={"port": 80}), "own address"),
         (to("file:///srv/pacspress/out", data="/srv/pacspress"), "inside the data folder"),
+        (
+            {
+                "peers": {"cart": {"url": "dicom://CART@cart:104", "may": ["commit"]}},
+                "retention": {"results_days": 1, "after_loss": True},
+            },
+            "Peer cart may delete its copy",
+        ),
         (matching(modality="Ultrasound"), 'term is "US"'),
         (matching(Modality=["US", "Angio*"]), 'term is "XA"'),
         (matching(modality="US, XA"), "as a list"),

@@ -13,6 +13,7 @@ AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
 """Up to 16 printable ASCII characters, without a backslash (PS3.5 6.2)."""
 STALLED_SECONDS = 300
 SyntaxName = Literal["jpegls", "jpeg", "jpeg2000", "htj2k", "rle", "jpegxl", "hevc", "h264", "archive"]
+Right = Literal["find", "retrieve", "commit"]
 
 
 class Section(BaseModel):
@@ -80,6 +81,11 @@ class RemoteSystem(Section):
     @property
     def parts(self) -> SplitResult:
         return urlsplit(self.url)
+
+    @property
+    def ae_title(self) -> str:
+        """Empty unless it is reached over DICOM."""
+        return unquote(self.parts.username or "").strip() if self.is_dimse else ""
 
     @property
     def shown_url(self) -> str:
@@ -150,7 +156,12 @@ class Peer(RemoteSystem):
         description="`dicom://AE@host:port`, `dicom+tls://AE@host:port`, or the `http(s)://` root of a "
         "DICOMweb service."
     )
-    may: tuple[Literal["find", "retrieve", "commit"], ...] = Field(
+    syntaxes: tuple[SyntaxName, ...] | None = Field(
+        default=None,
+        description="All that we may recode into when it retrieves, as for a destination. "
+        "With `[]` it gets each instance as it came, or else uncompressed.",
+    )
+    may: tuple[Right, ...] = Field(
         default=(), description="What it may ask of us over DICOM: any of `find`, `retrieve` and `commit`."
     )
 

@@ -151,6 +151,22 @@ commitments = Table(
     Column("delivery", BigInteger, ForeignKey("deliveries.number"), primary_key=True, index=True),
 )
 
+commitment_requests = Table(
+    "commitment_requests",
+    metadata,
+    Column("number", _Serial, primary_key=True),
+    Column("peer", Text, nullable=False),
+    Column("calling_ae", Text, nullable=False),
+    Column("transaction_uid", Text, nullable=False),
+    Column("instances", JSON, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("due_at", Double, nullable=False, index=True),
+    Column("attempts", Integer, nullable=False),
+    Column("cause", Text),
+    comment="Peers' requests for Storage Commitment, until they have taken our report",
+    sqlite_autoincrement=True,  # a number is never used again, since a late claim may still name it
+)
+
 destinations = Table(
     "destinations",
     metadata,

@@ -12,7 +12,7 @@ from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.settings import StoreSettings
 from workers.jobs.store import Store
-from workers.tasks import broker, presence
+from workers.tasks import broker, commitment_reports, presence
 from workers.tasks.bell import Bell
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
@@ -42,6 +42,7 @@ class Worker:
         names = store.settings.destinations if Queue.DELIVERY in queues else ()
         self._forwarders = Forwarders(store, names)
         self._sweeper = Sweeper(store, bell, self._client, queues)
+        self._reporters = commitment_reports.Reporters()
         self._active_at = time.monotonic()
         self._in_task = self._follows_index_setting = False
 
@@ -60,6 +61,7 @@ class Worker:
             self._every(_RELOAD_SECONDS, self._keep_forwarders)
             self._every(1, self._tidy)
             self._every(1, self._index)
+            self._every(0.5, lambda: self._reporters.start_due(self._current()))
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
             if not consumer.is_alive() or self._has_stalled():

@@ -4,7 +4,7 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from service import config_waste, demo
+from service import config_warnings, config_waste, demo
 from service.config import Config
 from tests.archives import Pacs
 from tests.instances import picture, write_instance
@@ -40,6 +40,18 @@ def test_nothing_is_overwritten_and_a_bad_url_writes_nothing(tmp_path):
     (tmp_path / "pacspress.toml").write_text("mine")
     pacspress("init", "gateway", "--pacs", "file:///out", cwd=tmp_path, status=2)
     assert (tmp_path / "pacspress.toml").read_text() == "mine"
+
+
+def test_an_archive_gives_each_dicom_peer_every_right_and_a_name_of_its_own(tmp_path):
+    assert "folder" in pacspress("init", "archive", "--peer", "file:///out", cwd=tmp_path, status=2).stderr
+    urls = ["dicom://WS.1@10.0.0.1:104", "dicom://ws 1@10.0.0.2:104", "dicom://*@[::1]:4", "https://pacs/web"]
+    pacspress("init", "archive", *(f"--peer={url}" for url in urls), cwd=tmp_path)
+    config = Config.model_validate(tomllib.loads((tmp_path / "pacspress.toml").read_text()))
+    assert {name: (peer.url, len(peer.may)) for name, peer in config.peers.items()} == dict(
+        zip(["ws-1", "ws-1-2", "peer", "pacs"], zip(urls, [3, 3, 3, 0], strict=True), strict=True)
+    )
+    assert (config.store.index_patients, config.rules[0].profile) == (True, "archive")
+    assert config_warnings.found(config) == []
 
 
 KEEPS = "retention.results_days = 7\n"

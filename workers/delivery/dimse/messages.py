@@ -37,6 +37,7 @@ class Field(IntEnum):
     COMMAND = 0x0100
     MESSAGE_ID = 0x0110
     RESPONDS_TO = 0x0120
+    MOVE_DESTINATION = 0x0600
     PRIORITY = 0x0700
     DATA_SET_TYPE = 0x0800
     STATUS = 0x0900
@@ -45,6 +46,12 @@ class Field(IntEnum):
     REQUESTED_INSTANCE = 0x1001
     EVENT_TYPE = 0x1002
     ACTION_TYPE = 0x1008
+    REMAINING = 0x1020
+    COMPLETED = 0x1021
+    FAILED = 0x1022
+    WARNING = 0x1023
+    MOVE_ORIGINATOR_AE = 0x1030
+    MOVE_ORIGINATOR_ID = 0x1031
 
 
 Fields = Mapping[Field, int | str]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.delivery import statuses
 from workers.delivery.dimse.association import MAX_CONTEXTS, AbortedError, Association
-from workers.delivery.dimse.messages import Command, Field, Fields
+from workers.delivery.dimse.messages import Command, Field, Fields, Message
 from workers.delivery.dimse.pdu import Context
 from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
@@ -14,12 +14,20 @@ from workers.delivery.transport import OnProgress, OutboundFile, UnreachableErro
 VERIFICATION = "1.2.840.10008.1.1"
 _ECHO_CONTEXTS = (Context(VERIFICATION, IMPLICIT_LITTLE), Context(VERIFICATION, EXPLICIT_LITTLE))
 _MEDIUM_PRIORITY = 0
+UNSENDABLE_UID = Response(Action.FAIL, None, "its SOP Instance UID cannot be put in a DICOM message")
 
 
 class StorageScu:
     last_resort: tuple[str, ...] = ()
 
-    def __init__(self, destination: Destination, on_progress: OnProgress = lambda: None) -> None:
+    def __init__(
+        self,
+        destination: Destination,
+        on_progress: OnProgress = lambda: None,
+        originator: Fields | None = None,
+    ) -> None:
+        """`originator` names the C-MOVE that the instances are sent for."""
+        self._originator = originator or {}
         self._destination, self._on_progress = destination, on_progress
         self._association: Association | None = None
         self._proposed: list[Context] = []
@@ -27,35 +35,26 @@ class StorageScu:
 
     def accepted(self, sop_class_uid: str, syntaxes: Sequence[str]) -> list[str]:
         contexts = [
-            Context(sop_class_uid, each) for each in syntaxes if _is_uid(sop_class_uid) and _is_uid(each)
+            Context(sop_class_uid, each) for each in syntaxes if is_uid(sop_class_uid) and is_uid(each)
         ]
         accepted = self._associate(contexts).context_ids
         return [context.transfer_syntax for context in contexts if context in accepted]
 
     def send(self, file: OutboundFile) -> Response:
-        if not _is_uid(file.sop_instance_uid):
-            return Response(Action.FAIL, None, "its SOP Instance UID cannot be put in a DICOM message")
+        if not is_uid(file.sop_instance_uid):
+            return UNSENDABLE_UID
         context = Context(file.sop_class_uid, file.transfer_syntax)
         association = self._associate([context])
         if context not in association.context_ids:
             return Response(Action.RETRY, None, "it no longer accepts the transfer syntax")
-        fields: Fields = {
-            Field.COMMAND: Command.C_STORE,
-            Field.AFFECTED_CLASS: file.sop_class_uid,
-            Field.AFFECTED_INSTANCE: file.sop_instance_uid,
-            Field.PRIORITY: _MEDIUM_PRIORITY,
-        }
+        fields = {**request_fields(file), **self._originator}
         with file.path.open("rb") as data_set:
             data_set.seek(file.data_set_offset)
             try:
                 response = association.request(context, fields, data_set)
             except AbortedError as error:
                 return Response(Action.ABORTED, None, str(error))
-        code = statuses.hexadecimal(response.number(Field.STATUS) or 0)
-        row = statuses.look_up(statuses.C_STORE, code)
-        return Response(
-            row.action, code, f"it answered {code}, {row.meaning}", response.text(Field.ERROR_COMMENT)
-        )
+        return response_of(response)
 
     def echo(self) -> None:
         association = self._associate([])
@@ -90,5 +89,20 @@ class StorageScu:
         return self._association
 
 
-def _is_uid(text: str) -> bool:
+def request_fields(file: OutboundFile) -> Fields:
+    return {
+        Field.COMMAND: Command.C_STORE,
+        Field.AFFECTED_CLASS: file.sop_class_uid,
+        Field.AFFECTED_INSTANCE: file.sop_instance_uid,
+        Field.PRIORITY: _MEDIUM_PRIORITY,
+    }
+
+
+def response_of(message: Message) -> Response:
+    code = statuses.hexadecimal(message.number(Field.STATUS) or 0)
+    row = statuses.look_up(statuses.C_STORE, code)
+    return Response(row.action, code, f"it answered {code}, {row.meaning}", message.text(Field.ERROR_COMMENT))
+
+
+def is_uid(text: str) -> bool:
     return 0 < len(text) <= 64 and text.isascii() and text.isprintable() and "\\" not in text

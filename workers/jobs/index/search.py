@@ -52,7 +52,7 @@ class Query:
     def restricting(self) -> dict[str, str]:
         return {keyword: value for keyword, value in self.match.items() if not matching.is_universal(value)}
 
-    def summary(self, matches: int | str) -> str:
+    def summary(self, matches: str) -> str:
         """For the audit log, which may hold UIDs, but no other value."""
         uids = [self.restricting.get(keys.UNIQUE[level], "") for level in (Level.STUDY, Level.SERIES)]
         within = "".join(f" {uid}" for uid in uids if uid.replace(".", "").isdecimal() and len(uid) <= 64)
