@@ -10,13 +10,17 @@ from pydicom.uid import UID
 from service import config
 from service.api.app import App
 from service.api.dicomweb import bulk_types, rendered
+from service.api.dicomweb.qido_parameters import RETURNED
+from service.dimse.archive import models
 from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
 from workers.delivery import forms, policy, statuses
 from workers.delivery.settings import Destination, Peer, RemoteSystem
 from workers.dicom import limits, writing
+from workers.dicom.structure import tag_name
 from workers.jobs import settings
+from workers.jobs.index import keys
 from workers.pipeline.options import Options
 from workers.pipeline.profiles import PROFILES
 from workers.pipeline.retrieval.models import LOSSLESS_CODECS, PASSED_THROUGH
@@ -44,6 +48,7 @@ _UNNAMED_BY_PYDICOM = {
     syntaxes.JPEGXL: "JPEG XL",
     syntaxes.DEFLATED_FRAMES: "Deflated Image Frame Compression",
 }
+_MATCHING = {"PN": "name", "DA": "range", "TM": "range", "UI": "list", "IS": "list", "US": "list"}
 
 
 def named(name: str) -> str:
@@ -165,6 +170,30 @@ def _rejections() -> str:
     return _table(("Cause", "Result", "Source", "Reason"), rows)
 
 
+def _peer_services() -> str:
+    rows = [(UID(uid).name, uid, f"`{model.right}`") for uid, model in models.MODELS.items()]
+    return _table(("SOP class", "UID", "Needs in `may`"), rows)
+
+
+def _peer_statuses() -> str:
+    return _table(("Status", "Meaning"), [(f"{each.code:04X}", each.meaning) for each in models.Status])
+
+
+def _query_keys() -> str:
+    unasked = {*keys.UNIQUE.values(), *(keyword for each in RETURNED.values() for keyword in each)}
+    rows = [
+        (
+            key.level.name.title(),
+            key.keyword + " \N{DAGGER}" * key.is_personal,
+            tag_name(key.tag),
+            _MATCHING.get(key.vr, "wildcard, list") if key.is_matched else "",
+            "yes" * (key.keyword.partition(".")[0] in unasked),
+        )
+        for key in keys.KEYS.values()
+    ]
+    return _table(("Level", "Attribute", "Tag", "Matching", "QIDO-RS returns it unasked"), rows)
+
+
 def _implementation() -> str:
     door = config.Dicom()
     rows = [
@@ -212,6 +241,9 @@ _OTHERS: dict[str, Callable[[], str]] = {
     "stow-failures": lambda: _statuses("Failure Reason", statuses.STOW_FAILURE),
     "commitment-failures": lambda: _statuses("Failure Reason", statuses.COMMITMENT_FAILURE),
     "syntaxes": _syntaxes,
+    "peer-services": _peer_services,
+    "peer-statuses": _peer_statuses,
+    "query-keys": _query_keys,
     "rejections": _rejections,
     "storage-classes": _storage_classes,
     "implementation": _implementation,

@@ -91,7 +91,8 @@ def archive(
     over_dicom = [name for name, each in peers.items() if each.is_dimse]
     _advise(
         config_file,
-        "Instances are kept in the smallest exact coding. Patients' names and IDs go into the database.",
+        "An original's file is dropped once its very bytes have been rebuilt from the smaller result.",
+        "Patients' names and IDs go into the database, so that they can be searched.",
         f"These peers may find, retrieve and ask for commitment: {', '.join(over_dicom)}."
         if over_dicom
         else "No peer may search over DICOM yet: add one under [peers].",

@@ -26,7 +26,7 @@ _AS_JSON = (JSON.encode(), b"application/json", b"application/*", b"*/*")
 _SEGMENTS = {Level.STUDY: "studies", Level.SERIES: "series", Level.INSTANCE: "instances"}
 _DESCRIBED: dict[str, Any] = {
     "response_class": Response,
-    "description": "Any other parameter is a key to match, by keyword or tag, such as `PatientID=123`.",
+    "description": "Search. A parameter such as `PatientID=123` or `00100020=123` is a key to match.",
     "responses": {
         200: {
             "description": "The matches, newest study first",

@@ -40,9 +40,11 @@ class Provider:
         self._settings, self._store, self._sandboxes = settings, store, Sandboxes()
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service | None:
-        """None for a request that is not ours. A reload counts from the next request."""
+        """None for a request that is served to nobody. A reload counts from the next request."""
         model, config = MODELS.get(context.abstract_syntax), self._settings()
         if model is None or model.command is not request.command:
+            return None
+        if not any(model.right in peer.may for peer in config.peers.values()):
             return None
         for name, peer in access.peers_of(config, sender).items():
             if model.right in peer.may:

@@ -50,7 +50,11 @@ def test_an_archive_gives_each_dicom_peer_every_right_and_a_name_of_its_own(tmp_
     assert {name: (peer.url, len(peer.may)) for name, peer in config.peers.items()} == dict(
         zip(["ws-1", "ws-1-2", "peer", "pacs"], zip(urls, [3, 3, 3, 0], strict=True), strict=True)
     )
-    assert (config.store.index_patients, config.rules[0].profile) == (True, "archive")
+    assert (config.store.index_patients, config.store.compact, config.rules[0].profile) == (
+        True,
+        True,
+        "archive",
+    )
     assert config_warnings.found(config) == []
 
 
