@@ -2,7 +2,7 @@
 
 python -m benchmarks.search [--instances N] [--no-orthanc]
 
-Orthanc is sent every instance. Ours takes in the first of each series, and its rows are copied for the others.
+Orthanc is sent every instance. Ours takes in the first of each series, and copies its rows for the others.
 """
 
 import argparse

@@ -5,7 +5,20 @@ from typing import Annotated
 
 import typer
 
-from service.cli import audit, backup, compress, config, demo, health, init, restore, roles, stream, token
+from service.cli import (
+    audit,
+    backup,
+    compress,
+    config,
+    demo,
+    health,
+    init,
+    reindex,
+    restore,
+    roles,
+    stream,
+    token,
+)
 from workers import VERSION
 
 app = typer.Typer(
@@ -41,6 +54,7 @@ for command in (
     restore.restore,
     stream.stream,
     audit.audit,
+    reindex.reindex,
     roles.api,
     roles.listen,
     roles.worker,

@@ -14,6 +14,7 @@ from service.cli.common import FAILED, ConfigFile, DataFolder, fail, load_config
 if TYPE_CHECKING:
     from service.config import Config
     from workers.jobs.integrity import Finding
+    from workers.jobs.store import Store
 
 
 def audit(
@@ -47,18 +48,24 @@ def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
     from workers.jobs import integrity, store_id
     from workers.jobs.backup import reading
     from workers.jobs.compaction import rebuilding
-    from workers.jobs.database import SQLITE_FILE
 
     with store_errors():
         if (config.data / store_id.BACKUP_MANIFEST).exists():
             yield from reading.check_all(config.data)
             return
-        store_id.require_data_folder(config.data)
-        if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
-            fail(f"there is no store in {config.data}; name it with --data or --config")
-        store = open_store(config)
+        store = existing_store(config)
         findings = integrity.check_all(store)
         yield from rebuilding.checked(store, findings) if rebuild else findings
+
+
+def existing_store(config: "Config") -> "Store":
+    from workers.jobs import store_id
+    from workers.jobs.database import SQLITE_FILE
+
+    store_id.require_data_folder(config.data)
+    if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
+        fail(f"there is no store in {config.data}; name it with --data or --config")
+    return open_store(config)
 
 
 def describe(finding: "Finding") -> str:

@@ -8,6 +8,7 @@ from sqlalchemy import update
 
 from tests import catalogue, stores
 from tests.catalogue import uid
+from tests.services import pacspress
 from tests.workers.jobs.test_store import deliver, finish, receive
 from workers.jobs import queries, retention
 from workers.jobs.backup.create import create
@@ -110,13 +111,17 @@ def test_a_first_release_store_is_indexed_in_steps_that_survive_a_failure(tmp_pa
     }
 
 
-def test_an_instance_whose_file_is_lost_is_listed_with_what_its_job_records(tmp_path):
+def test_an_instance_whose_file_is_away_is_listed_with_what_its_job_records_until_it_is_read_again(tmp_path):
     store = Store.open(StoreSettings(data=stores.first_release(tmp_path)))
     lost = queries.jobs_where(store)[0]
-    store.files.delete(lost.original_file, lost.result_file)
+    away = (tmp_path / "originals").rename(tmp_path / "away")
     drain(store)
     (found,) = listed(store, match={"SOPInstanceUID": lost.sop_instance_uid})
     assert (found["Modality"], found["Rows"]) == (lost.modality, None)
+    away.rename(tmp_path / "originals")
+    assert "4 " in pacspress("reindex", "--data", tmp_path).stdout
+    drain(store)
+    assert all(listed(store, "Rows"))
 
 
 def test_a_backup_holds_the_index(new_store, tmp_path):
