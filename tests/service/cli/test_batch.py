@@ -10,11 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydicom.fileset import FileSet
 
+from benchmarks.ultrasound_phantom import echo
 from service.cli import inputs
 from service.cli.zip_members import Member
 from tests.instances import picture, write_instance
 from tests.service.cli.test_commands import reports
 from tests.services import pacspress
+from tests.ultrasound_loops import write_loop
 
 
 def zipped(path, entries):
@@ -29,6 +31,7 @@ def files_in(folder):
 
 
 def dicomdir(folder):
+    folder.mkdir()
     FileSet().write(folder)
     return (folder / "DICOMDIR").read_bytes()
 
@@ -80,7 +83,7 @@ def test_resuming_redoes_only_what_is_missing_damaged_changed_or_another_inputs(
     source, out = tmp_path / "in", tmp_path / "out"
     for name in ("done", "missing", "damaged", "changed", "mixed-up"):
         write_instance(source / name)
-    write_instance(source / "loop", picture(4, bits=8), Modality="US")
+    write_loop(source / "loop", frames := echo(4, 128, 192).frames)
     pacspress("compress", source, "-o", out, "--jobs", 1)
     assert pydicom.dcmread(out / "loop").SOPInstanceUID != pydicom.dcmread(source / "loop").SOPInstanceUID
     (out / "missing").unlink()
@@ -101,4 +104,4 @@ def test_resuming_redoes_only_what_is_missing_damaged_changed_or_another_inputs(
     assert [files_in(out)[name] for name in ("done", "loop")] == [before["done"], before["loop"]]
     assert set(files_in(out)) == set(files_in(source))
     assert resumed("--profile", "lossless") == set(files_in(source)) - {"loop"}
-    assert (pydicom.dcmread(out / "loop").pixel_array == picture(4, bits=8)).all()
+    assert (pydicom.dcmread(out / "loop").pixel_array == frames).all()

@@ -30,6 +30,14 @@ def associate(service, contexts=((CAPTURE, uid.ExplicitVRLittleEndian),), title=
     return entity.associate("127.0.0.1", service.dicom_port, **options)
 
 
+def is_rejected(service, **options):
+    """pynetdicom reports an abort where the rejection comes before it has begun to wait for the answer."""
+    for _ in range(5):
+        if not (association := associate(service, **options)).is_aborted:
+            break
+    return association.is_rejected
+
+
 def store(service, path, *context, **options):
     association = associate(service, *([[context]] if context else []), **options)
     try:
@@ -144,12 +152,12 @@ def test_limits_and_allow_lists_hold(serve, tmp_path):
     assert (large.Status, "larger than 0.1 MB" in large.ErrorComment) == (0xC000, True)
     assert list((service.data / "scratch").iterdir()) == []
     assert store(service, write_instance(tmp_path / "small.dcm"), **ours).Status == 0
-    assert associate(service, title="STRANGER", **ours).is_rejected
-    assert associate(service, ae_title="OTHER").is_rejected
+    assert is_rejected(service, title="STRANGER", **ours)
+    assert is_rejected(service, ae_title="OTHER")
     assert not associate(service, bind_address=("127.0.0.2", 0), **ours).is_established
 
     idle = [until(lambda: (each := associate(service, **ours)).is_established and each) for _ in range(2)]
-    assert associate(service, **ours).is_rejected
+    assert is_rejected(service, **ours)
     until(lambda: not any(association.is_established for association in idle))
 
     refusals = service.events("association rejected") + service.events("association aborted")

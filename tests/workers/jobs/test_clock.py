@@ -1,7 +1,6 @@
 """Machines whose clocks differ, on one PostgreSQL server. A machine is this process with its clock set."""
 
 import time
-import uuid
 from contextlib import contextmanager
 from unittest import mock
 
@@ -22,7 +21,9 @@ WEEK = 7 * 86_400
 def store(tmp_path_factory):
     with postgres("site", "secret") as port:
         url, data = f"postgresql://site:secret@127.0.0.1:{port}/site", tmp_path_factory.mktemp("data")
-        opened = Store.open(StoreSettings(data=data, database_url=url, retention={"results_days": 1}))
+        destinations = {f"pacs{n}": {"url": "dicom://PACS@127.0.0.1:1"} for n in range(10)}
+        settings = {"retention": {"results_days": 1}, "destinations": destinations}
+        opened = Store.open(StoreSettings(data=data, database_url=url, **settings))
         yield opened
         opened.database.engine.dispose()
 
@@ -37,9 +38,14 @@ def wrong_machine(request):
     return there
 
 
+@pytest.fixture(scope="module")
+def unused_destinations(store):
+    return iter(store.settings.destinations)
+
+
 @pytest.fixture
-def pacs():
-    return uuid.uuid4().hex
+def pacs(unused_destinations):
+    return next(unused_destinations)
 
 
 def test_no_machine_takes_a_living_workers_job_or_finds_a_queued_one_early(store, wrong_machine, tmp_path):
@@ -80,7 +86,7 @@ def test_a_delivery_is_leased_and_falls_due_alike_on_every_machine(store, wrong_
         deliveries.hurry(store, pacs)
     (delivery,) = deliveries.claim(store, pacs, 9)
     with wrong_machine():
-        deliveries.delivered(store, delivery, [], Response(Action.STORED), commit_after=0)
+        deliveries.delivered(store, job, delivery, [], Response(Action.STORED), commit_after=0)
     (delivery,) = commitments.claim(store, pacs, 9)
     with wrong_machine():
         commitments.await_report(store, [delivery], 15, None)
