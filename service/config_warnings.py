@@ -106,4 +106,5 @@ CHECKS: tuple[Callable[[Config], Iterator[str]], ...] = (
     _commitments_that_retention_breaks,
     config_waste.results_that_nobody_takes,
     config_waste.folder_that_only_grows,
+    config_waste.originals_that_compaction_leaves,
 )

@@ -89,6 +89,17 @@ def folder_that_only_grows(config: Config) -> Iterator[str]:
     yield from dict.fromkeys(found)
 
 
+def originals_that_compaction_leaves(config: Config) -> Iterator[str]:
+    if config.store.recode and not config.store.compact:
+        yield "store.recode does nothing without store.compact."
+    for route in _routes(config) if config.store.compact else ():
+        if route.fidelity is not Fidelity.LOSSLESS:
+            yield (
+                f"{route.rule} makes {route.fidelity} results with the profile {route.profile}, and "
+                'compaction keeps their originals beside them. For one copy, use profile = "archive".'
+            )
+
+
 def _gets_only_changed(destination: Destination, route: _Route) -> bool:
     is_changed = route.fidelity is not Fidelity.LOSSLESS and destination.fidelity.allows(route.fidelity)
     is_taken = any(policy.takes(destination, family) for family in route.families)

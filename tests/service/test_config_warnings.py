@@ -44,6 +44,8 @@ def matching(**match):
         (matching(calling_ae="ECHOCARDIOGRAPHY_1"), "16 characters"),
         (matching(StationName="ROOM\u00a01"), "no-break space"),
         ({"rules": [{"name": "all"}, {"match": {"modality": "US"}}]}, '"rule 2" is never reached: "all"'),
+        ({"store": {"compact": True}}, "profile ultrasound, and compaction keeps their originals"),
+        ({"store": {"recode": True}}, "does nothing without store.compact"),
     ],
 )
 def test_a_doubtful_setting_is_warned_of(settings, words):
@@ -61,6 +63,7 @@ def test_a_doubtful_setting_is_warned_of(settings, words):
         matching(modality=["us", "RT*", "?*", ""], sop_class=["Ultrasound*", "1.3.46.*"]),
         matching(transfer_syntax="JPEG*", address=["10.1.0.0/16", "10.2.*", "::1"], StationName="A, B"),
         {"rules": [{"name": "all"}, {"match": {"modality": "US"}, "priority": 1}]},
+        {"store": {"compact": True, "recode": True}, "rules": [{"profile": "archive"}]},
     ],
 )
 def test_a_sound_setting_is_not(settings):

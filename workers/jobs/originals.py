@@ -190,6 +190,7 @@ def _checked(store: Store, job: Job, name: str | None, sha256: str | None, folde
 
 def _damaged(store: Store, job: Job, name: str | None, condition: Condition) -> DamagedError:
     """Where a scrub runs, this goes on its record, which it keeps up to date."""
-    if name and store.settings.store.scrub_interval_days:
+    now = queries.job(store, job.id) if store.settings.store.scrub_interval_days else None
+    if name and now and name in (now.original_file, now.result_file):
         damage.record(store, Finding(name, job.id, condition))
     return DamagedError(condition)

@@ -4,6 +4,7 @@ import fcntl
 import hashlib
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -85,8 +86,10 @@ class Scrubber:
 
     def _check(self, job: Job) -> None:
         for name in _checksums(job):
-            rebuilds = job.is_compacted and time.monotonic() >= self._rebuild_at
-            if (found := self._condition(job, name, rebuilds)) is not Condition.INTACT:
+            found = self._condition(job, name)
+            if found is Condition.INTACT and job.is_compacted and time.monotonic() >= self._rebuild_at:
+                found = self._rebuilt(job) or found
+            if found is not Condition.INTACT and self._is_still_named(job, name):
                 damage.record(self._store, Finding(name, job.id, found))
 
     def _recheck(self) -> None:
@@ -96,10 +99,7 @@ class Scrubber:
         is_any_mended = False
         for finding in damage.oldest(self._store, _RECHECKS_A_STEP):
             job = queries.job(self._store, finding.job_id or "")
-            found = Condition.INTACT
-            if job and finding.file in _checksums(job):
-                rebuilds = job.is_compacted and finding.condition is Condition.UNRESTORABLE
-                found = self._condition(job, finding.file, rebuilds)
+            found = self._condition_again(job, finding) if job else Condition.INTACT
             if found is Condition.INTACT:
                 damage.forget(self._store, finding)
                 is_any_mended = True
@@ -108,24 +108,32 @@ class Scrubber:
         if not is_any_mended:
             self._recheck_at = started + max(_RECHECK_SECONDS, _REST_FACTOR * (time.monotonic() - started))
 
-    def _condition(self, job: Job, name: str, rebuilds: bool) -> Condition:
-        """A file that the job has let go of meanwhile counts as intact."""
+    def _condition_again(self, job: Job, finding: Finding) -> Condition:
+        """A file that the job has let go of counts as intact."""
+        if finding.file not in _checksums(job):
+            return Condition.INTACT
+        found = self._condition(job, finding.file)
+        if found is Condition.INTACT and job.is_compacted and finding.condition is Condition.UNRESTORABLE:
+            return self._rebuilt(job) or finding.condition
+        return found
+
+    def _condition(self, job: Job, name: str) -> Condition:
         try:
             is_intact = self._sha256(self._store.files.path(name)) == _checksums(job)[name]
-            found = Condition.INTACT if is_intact else Condition.CHANGED
         except OSError as error:
-            found = Condition.MISSING if isinstance(error, FileNotFoundError) else Condition.UNREADABLE
-        if found is Condition.INTACT and rebuilds and self._store.files.has_room_to_work(job.input_bytes):
-            found = self._rebuilt(job)
-        if found is Condition.INTACT:
-            return found
-        now = queries.job(self._store, job.id)
-        return found if now and name in _checksums(now) else Condition.INTACT
+            return Condition.MISSING if isinstance(error, FileNotFoundError) else Condition.UNREADABLE
+        return Condition.INTACT if is_intact else Condition.CHANGED
 
-    def _rebuilt(self, job: Job) -> Condition:
-        started = time.monotonic()
-        with Sandbox("workers.pipeline.restore", niceness=NICENESS) as sandbox:
-            found = originals.rebuilt_condition(self._store, job, sandbox)
+    def _is_still_named(self, job: Job, name: str) -> bool:
+        now = queries.job(self._store, job.id)
+        return now is not None and name in _checksums(now)
+
+    def _rebuilt(self, job: Job) -> Condition | None:
+        """None if scratch cannot take the original just now."""
+        started, found = time.monotonic(), None
+        if self._store.files.has_room_to_work(job.input_bytes):
+            with suppress(OSError), Sandbox("workers.pipeline.restore", niceness=NICENESS) as sandbox:
+                found = originals.rebuilt_condition(self._store, job, sandbox)
         self._rebuild_at = started + _REST_FACTOR * (time.monotonic() - started)
         return found
 

@@ -37,7 +37,7 @@ def take(store: Store, worker: str) -> Claim | None:
     with store.database.reading() as connection:
         is_free = compactions.c.due_at <= clock.now(connection)
         job_id = connection.scalar(select(compactions.c.job_id).where(is_free).limit(1))
-        job_id = job_id or _next_job(store, connection)
+        job_id = job_id or _next_job(store, connection, worker)
     if job_id is None:
         return None
     with store.database.writing() as connection:
@@ -56,13 +56,13 @@ def expire(store: Store, dead_worker: str) -> None:
         connection.execute(update(compactions).where(compactions.c.worker == dead_worker).values(due_at=0))
 
 
-def _next_job(store: Store, connection: Connection) -> str | None:
-    """One that needs a new result waits while any job is queued or running."""
+def _next_job(store: Store, connection: Connection, worker: str) -> str | None:
+    """One that needs a new result waits while a job is queued, or this worker runs one."""
     unclaimed = select(jobs).where(text(TO_COMPACT), jobs.c.id.not_in(select(compactions.c.job_id)))
     for outcome in _outcomes(store):
         query = unclaimed.where(jobs.c.outcome == outcome).order_by(jobs.c.number.desc()).limit(1)
         row = connection.execute(query).first()
-        if row and (Job.of(row).is_restorable is not None or _is_idle(connection)):
+        if row and (Job.of(row).is_restorable is not None or _is_idle(connection, worker)):
             return str(row.id)
     return None
 
@@ -73,13 +73,11 @@ def _outcomes(store: Store) -> list[Outcome]:
     return [Outcome.COMPRESSED, *[Outcome.KEPT] * settings.recode] if settings.compact else []
 
 
-def _is_idle(connection: Connection) -> bool:
+def _is_idle(connection: Connection, worker: str) -> bool:
     """A job that has been put off, as when the disk is full, does not count."""
     is_due = (jobs.c.state == JobState.QUEUED) & (jobs.c.due_at <= clock.now(connection))
-    return not any(
-        connection.scalar(select(jobs.c.id).where(condition).limit(1))
-        for condition in (jobs.c.state == JobState.RUNNING, is_due)
-    )
+    is_in_hand = (jobs.c.state == JobState.RUNNING) & (jobs.c.worker == worker)
+    return not any(connection.scalar(select(jobs.c.id).where(each).limit(1)) for each in (is_in_hand, is_due))
 
 
 def renew(store: Store, claim: Claim) -> bool:
@@ -116,16 +114,18 @@ def release(connection: Connection, claim: Claim) -> None:
 
 def progress(store: Store) -> Progress:
     """Jobs wait until the files that they no longer need are gone."""
-    claimed = select(compactions.c.job_id)
-    waiting = (text(TO_COMPACT), jobs.c.outcome.in_(_outcomes(store)), jobs.c.id.not_in(claimed))
-    counts = [
-        select(func.count()).select_from(table).where(*conditions).scalar_subquery()
-        for table, conditions in ((jobs, waiting), (compactions, ()), (jobs, [text(COMPACTION_FAILED)]))
-    ]
-    cause = select(func.max(compactions.c.cause)).scalar_subquery()
+    due = (text(TO_COMPACT), jobs.c.outcome.in_(_outcomes(store)))
+    is_counted = select(jobs.c.id).where(jobs.c.id == compactions.c.job_id, *due).exists()
+    figures = (
+        select(func.count()).select_from(jobs).where(*due),
+        select(func.count()).select_from(compactions).where(~is_counted),
+        select(func.count()).select_from(jobs).where(text(COMPACTION_FAILED)),
+        select(func.max(compactions.c.cause)),
+    )
     with store.database.reading() as connection:
-        unclaimed, in_hand, failed, why = list(connection.execute(select(*counts, cause)).one())
-    return Progress(unclaimed + in_hand, failed, why)
+        row = connection.execute(select(*(each.scalar_subquery() for each in figures))).one()
+    untouched, unfinished, failed, cause = list(row)
+    return Progress(untouched + unfinished, failed, cause)
 
 
 def _held(claim: Claim) -> tuple[ColumnElement[bool], ...]:

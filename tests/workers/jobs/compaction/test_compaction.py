@@ -2,12 +2,18 @@ import errno
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from unittest import mock
 
 import pydicom
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sqlalchemy import update
 
 from service.api.savings import Period, savings
+from service.config import Config
+from service.intake import Intake
+from service.routing import Override, Sender
 from tests import stores
 from tests.archives import postgres
 from tests.compaction import (
@@ -301,6 +307,35 @@ def test_an_audit_rebuilds_originals_and_so_finds_what_no_checksum_does(store, t
         connection.execute(update(jobs).where(jobs.c.id == unsound.id).values(original_sha256="0" * 64))
     found = {each.job_id: each.condition for each in rebuilding.checked(store, integrity.check_all(store))}
     assert found == {sound.id: "intact", unsound.id: "unrestorable"}
+
+
+ACTS = st.sampled_from(["archive", "lossless", "turn", "recode", "compact", "resend", "trial"])
+
+
+@settings(max_examples=8)
+@given(st.lists(ACTS, min_size=6, max_size=10))
+def test_in_any_order_of_events_every_original_comes_back_and_the_bytes_add_up(tmp_path_factory, acts):
+    folder = tmp_path_factory.mktemp("events")
+    store, sources = opened(folder / "data", compact=True), {}
+    for act in ["lossless", *acts]:
+        if act in ("archive", "lossless"):
+            job = done(store, source := instance(folder), act)
+            sources[job.id] = source
+        elif act == "turn":
+            store = setting(store, compact=not store.settings.store.compact)
+        elif act == "recode":
+            store = setting(store, recode=True)
+        elif act == "compact":
+            compact(store)
+        elif act == "trial":
+            intake = Intake(Config(data=store.files.root), store, mock.Mock())
+            sources[intake.trial(now(store, job), Sender(), Override(), Sandbox()).id] = source
+        else:
+            assert receive(store, source, job.profile).id == job.id
+        for job_id, path in sources.items():
+            assert original_bytes(store, queries.job(store, job_id)) == path.read_bytes()
+        by_inode = {store.files.path(name).stat().st_ino: size for name, size in files(store).items()}
+        assert DiskUsage(store).stored_bytes() == sum(by_inode.values())
 
 
 def test_on_postgresql_workers_share_the_work_and_the_figures_stay_true(tmp_path):
