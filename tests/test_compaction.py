@@ -10,7 +10,7 @@ import pytest
 
 from tests import stores
 from tests.compaction import instance
-from tests.peers import ROOT
+from tests.peers import ROOT, run
 from tests.services import Running, pacspress, until
 
 SEEN = json.loads((ROOT / "tests/releases/0.1.0/seen.json").read_text())
@@ -25,6 +25,10 @@ profile = "archive"
 [destinations.pacs]
 url = "{url}"
 syntaxes = []
+
+[peers.viewer]
+url = "dicom://VIEWER@127.0.0.1:1"
+may = ["retrieve"]
 """
 
 
@@ -86,6 +90,16 @@ def test_downloads_pictures_and_dicomweb_give_the_original(site, sent):
     uids = "studies/{study_instance_uid}/series/{series_instance_uid}/instances/{sop_instance_uid}"
     retrieved = site.http.get(f"/dicom-web/{uids.format(**job)}", headers={"Accept": "application/dicom"})
     assert pydicom.dcmread(io.BytesIO(retrieved.content)) == pydicom.dcmread(source)
+    frame = site.get(f"/dicom-web/{uids.format(**job)}/frames/3")
+    assert pydicom.dcmread(source).pixel_array[2].tobytes() in frame.content
+
+
+def test_c_get_gives_the_data_set_that_came(site, sent, tmp_path):
+    source, job = sent
+    keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={job['study_instance_uid']}"]
+    titles = ["-aet", "VIEWER", "-aec", "PACSPRESS"]
+    run("getscu", "-S", *titles, *keys, "-od", tmp_path, "127.0.0.1", site.dicom_port)
+    assert [pydicom.dcmread(path) for path in tmp_path.iterdir()] == [pydicom.dcmread(source)]
 
 
 def test_a_destination_gets_the_very_file_that_came(site, sent):
