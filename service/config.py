@@ -22,7 +22,7 @@ from workers.pipeline import profiles
 from workers.pipeline.options import OptionError
 from workers.pipeline.report import Fidelity
 
-SENDER_KEYS = ("calling_ae", "called_ae", "sender", "address")
+SENDER_KEYS = ("calling_ae", "called_ae", "sender", "address", "peer")
 KEY_ALIASES = {"modality": "Modality", "sop_class": "SOPClassUID", "sop_class_uid": "SOPClassUID"}
 _TAG = re.compile(r"\(?([0-9A-Fa-f]{4}),?([0-9A-Fa-f]{4})\)?")
 

@@ -17,6 +17,7 @@ from workers.jobs import arrivals, originals
 from workers.jobs.actions import WrongStateError
 from workers.jobs.arrivals import Origin
 from workers.jobs.files import MB, DiskFullError, Spool
+from workers.jobs.pulls import study_jobs
 from workers.jobs.records import Door, Job
 from workers.jobs.store import Store
 from workers.pipeline.options import OptionError
@@ -81,6 +82,8 @@ class Intake:
         with Instance(path) as instance:
             if study and instance.text("StudyInstanceUID") != study:
                 raise OtherStudyError("it belongs to another study than the request names")
+            if origin.door is Door.DICOM and (peer := self._moved_from(instance, sender)):
+                origin, sender = Origin(Door.PULL, peer), replace(sender, sender=peer, peer=peer)
             if override and origin.door is not Door.TRIAL:  # a trial goes nowhere, so no rule need bind it
                 override = routing.permitted(self._config, instance, sender, override)
             plan = routing.plan(self._config, instance, sender, override)
@@ -90,6 +93,10 @@ class Intake:
         self._bell.announce(job)
         logs.info("instance received", job=job.id, door=origin.door, bytes=job.input_bytes, flag=job.flag)
         return job
+
+    def _moved_from(self, instance: Instance, sender: Sender) -> str | None:
+        study, uid = map(arrivals.storable, (instance.text("StudyInstanceUID"), instance.sop_instance_uid))
+        return study_jobs.moved_from(self._store, study, uid, sender.calling_ae)
 
 
 def is_out_of_room(error: BaseException) -> bool:

@@ -11,6 +11,7 @@ from pydicom.uid import UID
 
 from service.config import SENDER_KEYS, Config, Rule, attribute_tag
 from workers.delivery import policy
+from workers.delivery.retrieval import peers
 from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
 from workers.jobs.plans import Plan
@@ -20,10 +21,12 @@ from workers.pipeline import profiles
 @dataclass(frozen=True)
 class Sender:
     sender: str = ""
-    """The calling AE title, or over HTTP the token's name."""
+    """The calling AE title, over HTTP the token's name, or for a pull the peer's."""
     calling_ae: str = ""
     called_ae: str = ""
     address: str = ""
+    peer: str = ""
+    """The one that it is pulled from."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,19 @@ def plan(config: Config, instance: Instance, sender: Sender, wanted: Override | 
     options = {**options, **(rule.options if by_rule else {}), **wanted.options}
     if wanted.options:
         profiles.recipe(base, options)
-    destinations = config.destinations if rule.destinations is None else dict.fromkeys(rule.destinations)
+    destinations = list(
+        dict.fromkeys(
+            default_destinations(config, sender.peer) if rule.destinations is None else rule.destinations
+        )
+    )
     options |= coding_options(base, options, [config.destinations[each] for each in destinations])
     shown = base if name == profiles.AUTO else name
     return Plan(shown, base, options, tuple(destinations), label, wanted.canonical)
+
+
+def default_destinations(config: Config, peer: str = "") -> list[str]:
+    """All, but for the peer that an instance is pulled from."""
+    return peers.onward(peer, config.peers[peer], config.destinations) if peer else list(config.destinations)
 
 
 def coding_options(

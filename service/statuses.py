@@ -7,11 +7,13 @@ from sqlalchemy.exc import DBAPIError
 from service.intake import OtherStudyError, is_out_of_room
 from service.routing import OverrideForbiddenError, Sender
 from workers import logs
+from workers.delivery.retrieval.matching import MatchError
 from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.files import DiskFullError
 from workers.jobs.index.matching import QueryError
 from workers.jobs.originals import DamagedError
+from workers.jobs.pulls.actions import NoSuchPullError
 from workers.jobs.records import Door
 from workers.pipeline.options import OptionError
 
@@ -28,6 +30,8 @@ _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (OptionError, 422, CANNOT_UNDERSTAND),
     (OverrideForbiddenError, 403, NOT_AUTHORIZED),
     (NoSuchJobError, 404, CANNOT_UNDERSTAND),
+    (NoSuchPullError, 404, CANNOT_UNDERSTAND),
+    (MatchError, 422, CANNOT_UNDERSTAND),
     (WrongStateError, 409, CANNOT_UNDERSTAND),
     (DamagedError, 500, OUT_OF_RESOURCES),
 )

@@ -27,7 +27,7 @@ COLUMNS = (
     *("sent_bytes", "sent_bytes_by_destination", "stored_bytes"),
 )
 _DERIVED = ("ratio", "psnr_db", "deliveries", *COLUMNS[-3:])
-_BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
+BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 _SUSPECT = re.compile("[-=+@－＝＋＠\t\r\n]")
 # A cell may also begin after a semicolon, tab or line break, in a spreadsheet that is set to split there.
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"\x00-\x1f]*[-=+@－＝＋＠])|^(?=[\t\r\n])""")
@@ -46,9 +46,9 @@ def inert(text: str) -> str:
 
 
 def _chunks(store: Store, wanted: JobFilter) -> Iterator[str]:
-    yield _BYTE_ORDER_MARK + _lines([COLUMNS])
+    yield BYTE_ORDER_MARK + csv_lines([COLUMNS])
     for jobs in listing.batches(store, wanted, [name for name in COLUMNS if name not in _DERIVED]):
-        yield _lines(map(_row, jobs))
+        yield csv_lines(map(_row, jobs))
 
 
 def _row(job: dict[str, Any]) -> list[object]:
@@ -69,7 +69,7 @@ def _time(seconds: float | None) -> str | None:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds)) if seconds else None
 
 
-def _lines(rows: Iterable[Sequence[object]]) -> str:
+def csv_lines(rows: Iterable[Sequence[object]]) -> str:
     buffer = io.StringIO()
     csv.writer(buffer).writerows(rows)
     return buffer.getvalue()

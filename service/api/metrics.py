@@ -13,6 +13,9 @@ from service.api.access import Reader
 from service.api.context import Context, Here
 from workers.jobs import commitment_requests, destinations, statistics
 from workers.jobs.index import backlog
+from workers.jobs import destinations, statistics
+from workers.jobs.pulls import queries as pulls
+from workers.jobs.pulls.records import ACTIVE, PullState
 from workers.jobs.records import JobState, Queue
 from workers.tasks.presence import API, LISTENER
 
@@ -25,6 +28,11 @@ _COUNTERS = {
     "output_bytes": ("output_bytes", "Bytes of their results."),
     "fallbacks": ("fallbacks", "Jobs whose profile's own method did not give the result."),
     "work_seconds": ("seconds", "Time spent compressing and verifying."),
+}
+_PULL_COUNTS = {
+    "instances": "Of an unfinished pull, the instances that its peer counts.",
+    "received": "Those that we hold.",
+    "failed": "Those that did not come.",
 }
 
 
@@ -50,6 +58,7 @@ class _Site:
         yield from self._queues()
         yield from self._deliveries()
         yield from self._searches_and_peers()
+        yield from self._pulls()
         alive = health.processes(self._context)
         serving = [
             ([role], sum(role in each.roles for each in alive or ())) for role in (*Queue, LISTENER, API)
@@ -92,6 +101,19 @@ class _Site:
         )
         waiting = [([each.peer], each.reports) for each in commitment_requests.waiting(self._store)]
         yield _gauge("commitment_reports_waiting", "Those that a peer has not taken.", ["peer"], waiting)
+    def _pulls(self) -> Iterator[Metric]:
+        counts = [([peer, state], count) for peer, state, count in pulls.counts(self._store)]
+        yield _gauge("pulls", "Pulls in each state.", ["peer", "state"], counts)
+        unfinished = pulls.in_states(self._store, [*ACTIVE, PullState.PAUSED, PullState.FAILED])
+        for name, meaning in _PULL_COUNTS.items():
+            amounts = [([each.peer, each.id], getattr(each, name)) for each in unfinished]
+            yield _gauge(f"pull_{name}", meaning, ["peer", "pull"], amounts)
+        causes = [
+            ([each.peer, each.id, cause], 1)
+            for each in unfinished
+            if each.state in ACTIVE and (cause := each.error or each.waiting)
+        ]
+        yield _gauge("pull_waiting_cause", "Why it waits, while it does.", ["peer", "pull", "cause"], causes)
 
     def _deliveries(self) -> Iterator[Metric]:
         statuses = destinations.statuses(self._store)

@@ -51,7 +51,9 @@ class Job(Shown):
     modality: str
     frames: int = Field(description="0 if it is no image.")
     door: Door = Field(description="How it came. A `trial` is never forwarded.")
-    sender: str = Field(description="The calling AE title, the token's name, or else the address.")
+    sender: str = Field(
+        description="The calling AE title, the token's name, a pull's peer, or else the address."
+    )
     parent_id: str | None = Field(description="For a trial, the job whose original it used.")
     created_at: datetime
     started_at: datetime | None

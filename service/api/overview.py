@@ -21,6 +21,8 @@ from service.api.storage import CompactionStatus, ScrubStatus
 from workers.jobs import commitment_requests, recent, statistics
 from workers.jobs.files import MB
 from workers.jobs.index import backlog
+from workers.jobs.pulls import queries as pulls
+from workers.jobs.pulls.records import ACTIVE, PullState
 from workers.jobs.records import Flag, JobState, Queue
 from workers.tasks.presence import LISTENER
 
@@ -39,7 +41,7 @@ Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
     "damaged", "scrub", "compaction", "failed-compaction",
-    "index", "peer",
+    "index", "peer", "pull",
 ]  # fmt: skip
 
 
@@ -112,6 +114,7 @@ def get_overview(
         *_about_retention(context, places),
         *_about_jobs(context),
         *_about_searches_and_peers(context),
+        *_about_pulls(context),
     ]
     return Overview(
         attention=sorted(notices, key=lambda notice: notice.severity != "error"),
@@ -229,6 +232,15 @@ def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
     for each in commitment_requests.waiting(context.store):
         reports = f"{_counted(each.reports, 'commitment report')} in {_duration(each.oldest_seconds)}"
         yield _warning("peer", f"{each.peer} has not taken {reports}: {each.cause}")
+def _about_pulls(context: Context) -> Iterator[Notice]:
+    for each in pulls.in_states(context.store, [*ACTIVE, PullState.FAILED]):
+        name = f"The pull from {each.peer}"
+        if each.state is PullState.FAILED:
+            yield _error("pull", f"{name} failed: {each.error}.")
+        elif each.error or each.waiting:
+            yield (_error if each.error else _warning)("pull", f"{name} waits: {each.error or each.waiting}.")
+        elif each.studies_failed:
+            yield _warning("pull", f"{name} lacks {_counted(each.failed, 'instance')} so far.")
 
 
 def _duration(seconds: float | None) -> str:

@@ -36,10 +36,10 @@ def fail(message: object, status: int = FAILED) -> NoReturn:
     raise typer.Exit(status)
 
 
-def pairs(settings: list[str]) -> dict[str, str]:
+def pairs(settings: list[str], flag: str = "--set") -> dict[str, str]:
     for setting in settings:
         if "=" not in setting:
-            fail(f"--set takes KEY=VALUE, not {setting!r}", WRONG_USAGE)
+            fail(f"{flag} takes KEY=VALUE, not {setting!r}", WRONG_USAGE)
     return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings)}
 
 

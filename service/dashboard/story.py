@@ -12,7 +12,13 @@ from workers.pipeline.report import Fidelity, Outcome, Quality
 
 Tone = Literal["good", "info", "warning", "error", "plain"]
 
-_DOORS = {Door.DICOM: "by C-STORE", Door.REST: "by upload", Door.STOW: "by STOW-RS", Door.TRIAL: "as a trial"}
+_DOORS = {
+    Door.DICOM: "by C-STORE",
+    Door.REST: "by upload",
+    Door.STOW: "by STOW-RS",
+    Door.TRIAL: "as a trial",
+    Door.PULL: "by a pull",
+}
 _SAFE = "The original is stored, and nothing has been sent on."
 
 

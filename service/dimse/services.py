@@ -9,6 +9,7 @@ from sqlalchemy.exc import DBAPIError
 
 from service import statuses
 from service.dimse.archive.provider import Provider
+from service.arrival import Arrival
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
 from service.dimse.transfer import FixedResponse, Service
@@ -50,40 +51,22 @@ class Services:
 
 
 class Storage:
-    """One C-STORE. After an error the rest of the data set is passed over, so that the sender can be told."""
+    """One C-STORE."""
 
     def __init__(self, intake: Intake, sender: Sender, request: Request, syntax: str) -> None:
-        self._intake, self._sender, self._request = intake, sender, request
-        self._spool: Spool | Exception
-        try:
-            self._spool = intake.spool()
-        except REFUSALS as error:
-            self._spool = error
+        self._arrival, self._request = Arrival(intake, Door.DICOM, sender), request
         self.write(writing.file_header(request.sop_class_uid, request.sop_instance_uid, syntax))
 
     def write(self, data: bytes | memoryview) -> None:
-        if isinstance(self._spool, Spool):
-            try:
-                self._spool.write(data)
-            except REFUSALS as error:
-                self.close()
-                self._spool = error
+        self._arrival.write(data)
 
     def finish(self) -> bytes:
         """It says success only if the instance is safe."""
-        try:
-            if not isinstance(self._spool, Spool):
-                raise self._spool
-            self._intake.take(self._spool, Door.DICOM, self._sender)
-        except Exception as error:  # noqa: BLE001 - the process's edge: the sender must hear of any failure
-            statuses.log_refusal(error, Door.DICOM, self._sender)
-            status = statuses.status_of(error)
-            return self._request.response(status.dimse, status.detail)
-        return self._request.response(SUCCESS)
+        refusal = self._arrival.finish()
+        return self._request.response(refusal.status, refusal.cause) if refusal else self._request.response(SUCCESS)
 
     def close(self) -> None:
-        if isinstance(self._spool, Spool):
-            self._spool.close()
+        self._arrival.close()
 
 
 class Reporting:

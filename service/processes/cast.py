@@ -12,6 +12,7 @@ from pathlib import Path
 from service.config import Config
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
+from service.pull_inlet import PullInlet
 from workers.jobs.records import Queue
 from workers.jobs.settings import own_broker_socket
 from workers.tasks.worker import Worker
@@ -47,7 +48,7 @@ def workers(shared: SharedConfig, prefix: str, queues: Sequence[Queue]) -> list[
     """A process compresses one job at a time. Delivery has its own, so that it never waits behind one."""
 
     def main(name: str, queues: Sequence[Queue], stop: threading.Event) -> None:
-        Worker(shared.current, name, queues, stop).run()
+        Worker(shared.current, name, queues, stop, partial(PullInlet, shared.current)).run()
 
     config = shared.current()
     compressing: list[Queue] = [queue for queue in queues if queue is not Queue.DELIVERY]

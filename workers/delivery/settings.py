@@ -6,6 +6,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, FilePath, SecretStr, field_validator, model_validator
 
+from workers.delivery import hours
 from workers.pipeline.report import Fidelity
 
 SCHEMES = ("dicom", "dicom+tls", "http", "https", "file")
@@ -164,6 +165,34 @@ class Peer(RemoteSystem):
     may: tuple[Right, ...] = Field(
         default=(), description="What it may ask of us over DICOM: any of `find`, `retrieve` and `commit`."
     )
+    pull_method: Literal["auto", "move", "get"] = Field(
+        default="auto",
+        description="How a pull retrieves over DICOM. `auto` is C-MOVE, and C-GET for what that does not "
+        "bring.",
+    )
+    pull_move_ae: str | None = Field(
+        default=None, pattern=AE_TITLE, description="The destination of a C-MOVE. Unset: `dicom.ae_title`."
+    )
+    pull_parallel: int = Field(default=2, ge=1, le=16, description="Studies that are fetched at once.")
+    pull_mb_per_second: float | None = Field(
+        default=None, gt=0, description="The most that is fetched, on average. Pulls wait between studies."
+    )
+    pull_hours: tuple[str, ...] = Field(
+        default=(),
+        description='When pulls may work, in local time: `["19:00-06:00", "Sat-Sun"]`. Empty: always.',
+    )
+
+    @field_validator("pull_hours", mode="before")
+    @classmethod
+    def _as_list(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
+
+    @field_validator("pull_hours")
+    @classmethod
+    def _are_hours(cls, texts: tuple[str, ...]) -> tuple[str, ...]:
+        for text in texts:
+            hours.Window.parse(text)
+        return texts
 
     @model_validator(mode="after")
     def _can_ask(self) -> Self:
@@ -171,4 +200,6 @@ class Peer(RemoteSystem):
             raise ValueError("a peer cannot be a folder")
         if self.may and not self.is_dimse:
             raise ValueError("may needs a dicom:// or dicom+tls:// url; over HTTP a token gives access")
+        if self.pull_method != "auto" and not self.is_dimse:
+            raise ValueError("pull_method needs a dicom:// or dicom+tls:// url; over HTTP it is WADO-RS")
         return self

@@ -20,7 +20,7 @@ from workers.delivery.forms import Sent
 from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
 from workers.jobs import clock, references, traffic
-from workers.jobs.records import Delivery, DeliveryState, Flag, Job
+from workers.jobs.records import Delivery, DeliveryState, Door, Flag, Job
 from workers.jobs.store import Store
 from workers.jobs.tables import deliveries, jobs
 
@@ -28,6 +28,7 @@ HELD = "held: its UID came before with other content, which it might overwrite; 
 NOT_WAITING = {"due_at": None, "pending_since": None}
 UNLEASED = {"lease": None, "lease_until": None}
 _MAX_DETAIL_CHARACTERS = 500
+_IS_LIVE = select(jobs.c.door).where(jobs.c.id == deliveries.c.job_id).scalar_subquery() != Door.PULL
 _INSERT = insert(deliveries)
 _RELEASE = update(deliveries).where(
     deliveries.c.job_id == bindparam("job"),
@@ -84,7 +85,7 @@ def cancel(connection: Connection, job_id: str) -> int:
 def claim(
     store: Store, destination: str, limit: int, due: Column[float] = deliveries.c.due_at
 ) -> list[Delivery]:
-    """Lease the deliveries whose time in the column `due` has come, in that order."""
+    """Lease the deliveries whose time in the column `due` has come, in that order, but pulled ones last."""
     now = store.database.now()
     is_free = or_(deliveries.c.lease.is_(None), deliveries.c.lease_until <= now)
     wanted = (
@@ -96,6 +97,8 @@ def claim(
     with store.database.reading() as connection:
         if connection.execute(wanted).first() is None:
             return []
+        if store.settings.peers and connection.execute(live := wanted.where(_IS_LIVE).limit(1)).first():
+            wanted = live.limit(limit)
     with store.database.writing() as connection:
         values = {"lease": uuid.uuid4().hex, "lease_until": _lease_end(store, connection)}
         numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()

@@ -46,6 +46,8 @@ class Door(StrEnum):
     DICOM = "dicom"
     REST = "rest"
     STOW = "stow"
+    PULL = "pull"
+    """Fetched from a peer, whose name is the sender."""
     TRIAL = "trial"
     """A stored original run again, or an upload to try a profile; never forwarded."""
 

@@ -45,6 +45,14 @@ class Limits(Section):
     min_free_mb: float = Field(
         default=512, ge=0, description="With less free on the data folder's disk, new instances are refused."
     )
+    pull_reserve_mb: float = Field(
+        default=1024, ge=0, description="Pulls wait while less than this is free beyond `min_free_mb`."
+    )
+    pull_max_backlog: int = Field(
+        default=1000,
+        ge=1,
+        description="Pulls wait while this many jobs are queued, or deliveries wait for one destination.",
+    )
 
 
 class Retention(Section):

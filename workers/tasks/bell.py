@@ -9,7 +9,7 @@ from kombu.exceptions import KombuError
 from redis import RedisError
 
 from workers import logs
-from workers.jobs.records import Job, JobState, Queue
+from workers.jobs.records import Door, Job, JobState, Queue
 from workers.jobs.settings import StoreSettings
 from workers.tasks import broker
 
@@ -22,11 +22,15 @@ class Bell:
 
     def __init__(self, settings: StoreSettings) -> None:
         self._app = broker.celery_app(settings)
-        self._waiting: Fifo[tuple[str, Queue, tuple[object, ...]]] = Fifo(_MAX_WAITING)
+        self._waiting: Fifo[tuple[str, Queue, tuple[object, ...], int]] = Fifo(_MAX_WAITING)
         threading.Thread(target=self._publish, name="bell", daemon=True).start()
 
-    def compress(self, job_id: str, queue: Queue) -> None:
-        self._ring(broker.COMPRESS, queue, job_id)
+    def compress(self, job_id: str, queue: Queue, door: Door) -> None:
+        self._ring(broker.COMPRESS, queue, job_id, priority=broker.LOW_PRIORITY if door is Door.PULL else 0)
+
+    def pull(self) -> None:
+        """A pull has been started, paused, resumed or cancelled."""
+        self._ring(broker.PULL, Queue.DELIVERY, None)
 
     def deliver(self, *, by_hand: bool = False) -> None:
         """`by_hand` makes forwarders try destinations that they were leaving alone for a while."""
@@ -35,7 +39,7 @@ class Bell:
     def announce(self, job: Job) -> None:
         """For a job that has just been made, sent again or retried."""
         if job.state is JobState.QUEUED:
-            self.compress(job.id, job.queue)
+            self.compress(job.id, job.queue, job.door)
         elif job.state is JobState.DONE:
             self.deliver(by_hand=True)
 
@@ -43,20 +47,22 @@ class Bell:
     def is_idle(self) -> bool:
         return self._waiting.empty()
 
-    def _ring(self, task: str, queue: Queue, *arguments: object) -> None:
+    def _ring(self, task: str, queue: Queue, *arguments: object, priority: int = 0) -> None:
         try:
-            self._waiting.put_nowait((task, queue, arguments))
+            self._waiting.put_nowait((task, queue, arguments, priority))
         except Full:
             logs.warning("a message was dropped, and is left to the sweeper")
 
     def _publish(self) -> None:
         producer = None
         while True:
-            task, queue, arguments = self._waiting.get()
+            task, queue, arguments, priority = self._waiting.get()
             while True:
                 try:
                     producer = producer or self._app.amqp.Producer(self._connect())
-                    self._app.send_task(task, arguments, queue=broker.key(queue), producer=producer)
+                    self._app.send_task(
+                        task, arguments, queue=broker.key(queue), producer=producer, priority=priority
+                    )
                     break
                 except (KombuError, RedisError, OSError):
                     if producer is not None:

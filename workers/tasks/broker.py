@@ -11,11 +11,20 @@ from workers.jobs.records import Queue
 from workers.jobs.settings import StoreSettings, own_broker_socket
 
 COMPRESS, DELIVER = "pacspress.compress", "pacspress.deliver"
+PULL = "pacspress.pull"
+LOW_PRIORITY = 9
+"""For the jobs of pulls. Celery keeps their messages in a second list, read when the first is empty."""
+_PRIORITY_SEPARATOR = "\x06\x16"
 _TIMEOUT_SECONDS = 3
 
 
 def key(name: Queue | str) -> str:
     return f"pacspress.{name}"
+
+
+def has_messages(connected: Redis, queue: Queue) -> bool:
+    """Raises `RedisError`."""
+    return bool(connected.exists(key(queue), f"{key(queue)}{_PRIORITY_SEPARATOR}{LOW_PRIORITY}"))
 
 
 def url(settings: StoreSettings) -> str:

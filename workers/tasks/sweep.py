@@ -34,19 +34,19 @@ class Sweeper:
     def expire(self, dead_worker: str | None = None) -> None:
         for job in leases.expire(self._store, dead_worker):
             logs.warning("job's worker died", job=job.id, attempts=job.attempts)
-            self._bell.compress(job.id, job.queue)
+            self._bell.compress(job.id, job.queue, job.door)
 
     def republish(self) -> None:
         """Announce again the waiting jobs whose messages may be lost. Raises `RedisError`."""
         for queue in self._queues:
             wiped = bool(self._client.set(broker.key(f"{queue}.known"), 1, nx=True))
-            if not wiped and (self._client.llen(broker.key(queue)) or not self._bell.is_idle):
+            if not wiped and (broker.has_messages(self._client, queue) or not self._bell.is_idle):
                 continue
             waiting = leases.waiting(self._store, queue, 0 if wiped else _OVERDUE_SECONDS, _MAX_REPUBLISHED)
             if waiting and self._client.set(broker.key(f"{queue}.sweeping"), 1, nx=True, ex=_OVERDUE_SECONDS):
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
-                for job_id in waiting:
-                    self._bell.compress(job_id, queue)
+                for job_id, door in waiting.items():
+                    self._bell.compress(job_id, queue, door)
 
     def log_stalls(self) -> None:
         """One worker says so when a destination stalls, then now and again, and when that ends."""

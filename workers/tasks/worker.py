@@ -18,19 +18,26 @@ from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
 from workers.tasks.scrubber import Scrubber
+from workers.tasks.pulls.puller import Inlet, Puller
 from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10
 _STOP_SECONDS = 3
 _RELOAD_SECONDS = 0.25
 _COMPACT_SECONDS = 0.5
+_RETRY_SECONDS = 0.25
 
 
 class Worker:
     """`settings` gives those in force, which a reload may change."""
 
     def __init__(
-        self, settings: Callable[[], StoreSettings], name: str, queues: Sequence[Queue], stop: threading.Event
+        self,
+        settings: Callable[[], StoreSettings],
+        name: str,
+        queues: Sequence[Queue],
+        stop: threading.Event,
+        inlet: Callable[[Store, Bell], Inlet],
     ) -> None:
         self._store = store = Store.open(settings())
         self._settings, self._name, self._queues, self._stop = settings, name, queues, stop
@@ -43,6 +50,8 @@ class Worker:
         self._forwarders = Forwarders(store, names)
         self._sweeper = Sweeper(store, bell, self._client, queues)
         self._reporters = commitment_reports.Reporters()
+        pulls = Queue.DELIVERY in queues
+        self._puller = Puller(self._current, inlet(store, bell), name) if pulls else None
         self._active_at = time.monotonic()
         self._in_task = self._follows_index_setting = False
 
@@ -62,6 +71,8 @@ class Worker:
             self._every(1, self._tidy)
             self._every(1, self._index)
             self._every(0.5, lambda: self._reporters.start_due(self._current()))
+        if self._puller:
+            self._every(0, self._puller.step)
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
             if not consumer.is_alive() or self._has_stalled():
@@ -73,7 +84,12 @@ class Worker:
     def _consumer(self) -> threading.Thread:
         app = broker.celery_app(self._store.settings)
         app.set_default()  # the solo pool looks its tasks up there
-        for name, handler in ((broker.COMPRESS, self._compress), (broker.DELIVER, self._deliver)):
+        handlers: dict[str, Callable[..., None]] = {
+            broker.COMPRESS: self._compress,
+            broker.DELIVER: self._deliver,
+            broker.PULL: self._pull,
+        }
+        for name, handler in handlers.items():
             app.task(name=name, shared=False, typing=False)(self._task(handler))
         queues = [broker.key(queue) for queue in self._queues]
         unsociable = {f"without_{what}": True for what in ("gossip", "mingle", "heartbeat")}
@@ -102,6 +118,10 @@ class Worker:
     def _deliver(self, by_hand: bool) -> None:
         self._forwarders.wake(by_hand)
 
+    def _pull(self, _: None) -> None:
+        if self._puller:
+            self._puller.wake()
+
     def _describe(self) -> presence.Process:
         job = self._compressor and self._compressor.job
         return presence.Process(self._name, self._queues, job.id if job else None)
@@ -112,6 +132,8 @@ class Worker:
         if self._compactor:
             self._compactor.keep_lease()
         self._forwarders.keep_leases()
+        if self._puller:
+            self._puller.keep_leases()
 
     def _current(self) -> Store:
         return self._store.under(self._settings())
@@ -165,14 +187,14 @@ class Worker:
                     if not failing:
                         logs.unforeseen("a chore failed, and will be tried again")
                     failing = True
-                self._stop.wait(seconds)
+                self._stop.wait(max(seconds, _RETRY_SECONDS) if failing else seconds)
 
         threading.Thread(target=repeat, daemon=True).start()
 
     def _has_stalled(self) -> bool:
         """Celery has been seen to stop consuming after a reconnect: messages wait, and we sit idle."""
         try:
-            waiting = any(self._client.llen(broker.key(queue)) for queue in self._queues)
+            waiting = any(broker.has_messages(self._client, queue) for queue in self._queues)
         except RedisError:
             waiting = False
         if self._in_task or not waiting:
@@ -182,6 +204,8 @@ class Worker:
     def _wind_down(self) -> None:
         deadline = time.monotonic() + _STOP_SECONDS
         self._forwarders.ask_to_stop()
+        if self._puller:
+            self._puller.close()
         if self._compressor:
             self._compressor.close(_STOP_SECONDS)
         if self._compactor:

@@ -12,10 +12,11 @@ import httpx
 from workers.codecs import syntaxes
 from workers.delivery import statuses
 from workers.delivery.dicomweb import reply
+from workers.delivery.dicomweb.client import http_client, studies_url
 from workers.delivery.dicomweb.credentials import Credentials
 from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
-from workers.delivery.transport import SOCKET_OPTIONS, OnProgress, OutboundFile, UnreachableError, tls_context
+from workers.delivery.transport import OnProgress, OutboundFile, UnreachableError
 
 _CHUNK_BYTES = 128 << 10
 _MAX_REPLY_BYTES = 1 << 20
@@ -66,8 +67,7 @@ class StowClient:
 
     def __init__(self, destination: Destination, on_progress: OnProgress = lambda: None) -> None:
         self._destination, self._on_progress = destination, on_progress
-        path = destination.parts.path.rstrip("/").removesuffix("/studies")
-        self._url = destination.parts._replace(path=f"{path}/studies").geturl()
+        self._url = studies_url(destination)
         self._credentials = Credentials(destination)
         self._client: httpx.Client | None = None
         self._takes_named_syntax: bool | None = None
@@ -132,14 +132,7 @@ class StowClient:
 
     def _connect(self) -> httpx.Client:
         if self._client is None:
-            urls = (self._url, self._destination.oauth_token_url or "")
-            verify = tls_context(self._destination) if any(url.startswith("https") for url in urls) else False
-            self._client = httpx.Client(
-                transport=httpx.HTTPTransport(verify=verify, trust_env=False, socket_options=SOCKET_OPTIONS),
-                headers={"Accept": "application/dicom+json"},
-                timeout=self._destination.timeout_seconds,
-                trust_env=False,
-            )
+            self._client = http_client(self._destination)
         return self._client
 
 

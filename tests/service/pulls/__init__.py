@@ -1,0 +1,1 @@
+"""Pulls, through a running service."""

@@ -1,0 +1,1 @@
+"""Finding and fetching what a peer holds, whichever protocol it speaks."""

@@ -1,0 +1,1 @@
+"""The state of pulls, study by study."""

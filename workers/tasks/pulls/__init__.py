@@ -1,0 +1,1 @@
+"""Running pulls: the search for studies, and the fetching of each."""
