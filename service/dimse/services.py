@@ -14,13 +14,14 @@ from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
 from service.dimse.transfer import FixedResponse, Service
 from service.intake import REFUSALS, Intake
+from service.dimse.transfer import Service
+from service.intake import Intake
 from service.routing import Sender
 from workers import logs
 from workers.codecs import syntaxes
 from workers.delivery.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
 from workers.delivery.dimse.messages import Command
 from workers.dicom import writing
-from workers.jobs.files import Spool
 from workers.jobs.records import Door
 
 SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211
@@ -63,7 +64,11 @@ class Storage:
     def finish(self) -> bytes:
         """It says success only if the instance is safe."""
         refusal = self._arrival.finish()
-        return self._request.response(refusal.status, refusal.cause) if refusal else self._request.response(SUCCESS)
+        return (
+            self._request.response(refusal.status, refusal.cause)
+            if refusal
+            else self._request.response(SUCCESS)
+        )
 
     def close(self) -> None:
         self._arrival.close()

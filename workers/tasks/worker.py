@@ -17,8 +17,8 @@ from workers.tasks.bell import Bell
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
-from workers.tasks.scrubber import Scrubber
 from workers.tasks.pulls.puller import Inlet, Puller
+from workers.tasks.scrubber import Scrubber
 from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10

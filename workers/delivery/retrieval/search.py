@@ -178,13 +178,10 @@ def _note_undivided(search: Search, query: Query, answer: _Answer) -> None:
         _warn(search, f"{cause}; raise its limit on query results", is_incomplete=True)
     else:
         if answer.length >= _SMALLEST_LIKELY_LIMIT:
-            _warn(
-                search,
-                f"no key tells {answer.length:,} studies of {when} apart; if that is the peer's limit, there are more",
-            )
-        if (
-            sum(each.only_if_limited for each in search.pending) < _MOST_WARNINGS
-        ):  # a later answer may show it
+            cause = f"no key tells {answer.length:,} studies of {when} apart"
+            _warn(search, f"{cause}; if that is the peer's limit, there are more")
+        # A later answer may show that there is a limit.
+        if sum(each.only_if_limited for each in search.pending) < _MOST_WARNINGS:
             search.pending.insert(0, query.model_copy(update={"only_if_limited": True}))
 
 
