@@ -13,7 +13,6 @@ from service.api.access import Reader
 from service.api.context import Context, Here
 from workers.jobs import commitment_requests, destinations, statistics
 from workers.jobs.index import backlog
-from workers.jobs import destinations, statistics
 from workers.jobs.pulls import queries as pulls
 from workers.jobs.pulls.records import ACTIVE, PullState
 from workers.jobs.records import JobState, Queue
@@ -101,6 +100,7 @@ class _Site:
         )
         waiting = [([each.peer], each.reports) for each in commitment_requests.waiting(self._store)]
         yield _gauge("commitment_reports_waiting", "Those that a peer has not taken.", ["peer"], waiting)
+
     def _pulls(self) -> Iterator[Metric]:
         counts = [([peer, state], count) for peer, state, count in pulls.counts(self._store)]
         yield _gauge("pulls", "Pulls in each state.", ["peer", "state"], counts)

@@ -232,6 +232,8 @@ def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
     for each in commitment_requests.waiting(context.store):
         reports = f"{_counted(each.reports, 'commitment report')} in {_duration(each.oldest_seconds)}"
         yield _warning("peer", f"{each.peer} has not taken {reports}: {each.cause}")
+
+
 def _about_pulls(context: Context) -> Iterator[Notice]:
     for each in pulls.in_states(context.store, [*ACTIVE, PullState.FAILED]):
         name = f"The pull from {each.peer}"

@@ -8,13 +8,11 @@ from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
 
 from service import statuses
-from service.dimse.archive.provider import Provider
 from service.arrival import Arrival
+from service.dimse.archive.provider import Provider
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
 from service.dimse.transfer import FixedResponse, Service
-from service.intake import REFUSALS, Intake
-from service.dimse.transfer import Service
 from service.intake import Intake
 from service.routing import Sender
 from workers import logs

@@ -9,28 +9,17 @@ from sqlalchemy import (
     ForeignKey,
     Index,
     Integer,
-    MetaData,
     Table,
     Text,
     false,
-    text,
 )
 
-metadata = MetaData(
-    naming_convention={
-        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
-        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
-        "fk": "fk_%(table_name)s_%(column_0_name)s",
-        "pk": "pk_%(table_name)s",
-    }
-)
-_Serial = BigInteger().with_variant(Integer, "sqlite")
-PULL_AMOUNTS = ("instances", "received", "already_held", "failed", "input_bytes", "output_bytes")
-
-
-def _partial_index(*columns: str, where: str, name: str | None = None) -> Index:
-    return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
-
+from workers.jobs.tables.pull_tables import PULL_AMOUNTS as PULL_AMOUNTS
+from workers.jobs.tables.pull_tables import pull_instances as pull_instances
+from workers.jobs.tables.pull_tables import pull_studies as pull_studies
+from workers.jobs.tables.pull_tables import pulls as pulls
+from workers.jobs.tables.schema import Serial, partial_index
+from workers.jobs.tables.schema import metadata as metadata
 
 TO_COMPACT = "compaction IS NULL AND original_file IS NOT NULL AND fidelity = 'lossless'"
 COMPACTION_FAILED = "compaction = 'failed'"
@@ -41,7 +30,7 @@ store = Table("store", metadata, Column("id", Text, primary_key=True))
 jobs = Table(
     "jobs",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("id", Text, nullable=False, unique=True),
     Column("state", Text, nullable=False),
     Column("queue", Text, nullable=False),
@@ -92,14 +81,14 @@ jobs = Table(
     Column("mask_file", Text),
     Column("compaction", Text),
     Column("compaction_reason", Text),
-    _partial_index("outcome", "number", where=TO_COMPACT, name="ix_jobs_to_compact"),
-    _partial_index("number", where=COMPACTION_FAILED, name="ix_jobs_compaction_failed"),
+    partial_index("outcome", "number", where=TO_COMPACT, name="ix_jobs_to_compact"),
+    partial_index("number", where=COMPACTION_FAILED, name="ix_jobs_compaction_failed"),
     Index(None, "state", "number"),
-    _partial_index("flag", where="flag IS NOT NULL"),
+    partial_index("flag", where="flag IS NOT NULL"),
     # One for each retention rule, so that none reads the jobs that it has already dealt with
-    _partial_index("outcome", "finished_at", where="original_file IS NOT NULL", name="ix_jobs_with_original"),
-    _partial_index("state", "finished_at", where="result_file IS NOT NULL", name="ix_jobs_with_result"),
-    _partial_index(
+    partial_index("outcome", "finished_at", where="original_file IS NOT NULL", name="ix_jobs_with_original"),
+    partial_index("state", "finished_at", where="result_file IS NOT NULL", name="ix_jobs_with_result"),
+    partial_index(
         "state",
         "finished_at",
         where="original_file IS NULL AND result_file IS NULL",
@@ -110,7 +99,7 @@ jobs = Table(
 deliveries = Table(
     "deliveries",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("job_id", Text, ForeignKey("jobs.id"), nullable=False),
     Column("destination", Text, nullable=False),
     Column("state", Text, nullable=False),
@@ -133,9 +122,9 @@ deliveries = Table(
     Index(None, "job_id", "destination", unique=True),
     Index(None, "destination", "due_at"),
     Index(None, "state", "destination"),
-    _partial_index("destination", "pending_since", where="pending_since IS NOT NULL"),
-    _partial_index("destination", "commitment_due_at", where="commitment_due_at IS NOT NULL"),
-    _partial_index("destination", "job_id", where="NOT confirmed"),
+    partial_index("destination", "pending_since", where="pending_since IS NOT NULL"),
+    partial_index("destination", "commitment_due_at", where="commitment_due_at IS NOT NULL"),
+    partial_index("destination", "job_id", where="NOT confirmed"),
 )
 
 job_references = Table(
@@ -155,7 +144,7 @@ commitments = Table(
 commitment_requests = Table(
     "commitment_requests",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("peer", Text, nullable=False),
     Column("calling_ae", Text, nullable=False),
     Column("transaction_uid", Text, nullable=False),
@@ -236,74 +225,6 @@ scrub = Table(
     Column("finished_at", Double),
 )
 
-pulls = Table(
-    "pulls",
-    metadata,
-    Column("number", _Serial, primary_key=True),
-    Column("id", Text, nullable=False, unique=True),
-    Column("peer", Text, nullable=False),
-    Column("match_keys", JSON, nullable=False),
-    Column("state", Text, nullable=False, index=True),
-    Column("created_at", Double, nullable=False),
-    Column("finished_at", Double),
-    Column("resumed_at", Double),
-    Column("studies_settled_before", BigInteger, nullable=False, default=0),
-    # The search for studies, and who is doing it
-    Column("search", JSON, nullable=False),
-    Column("searching", Boolean, nullable=False),
-    Column("worker", Text),
-    Column("lease", Text),
-    Column("lease_until", Double),
-    # Why it waits
-    Column("waiting", Text),
-    Column("error", Text),
-    Column("errors", Integer, nullable=False, default=0),
-    Column("retry_at", Double, nullable=False, default=0),
-    Column("paced_until", Double, nullable=False, default=0),
-    # Sums over its studies
-    *(
-        Column(name, BigInteger, nullable=False, default=0)
-        for name in ("studies", "studies_done", "studies_failed", "studies_compressing", *PULL_AMOUNTS)
-    ),
-)
-
-pull_studies = Table(
-    "pull_studies",
-    metadata,
-    Column("number", _Serial, primary_key=True),
-    Column("pull", BigInteger, ForeignKey("pulls.number"), nullable=False),
-    Column("study_instance_uid", Text, nullable=False),
-    Column("study_date", Text, nullable=False),
-    Column("accession_number", Text, nullable=False),
-    Column("modalities", Text, nullable=False),
-    Column("counted", BigInteger),
-    Column("state", Text, nullable=False),
-    Column("attempts", Integer, nullable=False, default=0),
-    Column("due_at", Double, nullable=False, default=0),
-    Column("started_at", Double),
-    Column("worker", Text),
-    Column("lease", Text),
-    Column("lease_until", Double),
-    Column("reason", Text),
-    Column("compressing", Boolean, nullable=False, default=False),
-    *(Column(name, BigInteger, nullable=False, default=0) for name in PULL_AMOUNTS),
-    Index(None, "study_instance_uid", "pull", unique=True),
-    Index(None, "pull", "number"),
-    Index(None, "pull", "state", "due_at", "number"),
-    _partial_index("lease_until", where="lease_until IS NOT NULL"),
-    _partial_index("number", where="compressing", name="ix_pull_studies_compressing"),
-)
-
-pull_instances = Table(
-    "pull_instances",
-    metadata,
-    Column("study", BigInteger, ForeignKey("pull_studies.number"), primary_key=True),
-    Column("sop_instance_uid", Text, primary_key=True, index=True),
-    Column("series_instance_uid", Text, nullable=False),
-    Column("reason", Text),
-    comment="Those that a pull has asked for, until they have come",
-)
-
 tokens = Table(
     "tokens",
     metadata,
@@ -324,7 +245,7 @@ sessions = Table(
 audit_log = Table(
     "audit_log",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("at", Double, nullable=False),
     Column("actor", Text, nullable=False),
     Column("address", Text),
@@ -342,7 +263,7 @@ def _texts(*names: str) -> list[Column[str]]:
 index_studies = Table(
     "index_studies",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("uid", Text, nullable=False, unique=True),
     *_texts("date", "time", "timezone", "accession_number", "study_id", "description"),
     Index(None, "date"),
@@ -352,7 +273,7 @@ index_studies = Table(
 index_patients = Table(
     "index_patients",
     metadata,
-    Column("study", _Serial, ForeignKey("index_studies.number"), primary_key=True, autoincrement=False),
+    Column("study", Serial, ForeignKey("index_studies.number"), primary_key=True, autoincrement=False),
     *_texts("patient_id", "issuer", "birth_date", "birth_time", "sex", "age", "size", "weight"),
     *_texts("name", "name_folded", "name_words", "referrer", "referrer_folded", "referrer_words"),
     Index(None, "patient_id"),
@@ -362,7 +283,7 @@ index_patients = Table(
 index_series = Table(
     "index_series",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", Serial, primary_key=True),
     Column("study", BigInteger, ForeignKey("index_studies.number"), nullable=False),
     Column("uid", Text, nullable=False, index=True),
     Column("series_number", Integer),
@@ -383,7 +304,7 @@ index_requests = Table(
 index_instances = Table(
     "index_instances",
     metadata,
-    Column("job", _Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
+    Column("job", Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
     Column("series", BigInteger, ForeignKey("index_series.number"), nullable=False),
     Column("uid", Text, nullable=False),
     *(Column(name, Integer) for name in ("instance_number", "pixel_rows", "pixel_columns", "bits_allocated")),
@@ -395,6 +316,6 @@ index_instances = Table(
 index_backlog = Table(
     "index_backlog",
     metadata,
-    Column("job", _Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
+    Column("job", Serial, ForeignKey("jobs.number"), primary_key=True, autoincrement=False),
     comment="Jobs whose files are yet to be read for the index",
 )
