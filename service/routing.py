@@ -101,6 +101,8 @@ def coding_options(
     given = profiles.recipe(base, options).options
     wanted: list[str] = list(given.codecs)
     if "codecs" not in given.model_fields_set:
+        if base == profiles.ARCHIVE:  # a list of codecs would turn its own models off
+            return {}
         listed = {name for destination in destinations for name in destination.syntaxes or ()}
         wanted += [codec for each in policy.FAMILIES if each.name in listed for codec in each.codecs[:1]]
     taken = [policy.codecs_of(destination) for destination in destinations]

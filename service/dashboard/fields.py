@@ -10,7 +10,7 @@ from workers.pipeline.ultrasound.models import UltrasoundOptions
 
 _PROMINENT = ("codec", "suppress", "transform", "qp", "delta_qp", "roi", "despeckle", "min_psnr")
 _DRAWN = "regions"
-_ARCHIVE_ONLY = ("transform", "group_frames")
+_ARCHIVE_ONLY = ("transform", "group_frames", "min_gain")
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def _field(name: str, entry: dict[str, Any], schema: dict[str, Any]) -> OptionFi
 
 def _families(name: str) -> str:
     if name in UltrasoundOptions.model_fields:
-        return "ultrasound"
+        return "ultrasound archive" if name == "preset" else "ultrasound"
     if name in AngioOptions.model_fields:
         return "archive" if name in _ARCHIVE_ONLY else "angio archive"
     return ""

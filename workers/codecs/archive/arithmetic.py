@@ -16,7 +16,7 @@ from workers.codecs.compiled import inlined
 Counters = NDArray[np.int32]
 """Each holds a probability above 8 bits that count its uses."""
 
-EVEN = 1 << 15
+EVEN, WHOLE = 1 << 15, 1 << 16
 _LOW, _RANGE, _POSITION, _DECODING = range(4)  # in decoding, _LOW is the code's height above the low end
 _WINDOW_BYTES = 4
 _FULL_RANGE = 1 << 32
@@ -68,19 +68,43 @@ def is_overrun(coder: Coder) -> bool:
 
 @inlined
 def code_bit(coder: Coder, probability: int, bit: int) -> int:
-    state, stream = coder
-    low, width = state[_LOW], state[_RANGE]
+    low, width = coder.state[_LOW], coder.state[_RANGE]
     split = width * probability >> 16
-    if state[_DECODING]:
-        bit = 1 if low < split else 0
-        low -= split & (bit - 1)
-    else:
-        bit = 1 if bit else 0
-        low += split & (bit - 1)
-        if low >= _FULL_RANGE:
-            low -= _FULL_RANGE
-            _carry(stream, min(state[_POSITION], len(stream)))
-    width = split if bit else width - split
+    bit = (1 if low < split else 0) if coder.state[_DECODING] else (1 if bit else 0)
+    _narrow(coder, split & (bit - 1), split if bit else width - split)
+    return bit
+
+
+@inlined
+def next_point(coder: Coder) -> int:
+    """In decoding, a number in the interval that comes next."""
+    return min(int(coder.state[_LOW] // (coder.state[_RANGE] >> 16)), WHOLE - 1)
+
+
+@inlined
+def code_interval(coder: Coder, start: int, end: int) -> None:
+    """Code one of many symbols, which has the numbers from `start` up to `end`, out of `WHOLE`."""
+    width = coder.state[_RANGE]
+    step = width >> 16
+    _narrow(coder, step * start, (width if end == WHOLE else step * end) - step * start)
+
+
+@inlined
+def code_number(coder: Coder, bits: int, number: int) -> int:
+    """One of up to 16 bits, with all values equally likely."""
+    if coder.state[_DECODING]:
+        number = next_point(coder) >> 16 - bits
+    code_interval(coder, number << 16 - bits, number + 1 << 16 - bits)
+    return number
+
+
+@inlined
+def _narrow(coder: Coder, skipped: int, width: int) -> None:
+    state, stream = coder
+    low = state[_LOW] - skipped if state[_DECODING] else state[_LOW] + skipped
+    if low >= _FULL_RANGE:
+        low -= _FULL_RANGE
+        _carry(stream, min(state[_POSITION], len(stream)))
     while width < _LEAST_RANGE:
         at = state[_POSITION]
         if state[_DECODING]:
@@ -92,7 +116,6 @@ def code_bit(coder: Coder, probability: int, bit: int) -> int:
         state[_POSITION] = at + 1
         width <<= 8
     state[_LOW], state[_RANGE] = low, width
-    return bit
 
 
 @inlined

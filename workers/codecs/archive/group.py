@@ -9,6 +9,8 @@ from workers.codecs.base import CodecError, Frame, PixelFormat
 
 _DECODERS = {
     **{kind: "workers.codecs.archive.pictures:decode" for kind in Kind if kind.version == 1},
+    Kind.PIXELS: "workers.codecs.archive.pixels:decode",
+    Kind.FAST_PIXELS: "workers.codecs.archive.pixels:decode",
 }
 """`decode(fragment, fmt)` for each kind, imported on first use, since numba is slow to load."""
 

@@ -72,7 +72,8 @@ class AngioOptions(BaseModel):
     )
     transform: Transform = Field(
         default=Transform.AUTO,
-        description="`archive`: the reversible transform across frames. `wavelet` is the 5/3 wavelet, "
+        description="`archive`: a reversible transform across frames and a picture codec, in place of the "
+        "pixel model. `wavelet` is the 5/3 wavelet, "
         "`predict` a least-squares prediction, and `motion` the inter prediction of `hevc` or `h264`.",
     )
     group_frames: int = Field(
@@ -80,6 +81,12 @@ class AngioOptions(BaseModel):
         ge=1,
         le=256,
         description="`archive`: the most frames coded together. Large frames are coded in smaller groups.",
+    )
+    min_gain: float = Field(
+        default=0,
+        ge=0,
+        le=1,
+        description="`archive`: the share that the private syntax must save over `lossless` to be used.",
     )
 
 

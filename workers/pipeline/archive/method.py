@@ -1,11 +1,16 @@
 """The `archive` profile: the smallest lossless coding, in a private syntax if that is what it takes."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from workers.codecs import registry, syntaxes
 from workers.codecs.archive import group, pictures, search
+from workers.codecs.archive.container import Kind
 from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError
 from workers.dicom import labels, writing
@@ -15,10 +20,13 @@ from workers.pipeline.angio import suppression
 from workers.pipeline.angio.models import Transform
 from workers.pipeline.angio.suppression import Plan
 from workers.pipeline.options import Options
+from workers.pipeline.sandbox import beat
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 
 _FAILURES = (DeclinedError, CodecError, VerificationError)
+_MOST_MODELLED_SAMPLES = 1 << 25
+"""In a frame. The pixel model holds 12 bytes for each, so a larger frame is left to the picture codecs."""
 
 
 def compress(work: Work) -> Result:
@@ -29,13 +37,14 @@ def compress(work: Work) -> Result:
     if suppression.is_coded_with_loss(work) and not named:
         return _from_lossy(work)
     plan = suppression.plan(work) if options.suppress else suppression.untouched(work)
-    if not named:
-        return _smaller(work, plan)
+    standard, private = partial(suppression.code, work, plan), partial(_write_private, work, plan)
+    if not named or options.min_gain:
+        return _smaller(work, standard, private)
     try:
-        return _write_private(work, plan, work.output)
+        return private(work.output)
     except _FAILURES as error:
         work.notes.append(str(error))
-        return suppression.code(work, plan)
+        return standard()
 
 
 def _from_lossy(work: Work) -> Result:
@@ -45,24 +54,35 @@ def _from_lossy(work: Work) -> Result:
     return lossless.compress(replace(work, options=work.options.model_copy(update={"codecs": ("jpegxl",)})))
 
 
-def _smaller(work: Work, plan: Plan) -> Result:
+def _smaller(
+    work: Work, write_standard: Callable[[], Result], write_private: Callable[[Path], Result]
+) -> Result:
     """Write both the standard and the private result, so that the first is a bound and not a guess."""
     try:
-        standard = suppression.code(work, plan)
+        standard = write_standard()
     except _FAILURES:
-        return _write_private(work, plan, work.output)
+        private = write_private(work.output)
+        _require_gain(work, work.output, work.source.size)
+        return private
     rival = work.output.with_name(f"{work.output.name}.archive")
     try:
-        private = _write_private(work, plan, rival)
-        if rival.stat().st_size < work.output.stat().st_size:
-            rival.replace(work.output)
-            return private
-        work.notes.append("the archive syntax was no smaller than a standard one")
+        private = write_private(rival)
+        _require_gain(work, rival, min(work.output.stat().st_size, work.source.size))
+        rival.replace(work.output)
     except _FAILURES as error:
         work.notes.append(str(error))
+        return standard
     finally:
         rival.unlink(missing_ok=True)
-    return standard
+    return private
+
+
+def _require_gain(work: Work, private: Path, standard_bytes: int) -> None:
+    gain, least = 1 - private.stat().st_size / standard_bytes, work.options.min_gain
+    if gain <= 0:
+        raise DeclinedError("the archive syntax was no smaller than a standard one")
+    if gain < least:
+        raise DeclinedError(f"the archive syntax would save {gain:.1%}, and min_gain is {least:.1%}")
 
 
 def _codecs(options: Options) -> tuple[str, ...]:
@@ -73,25 +93,51 @@ def _codecs(options: Options) -> tuple[str, ...]:
 
 
 def _write_private(work: Work, plan: Plan, path: Path) -> Result:
-    fmt, options, frames = work.pixels.format, work.options, plan.frames
+    fmt, options = work.pixels.format, work.options
     if not group.carries(fmt):
         raise DeclinedError("the archive syntax carries only one or three samples of up to 16 bits")
-    groups = search.groups(len(frames), fmt, options.group_frames)
+    groups = search.groups(len(plan.frames), fmt, options.group_frames)
+    codec, fragments = (_by_pixel_model if _suits_pixel_model(work) else _by_pictures)(work, plan, groups)
+    changes = plan.changes.copy()
+    labels.describe_coding(changes, work.source, fmt.photometric)
+    labels.keep_lossy_history(changes, work.pixels)
+    writing.write_instance(path, work.source, syntaxes.ARCHIVE, changes, writing.fragmented(fragments))
+    with verify.read_back(path, work.source, changes) as decoded:
+        verify.require_equal(decoded, plan.frames)
+    return Result(plan.fidelity, codec, forced=options.codec != "auto")
+
+
+def _suits_pixel_model(work: Work) -> bool:
+    """Whoever names a transform or codecs gets those, and so version 1."""
+    options = work.options
+    named = options.codec != "auto" or options.transform is not Transform.AUTO
+    is_huge = math.prod(work.pixels.format.shape) > _MOST_MODELLED_SAMPLES
+    return not (named or is_huge or "codecs" in options.model_fields_set)
+
+
+def _by_pixel_model(work: Work, plan: Plan, groups: list[range]) -> tuple[str, Iterator[bytes]]:
+    from workers.codecs.archive import pixels  # numba is slow to load
+
+    fmt, fast = work.pixels.format, work.options.preset == "fast"
+    mask = None if work.mask is None else work.mask != 0
+
+    def coded(indices: range) -> bytes:
+        frames = np.fromiter(map(plan.frames.__getitem__, indices), (fmt.dtype, fmt.shape), len(indices))
+        with registry.codec_errors("encoding with the pixel model"):
+            return pixels.encode(frames, fmt, Kind.FAST_PIXELS if fast else Kind.PIXELS, mask, beat)
+
+    return "pixel-model-fast" if fast else "pixel-model", map(coded, groups)
+
+
+def _by_pictures(work: Work, plan: Plan, groups: list[range]) -> tuple[str, Iterator[bytes]]:
+    fmt, options, frames = work.pixels.format, work.options, plan.frames
     transform = None if options.transform is Transform.AUTO else options.transform.value
     candidates = search.methods(_codecs(options), transform, frames=len(groups[-1]))
     if not candidates:
         raise DeclinedError("the archive syntax has no method with that codec and transform")
     middle = groups[len(groups) // 2]
     method, coded = search.best(candidates, lambda: map(frames.__getitem__, middle), len(middle), fmt)
-    changes = plan.changes.copy()
-    labels.describe_coding(changes, work.source, fmt.photometric)
-    labels.keep_lossy_history(changes, work.pixels)
-    fragments = writing.fragmented(_fragments(frames, groups, method, {middle: coded}))
-    del coded
-    writing.write_instance(path, work.source, syntaxes.ARCHIVE, changes, fragments)
-    with verify.read_back(path, work.source, changes) as decoded:
-        verify.require_equal(decoded, frames)
-    return Result(plan.fidelity, str(method), forced=options.codec != "auto")
+    return str(method), _fragments(frames, groups, method, {middle: coded})
 
 
 def _fragments(

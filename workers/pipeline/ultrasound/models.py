@@ -88,7 +88,9 @@ class UltrasoundOptions(BaseModel):
         True, description="Whether an already lossy loop may be coded again, which must save a quarter."
     )
     preset: Literal["fast", "default", "slow"] = Field(
-        "default", description="How much time the video encoder spends on saving bits."
+        "default",
+        description="How much time the video encoder spends on saving bits. With `archive`, "
+        "`fast` gives larger files that decode about ten times as fast.",
     )
     structure: Literal["auto", "intra", "ippp", "ibp", "ibbp"] = Field(
         "auto", description="The pattern of frame types; `auto` is the one that saves most."

@@ -138,7 +138,7 @@ def test_jpeg_is_repacked_and_not_decoded(tmp_path):
 def test_a_codec_that_loses_is_caught_and_the_standard_result_stands(loop, tmp_path, monkeypatch):
     encode = stills.encode
     monkeypatch.setattr(stills, "encode", lambda c, p, depth, effort: encode(c, p >> 3, depth, effort=effort))
-    report, output = compress(loop, tmp_path)
+    report, output = compress(loop, tmp_path, codecs="jpegls")
     assert report.transfer_syntax != syntaxes.ARCHIVE
     assert "checksum" in report.reason
     assert np.array_equal(read_frames(output), LOOP)
@@ -173,7 +173,7 @@ def test_damage_and_a_wrong_frame_count_are_reported_on_restoring(loop, tmp_path
     output.write_bytes(data)
     with pytest.raises(CodecError, match="damaged"):
         restored(output, tmp_path)
-    data[data.index(container.HEADER.pack(b"PPAG", 1, 0, 0, 0, 0)[:5]) + 6] -= 1
+    data[data.index(container.HEADER.pack(b"PPAG", 2, 0, 0, 0, 0)[:5]) + 6] -= 1
     output.write_bytes(data)
     with pytest.raises(CodecError, match="holds 6 frames"):
         restored(output, tmp_path)
