@@ -53,7 +53,7 @@ def main():
     arguments = parser.parse_args()
     paths = [path for kind in KINDS for path in sorted(corpus(kind).glob("*.dcm"))]
     with TemporaryDirectory() as name:
-        taken, held, disk = directly(Path(name, "orthanc"), paths, **OWN_JPEGLS)
+        taken, _, held = directly(Path(name, "orthanc"), paths, **OWN_JPEGLS)
         jobs, exact, ours, stored, whole = archived(Path(name), paths, arguments.workers)
     theirs = {path: held.sizes[uid_of(path)] for path in taken}
 
@@ -71,7 +71,7 @@ def main():
     print_table(
         (*headings, "Orthanc's JPEG-LS, MB", "Ours, MB", "Ours over Orthanc's"), [*rows, row("all", taken)]
     )
-    print(f"Orthanc's DICOM files: {disk:,} bytes. It refused {len(paths) - len(taken)} files.")
+    print(f"Orthanc's DICOM files: {held.disk_bytes:,} bytes. It refused {len(paths) - len(taken)} files.")
     print(
         f"Our images: {sum(ours.values()):,} bytes; `stored_bytes`: {stored:,}; with the database: {whole:,}."
     )

@@ -1,8 +1,6 @@
 """What a site saves: the corpus goes to Orthanc by each route, and the bytes on both disks are counted."""
 
-import argparse
 import time
-from collections import Counter
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,9 +16,9 @@ from tests.services import Running, pacspress, until
 from workers.codecs import syntaxes
 from workers.delivery.dimse.storage import StorageScu
 from workers.delivery.settings import Destination
-from workers.dicom.instance import Instance
 
 ORTHANC = {"SyncStorageArea": False}
+ROUTES = (("lossless", "STOW-RS"), ("lossless", "C-STORE"), ("lossy", "C-STORE"))
 OWN_JPEGLS = {"IngestTranscoding": syntaxes.JPEGLS_LOSSLESS, "IngestTranscodingOfCompressed": False}
 
 
@@ -30,16 +28,17 @@ class Held:
 
     sizes: dict
     shown: set
+    disk_bytes: int
 
     @classmethod
-    def by(cls, pacs):
+    def by(cls, pacs, folder):
         sizes, shown = {}, set()
         for instance in pacs.get("/instances?expand").json():
             uid = instance["MainDicomTags"]["SOPInstanceUID"]
             sizes[uid] = instance["FileSize"]
             if pacs.get(f"/instances/{instance['ID']}/preview").status_code == 200:
                 shown.add(uid)
-        return cls(sizes, shown)
+        return cls(sizes, shown, disk_bytes(folder))
 
 
 def disk_bytes(folder):
@@ -59,23 +58,40 @@ def send(path, port):
 
 
 def directly(folder, paths, **settings):
-    """The files that Orthanc takes by upload or else by C-STORE, what it then holds, and its disk."""
-    with orthanc(folder, **ORTHANC, **settings) as pacs:
-        taken = []
-        for path in paths:
-            with suppress(httpx.TransportError):
-                answer = pacs.post("/instances", content=path.read_bytes())
-                if (answer.is_success and answer.json().get("Status") == "Success") or (
-                    not answer.is_success and send(path, pacs.dicom_port)
-                ):
-                    taken.append(path)
-        return taken, Held.by(pacs), disk_bytes(folder)
+    """The files that Orthanc takes by upload or C-STORE, those that crash it, and what it then holds."""
+    taken, fatal, left = [], [], list(paths)
+    while True:
+        with orthanc(folder, **ORTHANC, **settings) as pacs:
+            try:
+                while left:
+                    answer = pacs.post("/instances", content=(path := left.pop(0)).read_bytes())
+                    is_stored = answer.is_success and answer.json().get("Status") == "Success"
+                    if is_stored or (not answer.is_success and send(path, pacs.dicom_port)):
+                        taken.append(path)
+            except httpx.TransportError:
+                fatal.append(path)
+            else:
+                return taken, fatal, Held.by(pacs, folder)
 
 
-def through_gateway(folder, paths, fidelity):
+@dataclass(frozen=True)
+class Gateway:
+    jobs: list
+    overview: dict
+    pacs: Held
+    bytes_in_the_week: int
+    bytes_after_retention: int
+
+
+def through_gateway(folder, paths, fidelity, protocol):
     """With the file that `init gateway` writes, and then with its week of retention cut to nothing."""
+    folder.mkdir()
     with orthanc(folder / "orthanc", **ORTHANC) as pacs:
-        url, file = f"dicom://ORTHANC@127.0.0.1:{pacs.dicom_port}", folder / "written.toml"
+        urls = {
+            "C-STORE": f"dicom://ORTHANC@127.0.0.1:{pacs.dicom_port}",
+            "STOW-RS": str(pacs.base_url.join("/dicom-web")),
+        }
+        url, file = urls[protocol], folder / "written.toml"
         pacspress("init", "gateway", "--pacs", url, "--fidelity", fidelity, "--config", file)
         with Running(folder / "site", file.read_text(), workers=2) as service:
             if refused := [path.name for path in paths if not send(path, service.dicom_port)]:
@@ -89,84 +105,52 @@ def through_gateway(folder, paths, fidelity):
             service.start()
             with suppress(AssertionError):
                 until(lambda: not disk_bytes(service.data), 20)
-            return (
-                jobs,
-                overview,
-                Held.by(pacs),
-                disk_bytes(folder / "orthanc"),
-                week,
-                disk_bytes(service.data),
-            )
-
-
-def is_signed(path):
-    with Instance(path) as instance:
-        return "DigitalSignaturesSequence" in instance
+            return Gateway(jobs, overview, Held.by(pacs, folder / "orthanc"), week, disk_bytes(service.data))
 
 
 def megabytes(count):
     return f"{count / 1e6:.1f}"
 
 
+def source_uids(gateway, uids):
+    """A changed image counts under the UID that it came with."""
+    return {
+        job["sop_instance_uid"]
+        for job in gateway.jobs
+        if {job["sop_instance_uid"], job["result_sop_instance_uid"]} & set(uids)
+    }
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fidelity", nargs="+", default=["lossless", "lossy"])
-    arguments = parser.parse_args()
-    # Orthanc ends when it transcodes a signed image, so those are left out of every route.
-    paths = [path for path in sorted(corpus(".").glob("*/*.dcm")) if not is_signed(path)]
     with TemporaryDirectory() as name:
-        paths, plain, plain_disk = directly(Path(name, "plain"), paths)
-        _, own, own_disk = directly(Path(name, "own"), paths, **OWN_JPEGLS)
-        rows = [
-            (
-                route,
-                len(held.sizes),
-                len(held.shown),
-                len(plain.shown - held.shown),
-                megabytes(disk),
-                f"{disk / own_disk:.3f}",
-                "",
-                "",
-                "",
-            )
-            for route, held, disk in (
-                ("Orthanc, storing only", plain, plain_disk),
-                ("Orthanc's own JPEG-LS", own, own_disk),
-            )
-        ]
-        for fidelity in arguments.fidelity:
-            Path(name, fidelity).mkdir()
-            jobs, overview, held, disk, week, left = through_gateway(Path(name, fidelity), paths, fidelity)
-            uids = {
-                job["sop_instance_uid"]: {job["sop_instance_uid"], job["result_sop_instance_uid"]}
-                for job in jobs
-            }
-            arrived = {uid for uid, either in uids.items() if either & held.sizes.keys()}
-            shown = {uid for uid, either in uids.items() if either & held.shown}
-            sent = overview["destinations"][0]["sent_bytes"]
-            ours = (
-                f"{sent / disk:.4f}",
-                f"{megabytes(week)} ({megabytes(overview['stored_bytes'])})",
-                megabytes(left),
-            )
-            sizes = (megabytes(disk), f"{disk / own_disk:.3f}")
-            rows.append(
-                (
-                    f"`init gateway --fidelity {fidelity}`",
-                    len(arrived),
-                    len(shown),
-                    len(plain.shown - shown),
-                    *sizes,
-                    *ours,
-                )
-            )
-            forms = Counter(each["form"] for job in jobs for each in job["deliveries"][0]["sent"])
-            print(f"{fidelity}: sent as {dict(forms)}")
-    print(f"\n{len(paths)} files, {megabytes(sum(path.stat().st_size for path in paths))} MB\n")
-    headings = ("Route", "Arrived", "Shown", "No longer shown", "PACS, MB", "Over Orthanc's own")
-    print_table(
-        (*headings, "`sent_bytes` over its disk", "Our folder, MB (`stored_bytes`)", "After retention"), rows
+        paths, _, plain = directly(Path(name, "plain"), sorted(corpus(".").glob("*/*.dcm")))
+        _, fatal, own = directly(Path(name, "own"), paths, **OWN_JPEGLS)
+        gateways = {each: through_gateway(Path(name, "-".join(each)), paths, *each) for each in ROUTES}
+    not_compared = plain.sizes.keys() - own.sizes.keys()
+
+    def row(route, held, arrived, shown):
+        compared = held.disk_bytes - sum(held.sizes.get(uid, 0) for uid in not_compared)
+        sizes = megabytes(held.disk_bytes), f"{compared / own.disk_bytes:.3f}"
+        return route, len(arrived), len(shown), len(plain.shown - shown), *sizes
+
+    print(f"{len(paths)} files, {megabytes(sum(path.stat().st_size for path in paths))} MB")
+    print(f"Orthanc crashes while transcoding {[path.name for path in fatal]}; the ratio leaves them out\n")
+    theirs = {"Orthanc, storing only": plain, "Orthanc's own JPEG-LS": own}
+    rows, ours = [row(route, held, held.sizes, held.shown) for route, held in theirs.items()], []
+    for (fidelity, protocol), gateway in gateways.items():
+        route, held = f"Gateway, `{fidelity}`, by {protocol}", gateway.pacs
+        rows.append(row(route, held, source_uids(gateway, held.sizes), source_uids(gateway, held.shown)))
+        sent = gateway.overview["destinations"][0]["sent_bytes"]
+        sizes = gateway.bytes_in_the_week, gateway.overview["stored_bytes"], gateway.bytes_after_retention
+        ours.append((route, f"{sent / held.disk_bytes:.4f}", *map(megabytes, sizes)))
+    print_table(("Route", "Arrived", "Shown", "No longer shown", "PACS, MB", "Over Orthanc's JPEG-LS"), rows)
+    headings = (
+        "`sent_bytes` over its disk",
+        "Our folder, MB",
+        "`stored_bytes`, MB",
+        "After retention",
     )
+    print_table(("Route", *headings), ours)
 
 
 if __name__ == "__main__":
