@@ -90,3 +90,22 @@ def write_jpeg_loop(path, loop, coded=None, **attributes):
     labels = {"PhotometricInterpretation": model, "LossyImageCompression": "01"} | attributes
     coded = coded or [lossy_jpeg(frame, subsampling=1) for frame in loop]
     return write_coded(path, loop, syntaxes.JPEG_BASELINE, coded, **labels)
+
+
+def odd_frames():
+    """Colour frames of 24 × 32, each with the form in which the archive's JPEG model should hold it."""
+    loop = echo_loop(4, 24, 32)
+    plain, stuffed = lossy_jpeg(loop[0], subsampling=1), {"restart": 2, "pad": "0", "before_marker": b"\xff"}
+    return [
+        (plain, "MODELLED"),
+        (plain + b"trailing\0", "REPEATED"),
+        (lossy_jpeg(loop[1], subsampling=1, restart_marker_rows=1), "MODELLED"),
+        (lossy_jpeg(loop[1], progressive=True), "AS_IT_IS"),
+        (lossy_jpeg(loop[2], subsampling=1, quality=40, optimize=True, comment="other tables"), "MODELLED"),
+        (lossy_jpeg(loop[3], subsampling=1)[:-2], "MODELLED"),
+        (plain[:-150], "AS_IT_IS"),
+        (lossy_jpeg(loop[3], subsampling=2), "MODELLED"),
+        (random_jpeg(24, 32, [(1, 2), (1, 1), (1, 1)], interleaved=False, **stuffed)[0], "MODELLED"),
+        (lossy_jpeg(loop[0, :16]), "AS_IT_IS"),
+        (b"no JPEG", "AS_IT_IS"),
+    ]

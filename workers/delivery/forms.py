@@ -56,6 +56,7 @@ class StoredFile:
     fidelity: Fidelity
     fetch: Callable[[Sandbox, Path], Path] | None = field(default=None, compare=False)
     """Puts the file, checked, into a scratch folder. Without it, the file is read where it is."""
+    is_archived_jpeg: bool = False
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,7 @@ class FormRule:
     source: Callable[[StoredInstance], StoredFile | None]
     syntaxes: tuple[str, ...] = ()
     """None named: the source's own."""
-    applies_to: Callable[[str], bool] = lambda _: True
-    """By the source's syntax."""
+    applies_to: Callable[[StoredFile], bool] = lambda _: True
     forced: bool = False
 
 
@@ -126,11 +126,11 @@ FORMS = (
     FormRule(Form.RESULT, "The job's result", "PS3.5 8.2", _result),
     FormRule(
         Form.RENDITION,
-        "Of JPEG repacked as JPEG XL, the very JPEG again",
+        "Of JPEG repacked as JPEG XL or archived, the very JPEG again",
         "PS3.5 8.2.15",
         _least_changed,
         (syntaxes.JPEG_BASELINE,),
-        lambda stored: stored == syntaxes.JPEGXL_REPACKED,
+        lambda stored: stored.transfer_syntax == syntaxes.JPEGXL_REPACKED or stored.is_archived_jpeg,
     ),
     FormRule(
         Form.RENDITION,
@@ -145,7 +145,7 @@ FORMS = (
         "PS3.5 8.2.1",
         _least_changed,
         (syntaxes.JPEG_BASELINE,),
-        lambda stored: stored == syntaxes.JPEG_BASELINE,
+        lambda stored: stored.transfer_syntax == syntaxes.JPEG_BASELINE,
     ),
     FormRule(Form.ORIGINAL, "The instance as it came", "PS3.5 10.1", _original),
     FormRule(
@@ -154,7 +154,7 @@ FORMS = (
         "PS3.5 8.2",
         _least_changed,
         tuple(RENDITIONS),
-        lambda stored: stored not in syntaxes.NATIVE,
+        lambda stored: stored.transfer_syntax not in syntaxes.NATIVE,
         forced=True,
     ),
     FormRule(Form.UNCOMPRESSED, "Explicit VR little endian", "PS3.5 A.2", _least_changed, UNCOMPRESSED[:1]),
@@ -167,5 +167,5 @@ def choices(instance: StoredInstance) -> Iterator[Choice]:
     """Every form that the instance can be had in, best first."""
     for rule in FORMS:
         source = rule.source(instance)
-        if source is not None and rule.applies_to(source.transfer_syntax):
+        if source is not None and rule.applies_to(source):
             yield Choice(rule.form, source, rule.syntaxes or (source.transfer_syntax,), rule.forced)

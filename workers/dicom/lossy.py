@@ -9,7 +9,7 @@ from typing import NamedTuple
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import CodecError
 from workers.codecs.inspection import codestreams
-from workers.dicom import fragments
+from workers.dicom import fragments, groups
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
@@ -40,6 +40,8 @@ def own_method(source: Instance) -> str | None:
     """The Lossy Image Compression Method of the present coding, if that lost anything."""
     if source.syntax == syntaxes.JPEGXL and _flag(source) == "00":  # its codestream does not tell
         return None
+    if groups.hold_jpeg(source):
+        return registry.lossy_method(syntaxes.JPEG_BASELINE)
     try:
         frames = _some_frames(source)
         stream = codestreams.describe(first := next(frames, b""))

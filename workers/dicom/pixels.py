@@ -11,7 +11,7 @@ from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
 from workers.codecs.inspection import codestreams
 from workers.dicom import fragments, signs
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.groups import Groups
+from workers.dicom.groups import Groups, hold_jpeg
 from workers.dicom.instance import Instance
 from workers.dicom.layout import native, stills
 from workers.dicom.layout.base import Layout, as_described
@@ -138,10 +138,12 @@ class Pixels:
         big = self._element.order == ">"
         return max(self.stored.dtype.itemsize, 2 if self._element.vr == b"OW" else 1) if big else 1
 
-    @property
+    @cached_property
     def holds_jpeg(self) -> bool:
         """Whether the frames are baseline JPEG, as it is or in a coding that gives it back."""
-        return self.layout.syntax in (syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED)
+        return self.layout.syntax in (syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED) or hold_jpeg(
+            self.instance
+        )
 
     def jpeg(self, index: int) -> bytes:
         """One frame's baseline JPEG. It may end with a byte that padded its fragment."""
@@ -150,7 +152,10 @@ class Pixels:
         if self.layout.syntax == syntaxes.JPEG_BASELINE:
             return self.coded(index)
         with registry.codec_errors(f"unpacking frame {index + 1}"):
-            return jpegxl.unpack(self.coded(index))
+            if self.layout.syntax == syntaxes.JPEGXL_REPACKED:
+                return jpegxl.unpack(self.coded(index))
+            self._on_frame()
+            return self._groups.jpeg(index)
 
     def coded(self, index: int) -> bytes:
         """One frame's codestream, as the file holds it."""
@@ -182,6 +187,8 @@ class Pixels:
             native.settle(layout, instance, self._element.value)
         elif decoder.frame:
             stills.settle(layout, instance, items)
+        elif decoder.group:
+            layout.gives_rgb = hold_jpeg(instance)
         elif decoder.stream:
             from workers.dicom.layout import video  # FFmpeg is slow to load
 
@@ -191,9 +198,11 @@ class Pixels:
     def _decode(self, index: int) -> Frame:
         if self._element.fragments is None:
             return self._native(index)
-        decoder = registry.DECODERS[self.layout.syntax]
+        decoder, read = registry.DECODERS[self.layout.syntax], self.coded
+        if decoder.group and self.holds_jpeg:
+            decoder, read = registry.DECODERS[syntaxes.JPEG_BASELINE], self.jpeg
         if decoder.frame:
-            return self._still(self.coded(index), (self._strict and decoder.strict_frame) or decoder.frame)
+            return self._still(read(index), (self._strict and decoder.strict_frame) or decoder.frame)
         if decoder.group:
             return self._groups.frame(index, decoder.group)
         if decoder.stream and index < self._next_in_stream:

@@ -9,14 +9,17 @@ from workers.jobs import originals, queries
 from workers.jobs.records import Door, Job
 from workers.jobs.store import Store
 from workers.jobs.tables import jobs
-from workers.pipeline.report import Fidelity
+from workers.pipeline.report import JPEG_MODEL, Fidelity
 
 
 def of(store: Store, job: Job) -> StoredInstance:
     result = original = None
     if job.result_file and job.result_sha256 and job.transfer_syntax and job.fidelity:
         path, fetch = store.files.path(job.result_file), partial(originals.fetch_result, store, job)
-        result = StoredFile(path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity), fetch)
+        is_jpeg = (job.quality or {}).get("codec") == JPEG_MODEL
+        result = StoredFile(
+            path, job.result_sha256, job.transfer_syntax, Fidelity(job.fidelity), fetch, is_jpeg
+        )
     if job.has_original:
         on_disk = store.files.path(job.original_file) if job.original_file else None
         fetch = partial(originals.fetch, store, job)

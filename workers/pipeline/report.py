@@ -10,6 +10,9 @@ from workers.pipeline.ultrasound.models import VideoQuality
 
 REPAIRS = "What is irregular in the file that came, and is repaired in any file that we write from it."
 
+JPEG_MODEL = "jpeg-model"
+"""The codec of an `archive` result that holds baseline JPEG."""
+
 
 class Outcome(StrEnum):
     COMPRESSED = "compressed"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from workers.codecs import jpegxl, registry, syntaxes
+from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom import labels, signatures, writing
 from workers.dicom.encodings import GE_BIG_ENDIAN_PIXELS
@@ -50,7 +50,7 @@ def rewrite_file(path: Path, output: Path) -> Restored:
 def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
     """Write `output` in explicit or implicit little endian, and prove it.
 
-    Repacked JPEG may be asked for as JPEG baseline instead, which gives the very codestreams that went in.
+    Repacked or archived JPEG may be asked for as baseline instead, which gives the very codestreams.
     Raises `DicomError`, `UnreadablePixelsError`, `CodecError` or `VerificationError`.
     """
     with Instance(path, scratch=output.parent) as source:
@@ -109,13 +109,14 @@ class _Copy:
 
     def unpack(self) -> None:
         source = self._source
-        if (source.syntax, self._syntax) != (syntaxes.JPEGXL_REPACKED, syntaxes.JPEG_BASELINE):
+        pixels = (
+            Pixels(source, on_frame=beat) if self._syntax == syntaxes.JPEG_BASELINE != source.syntax else None
+        )
+        if pixels is None or not pixels.holds_jpeg:
             raise UnreadablePixelsError("it cannot be restored to that transfer syntax")
-        pixels = Pixels(source, on_frame=beat)
 
         def unpacked(index: int) -> bytes:
-            with registry.codec_errors(f"unpacking frame {index + 1}"):
-                data = jpegxl.unpack(pixels.coded(index))
+            data = pixels.jpeg(index)
             return data + bytes(len(data) % 2)
 
         def check(restored: Pixels) -> None:
@@ -129,6 +130,10 @@ class _Copy:
         pixels = Pixels(self._source, on_frame=beat)
         labels.describe_decoding(self.changes, pixels)
         labels.keep_lossy_history(self.changes, pixels)
+        if pixels.layout.syntax == syntaxes.ARCHIVE:
+            seen = verify.DecodedOnce(pixels)
+            self._recode(pixels, writing.native(seen, pixels.format, len(pixels)), seen.require_equal)
+            return
         frames = writing.native(pixels, pixels.format, len(pixels))
         self._recode(pixels, frames, lambda restored: verify.require_equal(restored, pixels))
 

@@ -93,3 +93,24 @@ def require_equal(decoded: Frames, expected: Frames) -> None:
 def require_equal_frame(decoded: Frame, expected: Frame, number: int) -> None:
     if decoded.dtype != expected.dtype or not np.array_equal(decoded, expected):
         raise VerificationError(f"frame {number} did not decode to the values that were coded")
+
+
+class DecodedOnce:
+    """Frames that are slow to decode and check themselves. A digest of each stands in for it afterwards."""
+
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
+        self._digests: list[bytes] = []
+
+    def __iter__(self) -> Iterator[Frame]:
+        for frame in self._frames:
+            self._digests.append(_frame_digest(frame))
+            yield frame
+
+    def require_equal(self, written: Frames) -> None:
+        if list(map(_frame_digest, written)) != self._digests:
+            raise VerificationError("the frames that were written are not those that were decoded")
+
+
+def _frame_digest(frame: Frame) -> bytes:
+    return sha256(np.ascontiguousarray(frame).data).digest() + f"{frame.dtype}{frame.shape}".encode()

@@ -18,9 +18,9 @@ _BAND_ROWS = 32
 _HIGH_EFFORT = 7  # better than 5 on drawn and palette pictures, worse on noise
 
 
-def groups(count: int, fmt: PixelFormat, most: int) -> list[range]:
+def groups(count: int, fmt: PixelFormat, most: int, most_samples: int = _GROUP_SAMPLES) -> list[range]:
     """The frames of each group: as few groups as memory allows, and of even size."""
-    size = max(1, min(most, _GROUP_SAMPLES // (fmt.rows * fmt.columns * fmt.samples)))
+    size = max(1, min(most, most_samples // (fmt.rows * fmt.columns * fmt.samples)))
     number = -(-count // size)
     return [range(n * count // number, (n + 1) * count // number) for n in range(number)]
 

@@ -19,6 +19,7 @@ from workers.pipeline import lossless, verify
 from workers.pipeline.angio import suppression
 from workers.pipeline.angio.models import Transform
 from workers.pipeline.angio.suppression import Plan
+from workers.pipeline.archive import jpeg
 from workers.pipeline.options import Options
 from workers.pipeline.sandbox import beat
 from workers.pipeline.verify import VerificationError
@@ -48,7 +49,9 @@ def compress(work: Work) -> Result:
 
 
 def _from_lossy(work: Work) -> Result:
-    """Decoded, such pixels would only grow. JPEG's own bytes can be repacked, though."""
+    """Decoded, such pixels would only grow. JPEG's own coefficients can be coded better, though."""
+    if work.source.syntax == syntaxes.JPEG_BASELINE and "codecs" not in work.options.model_fields_set:
+        return _smaller(work, partial(lossless.compress, work), partial(jpeg.write_private, work))
     if work.source.syntax != syntaxes.JPEG_BASELINE or "jpegxl" not in _codecs(work.options):
         return lossless.compress(work)
     return lossless.compress(replace(work, options=work.options.model_copy(update={"codecs": ("jpegxl",)})))

@@ -127,11 +127,11 @@ def test_real_files_shrink_further_and_restore_alike(tmp_path, name, bound):
     assert np.array_equal(restored(output, tmp_path).pixel_array, expected)
 
 
-def test_jpeg_is_repacked_and_not_decoded(tmp_path):
+def test_jpeg_is_repacked_if_the_codecs_are_listed(tmp_path):
     frames, buffer = picture(1, 256, 256, bits=8), io.BytesIO()
     Image.fromarray(frames[0]).save(buffer, "JPEG", quality=90)
     path = write_coded(tmp_path / "jpeg.dcm", frames, syntaxes.JPEG_BASELINE, [buffer.getvalue()])
-    assert compress(path, tmp_path)[0].transfer_syntax == syntaxes.JPEGXL_REPACKED
+    assert compress(path, tmp_path, codecs="jpegxl")[0].transfer_syntax == syntaxes.JPEGXL_REPACKED
     assert compress(path, tmp_path, codecs="jpegls")[0].outcome == "kept"
 
 
