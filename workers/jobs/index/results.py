@@ -127,6 +127,8 @@ class Reader:
     def _work_out(self, connection: Connection, key: Key, owners: set[int]) -> dict[int, Any]:
         """Once for each patient, study or series, however many of the matches belong to it."""
         owner = NUMBER[key.level]
+        if key.level is Level.PATIENT and not self._store.settings.store.index_patients:
+            return {}
         if key.keyword in _COUNTS:
             query = select(owner, _COUNTS[key.keyword].scalar_subquery()).select_from(JOINED[key.level])
             return {row[0]: row[1] for row in connection.execute(query.where(owner.in_(owners)))}

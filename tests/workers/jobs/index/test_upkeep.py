@@ -77,7 +77,7 @@ def test_names_are_erased_when_the_setting_goes_off_and_read_again_when_it_comes
             store, catalogue.write(tmp_path, study, 1, 1, PatientName=f"Zebulon^{'x' * 50}", PatientID="QX77")
         )
     before, closed = listed(store), changed(store, store=Storage())
-    assert set(listed(closed, "PatientName")) == {None}
+    assert set(listed(closed, "PatientName") + listed(closed, "NumberOfPatientRelatedStudies")) == {None}
     backlog.follow_setting(closed)
     receive(closed, catalogue.write(tmp_path, 9, 1, 1, PatientName="Zebulon", StudyDate="19990101"))
     held = str(stores.rows(store)).encode() + b"".join(file.read_bytes() for file in store.database.files)
