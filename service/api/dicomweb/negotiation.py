@@ -54,7 +54,7 @@ def media_ranges(accept: str) -> list[MediaRange]:
     """Those of an Accept header that are acceptable at all, best first (RFC 9110 12.5.1)."""
     ranges = []
     for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
-        kind, parameters = parse_options_header(text.strip())
+        kind, parameters = parse_options_header(text.strip().encode("latin-1", "replace"))
         weight = parameters.get(b"q", b"")
         ranges.append(
             MediaRange(kind.strip().lower(), parameters, float(weight) if _WEIGHT.fullmatch(weight) else 1)
