@@ -56,7 +56,9 @@ def receive(store, source, profile="archive", **plan):
 
 def done(store, source, profile="archive", **plan):
     job = receive(store, source, profile, **plan)
-    Compressor(store, mock.Mock(), "worker").run(job.id)
+    compressor = Compressor(store, mock.Mock(), "worker")
+    compressor.run(job.id)
+    compressor.close(60)
     return now(store, job)
 
 

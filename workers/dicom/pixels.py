@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
-from workers.codecs import jpegxl, raw, registry, syntaxes
+from workers.codecs import jpegxl, raw, registry, syntaxes, threads
 from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
 from workers.codecs.inspection import codestreams
 from workers.dicom import fragments, signs
@@ -45,6 +45,7 @@ class Pixels:
     64 MiB are kept, so that a short run is decoded once however often it is read. Raises
     `UnreadablePixelsError` when made, and `CodecError` for a damaged frame. With `strict`, which is for
     frames that are to replace the Pixel Data, so does a frame that may be damaged or that has surplus bytes.
+    With `read_ahead`, iterating decodes several frames at once, and keeps none.
     """
 
     def __init__(
@@ -54,12 +55,13 @@ class Pixels:
         *,
         cached: bool = True,
         strict: bool = False,
+        read_ahead: bool = False,
     ) -> None:
         if PIXEL_DATA not in instance:
             floating = "FloatPixelData" in instance or "DoubleFloatPixelData" in instance
             raise UnreadablePixelsError("its pixels are floating-point" if floating else "it holds no image")
         self.instance = instance
-        self._on_frame, self._strict = on_frame, strict
+        self._on_frame, self._strict, self._read_ahead = on_frame, strict, read_ahead
         self._element = instance.elements[PIXEL_DATA]
         self.layout = self._settled()
         self.stored, self._count = self.layout.stored, self.layout.count
@@ -95,6 +97,9 @@ class Pixels:
         return self._count
 
     def __iter__(self) -> Iterator[Frame]:
+        decoder = registry.DECODERS.get(self.layout.syntax)
+        if self._read_ahead and decoder and decoder.frame and self._element.fragments is not None:
+            return self._stills((self._strict and decoder.strict_frame) or decoder.frame)
         return (self[index] for index in range(self._count))
 
     def __getitem__(self, index: int) -> Frame:
@@ -216,8 +221,28 @@ class Pixels:
         return frame
 
     def _still(self, data: bytes, decode: Callable[[bytes, PixelFormat], Frame]) -> Frame:
+        return self._checked(data, decode(data, self._coded_format))
+
+    def _stills(self, decode: Callable[[bytes, PixelFormat], Frame]) -> Iterator[Frame]:
+        def decoded(numbered: tuple[int, bytes]) -> tuple[bytes, Frame]:
+            number, data = numbered
+            with registry.codec_errors(f"decoding frame {number}"):
+                return data, decode(data, fmt)
+
+        fmt, coded = self._coded_format, enumerate(map(self.coded, range(self._count)), 1)
+        count = threads.count_for(self._count, self.format.frame_bytes)
+        for data, words in threads.map_in_order(decoded, coded, count):
+            with registry.codec_errors("decoding a frame"):
+                frame = self._with_sign(self._checked(data, words))
+            frame.flags.writeable = False
+            yield frame
+
+    @property
+    def _coded_format(self) -> PixelFormat:
         rows, columns = self.layout.coded_size or (self.stored.rows, self.stored.columns)
-        frame = decode(data, replace(self.stored, rows=rows, columns=columns))
+        return replace(self.stored, rows=rows, columns=columns)
+
+    def _checked(self, data: bytes, frame: Frame) -> Frame:
         if _SURPLUS not in self.layout.omitted and codestreams.surplus_bytes(data):
             if self._strict:
                 raise CodecError(_SURPLUS)

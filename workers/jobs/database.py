@@ -52,19 +52,26 @@ class Database:
             yield connection
 
     @contextmanager
-    def writing(self, *, exclusive: bool = False) -> Iterator[Connection]:
-        """A transaction that is on the disk when the block ends. Those that are `exclusive` never overlap."""
+    def writing(self, *, exclusive: bool = False, synced: bool = True) -> Iterator[Connection]:
+        """A transaction that is on the disk when the block ends. Those that are `exclusive` never overlap.
+
+        One that is not `synced` shares the sync of the next that is, since the log is written in order. It
+        survives a killed process, and a power cut before then undoes it whole. So it suits only a step that
+        can be taken again, and that deletes and acknowledges nothing.
+        """
         if not self.is_sqlite:
             with self.engine.begin() as connection:
                 if exclusive:
                     connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _EXCLUSIVE_LOCK})
+                if not synced:
+                    connection.exec_driver_sql("SET LOCAL synchronous_commit = off")
                 yield connection
             return
         # SQLite's writers wait for each other by sleeping and trying again; a file lock wakes them at once.
         with self._writer, self._lock_file.open("ab") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            with self.engine.begin() as connection:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            with self.engine.connect() as connection, _syncing(connection, synced), connection.begin():
+                connection.connection.cursor().execute("BEGIN IMMEDIATE")
                 yield connection
 
     def now(self) -> float:
@@ -91,6 +98,21 @@ class Database:
                 migrate(connection)
         except DBAPIError as error:
             raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
+
+
+@contextmanager
+def _syncing(connection: Connection, synced: bool) -> Iterator[None]:
+    if synced:
+        yield
+        return
+    cursor = connection.connection.cursor()
+    cursor.execute("PRAGMA synchronous = NORMAL")
+    try:
+        yield
+    except BaseException:
+        connection.invalidate()  # it may still be within its transaction, where the setting cannot change
+        raise
+    cursor.execute("PRAGMA synchronous = FULL")
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:

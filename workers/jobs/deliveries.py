@@ -35,9 +35,9 @@ _RELEASE = update(deliveries).where(
     deliveries.c.state == DeliveryState.PENDING,
     deliveries.c.due_at.is_(None),
 )
-_CHANGE_LEASED = update(deliveries).where(
-    deliveries.c.number == bindparam("delivery"), deliveries.c.lease == bindparam("held")
-)
+_LEASED = (deliveries.c.number == bindparam("delivery"), deliveries.c.lease == bindparam("held"))
+_IS_LEASED = select(deliveries.c.number).where(*_LEASED)
+_CHANGE_LEASED = update(deliveries).where(*_LEASED)
 
 
 def add(connection: Connection, job_id: str, names: Sequence[str], *, only_missing: bool = False) -> None:
@@ -99,7 +99,7 @@ def claim(
             return []
         if store.settings.peers and connection.execute(live := wanted.where(_IS_LIVE).limit(1)).first():
             wanted = live.limit(limit)
-    with store.database.writing() as connection:
+    with store.database.writing(synced=False) as connection:
         values = {"lease": uuid.uuid4().hex, "lease_until": _lease_end(store, connection)}
         numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()
         change = update(deliveries).where(deliveries.c.number.in_(numbers)).values(values)
@@ -109,11 +109,13 @@ def claim(
 
 def is_leased(store: Store, delivery: Delivery) -> bool:
     with store.database.reading() as connection:
-        return connection.execute(select(deliveries.c.number).where(*_leased([delivery]))).first() is not None
+        return (
+            connection.scalar(_IS_LEASED, {"delivery": delivery.number, "held": delivery.lease}) is not None
+        )
 
 
 def renew(store: Store, batch: Sequence[Delivery]) -> None:
-    with store.database.writing() as connection:
+    with store.database.writing(synced=False) as connection:
         until = _lease_end(store, connection)
         connection.execute(update(deliveries).where(*_leased(batch)).values(lease_until=until))
 
@@ -145,7 +147,8 @@ def delivered(
         "unchanged_due": False,
     }
     told = Response(response.action, response.status) if response.action is Action.STORED else response
-    with store.database.writing() as connection:
+    # Were this undone, the instance would be sent again. Retention syncs before it deletes.
+    with store.database.writing(synced=False) as connection:
         if _settle(connection, delivery, told, values | NOT_WAITING):
             traffic.replace(store, connection, delivery, sent)
             references.check(

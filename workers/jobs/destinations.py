@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from workers.delivery.dicomweb.stow import StowClient
 from workers.delivery.dimse.storage import StorageScu
@@ -99,9 +99,12 @@ def _wait(store: Store, name: str, job_id: str, seconds: float, cause: str) -> W
     return Wait(job_id, seconds, seconds > (settings.stalled_seconds if settings else STALLED_SECONDS), cause)
 
 
+_IS_PAUSED = select(destinations.c.paused).where(destinations.c.name == bindparam("name"))
+
+
 def is_paused(store: Store, name: str) -> bool:
     with store.database.reading() as connection:
-        return bool(connection.scalar(select(destinations.c.paused).where(destinations.c.name == name)))
+        return bool(connection.scalar(_IS_PAUSED, {"name": name}))
 
 
 def set_paused(store: Store, name: str, paused: bool) -> None:

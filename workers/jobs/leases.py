@@ -33,7 +33,7 @@ class ResultFiles:
 
 def claim(store: Store, job_id: str, worker: str) -> Job | None:
     """None if the job is not waiting: a message may come twice, or late."""
-    with store.database.writing() as connection:
+    with store.database.writing(synced=False) as connection:
         now = clock.now(connection)
         lease = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
         values = {"job": job_id, "now": now, "worker": worker, "started_at": now} | lease
@@ -43,7 +43,7 @@ def claim(store: Store, job_id: str, worker: str) -> Job | None:
 
 def renew(store: Store, job: Job) -> bool:
     """False if the job has been cancelled or given to another worker."""
-    with store.database.writing() as connection:
+    with store.database.writing(synced=False) as connection:
         until = clock.now(connection) + store.settings.workers.lease_seconds
         return _change(connection, job, due_at=until) is not None
 

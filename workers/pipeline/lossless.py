@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from workers.codecs import registry, syntaxes
-from workers.codecs.base import CodecError, FrameEncoder
+from workers.codecs import registry, syntaxes, threads
+from workers.codecs.base import CodecError, Frame, FrameEncoder
 from workers.dicom import labels, lossy, writing
 from workers.dicom.labels import Changes
 from workers.dicom.pixels import Frames
@@ -99,8 +99,7 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
     """Write `work.output` with one encoder, prove that it decodes to `frames`, and give their size."""
     sizes = []
 
-    def coded(index: int) -> bytes:
-        frame = frames[index]
+    def coded(frame: Frame) -> bytes:
         try:
             with registry.codec_errors("encoding"):
                 data = encoder.encode(frame)
@@ -112,7 +111,8 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
     changes = changes.copy()
     labels.describe_coding(changes, work.source, encoder.photometric, planar=encoder.planar)
     labels.keep_lossy_history(changes, work.pixels)
-    pixel_data = writing.encapsulated(map(coded, range(len(frames))), len(frames))
+    count = threads.count_for(len(frames), work.pixels.format.frame_bytes)
+    pixel_data = writing.encapsulated(threads.map_in_order(coded, frames, count), len(frames))
     writing.write_instance(work.output, work.source, encoder.syntax, changes, pixel_data)
     with verify.read_back(work.output, work.source, changes) as decoded:
         verify.require_equal(decoded, frames)

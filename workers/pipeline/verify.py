@@ -29,7 +29,7 @@ def read_back(path: Path, source: Instance, changes: Changes) -> Iterator[Pixels
             require_attributes(result, source, changes)
             if source.repairs:
                 _require_values(result, source, changes, PIXEL_DATA)
-            pixels = Pixels(result, on_frame=beat, cached=False)
+            pixels = Pixels(result, on_frame=beat, cached=False, read_ahead=True)
             if pixels.reason_to_keep:
                 raise VerificationError(f"the result's labels are untrue: {pixels.reason_to_keep}")
             yield pixels

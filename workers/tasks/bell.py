@@ -15,6 +15,8 @@ from workers.tasks import broker
 
 _MAX_WAITING = 100_000
 _RETRY_SECONDS = 0.5
+_DELIVER_SECONDS = 0.2
+"""Forwarders also poll. Woken less often, they take deliveries in batches."""
 
 
 class Bell:
@@ -23,6 +25,7 @@ class Bell:
     def __init__(self, settings: StoreSettings) -> None:
         self._app = broker.celery_app(settings)
         self._waiting: Fifo[tuple[str, Queue, tuple[object, ...], int]] = Fifo(_MAX_WAITING)
+        self._delivery_announced_at = 0.0
         threading.Thread(target=self._publish, name="bell", daemon=True).start()
 
     def compress(self, job_id: str, queue: Queue, door: Door) -> None:
@@ -34,7 +37,9 @@ class Bell:
 
     def deliver(self, *, by_hand: bool = False) -> None:
         """`by_hand` makes forwarders try destinations that they were leaving alone for a while."""
-        self._ring(broker.DELIVER, Queue.DELIVERY, by_hand)
+        if by_hand or time.monotonic() - self._delivery_announced_at > _DELIVER_SECONDS:
+            self._delivery_announced_at = time.monotonic()
+            self._ring(broker.DELIVER, Queue.DELIVERY, by_hand)
 
     def announce(self, job: Job) -> None:
         """For a job that has just been made, sent again or retried."""

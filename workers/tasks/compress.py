@@ -2,17 +2,16 @@
 
 import errno
 import threading
-from contextlib import suppress
+import time
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 
-from workers import durable, logs, machine
+from workers import machine
 from workers.dicom.errors import DicomError
 from workers.jobs import integrity, leases
 from workers.jobs.compaction import attempt
 from workers.jobs.integrity import Condition
-from workers.jobs.leases import ResultFiles
 from workers.jobs.records import Job
 from workers.jobs.store import Store
 from workers.pipeline import isolated, profiles
@@ -21,19 +20,17 @@ from workers.pipeline.report import Fidelity, Outcome, Report
 from workers.pipeline.sandbox import SandboxError
 from workers.pipeline.stoppable import StoppableSandbox, StoppedError
 from workers.tasks.bell import Bell
+from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
 
 NICENESS = 5
 """Codecs give way to the doors, where a scanner is waiting."""
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
-_WAIT_FOR_ROOM_SECONDS = 10
-_WAIT_FOR_DISK_SECONDS = 5
 
 
 class Compressor:
-    """Works on one job at a time."""
+    """Compresses one instance at a time."""
 
     def __init__(self, store: Store, bell: Bell, name: str) -> None:
-        self._store, self._bell, self._name = store, bell, name
+        self._store, self._name, self._recorder = store, name, Recorder(bell)
         self._sandbox = StoppableSandbox(niceness=NICENESS)
         self._busy, self._changing = threading.Lock(), threading.Lock()
         self._closed = False
@@ -45,6 +42,7 @@ class Compressor:
         self._store = store
 
     def run(self, job_id: str) -> None:
+        """It returns while the result is still being recorded."""
         with self._busy:
             job = None if self._closed else leases.claim(self._store, job_id, self._name)
             if job is None:
@@ -63,6 +61,7 @@ class Compressor:
 
     def keep_lease(self) -> None:
         """Renew the current job's lease; if the job has been cancelled, stop working on it."""
+        self._recorder.keep_lease()
         job = self.job
         if job is not None and not leases.renew(self._store, job):
             with self._changing:
@@ -70,74 +69,56 @@ class Compressor:
                     self._sandbox.stop()
 
     def close(self, seconds: float) -> None:
-        """Give the current job back."""
+        """Give the current job back, and let the one before it be recorded."""
+        deadline = time.monotonic() + seconds
         with self._changing:
             self._closed = True
             self._sandbox.stop()
         self._busy.acquire(timeout=seconds)
+        self._recorder.wait(max(0, deadline - time.monotonic()))
 
     def _deaths(self) -> int:
         """The kernel counts a kill at once, whereas a large process takes a while to be gone."""
         return self._sandbox.failures + machine.out_of_memory_kills()
 
     def _work(self, job: Job) -> None:
-        store = self._store
         try:
-            report, files = self._compress(job)
+            report, output = self._compress(job)
         except OSError as error:
-            self._wait_for_disk(job, error)
+            wait_for_disk(self._store, job, error)
             return
         except (DicomError, OptionError) as error:
-            report, files = _failed(job, str(error))
+            report, output = _failed(job, str(error)), None
         except SandboxError as error:
-            report, files = _as_it_came(job, str(error))
-        if not leases.finish(store, job, report, files):
-            store.files.delete(*{files.result_file, files.mask_file} - {job.original_file})
-            return
-        if store.settings.destinations:
-            self._bell.deliver()
-        log = logs.warning if report.outcome is Outcome.FAILED or report.crashed else logs.info
-        figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
-        log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)
+            report, output = _as_it_came(job, str(error)), None
+        self._recorder.start(self._store, job, report, output)
 
-    def _wait_for_disk(self, job: Job, error: OSError) -> None:
-        """A disk's trouble is no fault of the instance's, and may pass, so the job never fails by it."""
-        if error.errno in _NO_ROOM:
-            logs.warning("job waits for room on the disk", job=job.id)
-            leases.put_back(self._store, job, "waiting for room on the disk", _WAIT_FOR_ROOM_SECONDS)
-            return
-        logs.warning("job waits for the disk", job=job.id, cause=error.strerror)
-        reason = f"waiting, since a file could not be read or written: {error.strerror}"
-        leases.put_back(self._store, job, reason, _WAIT_FOR_DISK_SECONDS)
-        with suppress(OSError):
-            self._store.files.make_scratch()
-
-    def _compress(self, job: Job) -> tuple[Report, ResultFiles]:
+    def _compress(self, job: Job) -> tuple[Report, OutputFolder | None]:
         files, original = self._store.files, job.original_file or ""
         found = integrity.original_condition(self._store, job)
         if found is Condition.UNREADABLE:
             raise OSError(errno.EIO, "the stored original is unreadable")
         if found is not Condition.INTACT:
-            return _failed(job, f"its stored original is {found}; send the instance again")
+            return _failed(job, f"its stored original is {found}; send the instance again"), None
         if job.attempts > self._store.settings.workers.max_attempts:
-            return _as_it_came(job, f"its worker died each of the {job.attempts - 1} times that it was tried")
+            reason = f"its worker died each of the {job.attempts - 1} times that it was tried"
+            return _as_it_came(job, reason), None
         if not files.has_room_to_work(job.input_bytes):
             raise OSError(errno.ENOSPC, "too little room")
         compacts = self._store.settings.store.compact
         recipe = profiles.recipe(job.base_profile, job.options, job.profile)
         recipe = replace(recipe, created_at=job.created_at, restorable=compacts)
-        with TemporaryDirectory(dir=files.scratch) as folder:
-            output, mask = Path(folder, "result.dcm"), Path(folder, "mask.png")
-            report = isolated.compress(self._sandbox, files.path(original), output, recipe, mask)
-            if compacts and _would_be_second_copy(job, report):
-                report = attempt.as_only_copy(job, report)
-            # The lease is in the name, so that a worker that was taken for dead overwrites nothing.
-            stem = f"{job.id}-{(job.lease or '')[:8]}"
-            mask_file = files.keep(mask, "masks", f"{stem}.png") if mask.exists() else None
-            if report.outcome is Outcome.KEPT:
-                return report, ResultFiles(original, job.original_sha256, mask_file)
-            sha256 = durable.sha256_of(output)
-            return report, ResultFiles(files.keep(output, "results", f"{stem}.dcm"), sha256, mask_file)
+        output = OutputFolder(Path(mkdtemp(dir=files.scratch)))
+        try:
+            report = isolated.compress(
+                self._sandbox, files.path(original), output.result, recipe, output.mask
+            )
+        except BaseException:
+            output.remove()
+            raise
+        if compacts and _would_be_second_copy(job, report):
+            report = attempt.as_only_copy(job, report)
+        return report, output
 
 
 def _would_be_second_copy(job: Job, report: Report) -> bool:
@@ -147,13 +128,12 @@ def _would_be_second_copy(job: Job, report: Report) -> bool:
     return is_for_storing and is_exact and report.quality.original_restorable is False
 
 
-def _failed(job: Job, reason: str) -> tuple[Report, ResultFiles]:
-    report = Report(profile=job.profile, outcome=Outcome.FAILED, input_bytes=job.input_bytes, reason=reason)
-    return report, ResultFiles()
+def _failed(job: Job, reason: str) -> Report:
+    return Report(profile=job.profile, outcome=Outcome.FAILED, input_bytes=job.input_bytes, reason=reason)
 
 
-def _as_it_came(job: Job, reason: str) -> tuple[Report, ResultFiles]:
-    report = Report(
+def _as_it_came(job: Job, reason: str) -> Report:
+    return Report(
         profile=job.profile,
         outcome=Outcome.KEPT,
         fidelity=Fidelity.LOSSLESS,
@@ -166,4 +146,3 @@ def _as_it_came(job: Job, reason: str) -> tuple[Report, ResultFiles]:
         fell_back=True,
         crashed=True,
     )
-    return report, ResultFiles(job.original_file, job.original_sha256)

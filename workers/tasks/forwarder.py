@@ -18,7 +18,7 @@ from workers.tasks.commitment import CommitmentRequester
 from workers.tasks.compress import NICENESS
 
 _BATCH = 16
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _BUSY_POLL_SECONDS = 0.5, 0.1
 _IDLE_ASSOCIATION_SECONDS = 10
 _MAX_PROBE_SECONDS = 10
 _PREPARATION_TRIES = 3
@@ -82,7 +82,8 @@ class Forwarder(threading.Thread):
             except Exception:  # noqa: BLE001 - the thread's edge; its leases run out, and the work comes back
                 logs.unforeseen("the forwarder failed, and goes on", destination=self.name)
                 time.sleep(_POLL_SECONDS)
-            self._woken.wait(_POLL_SECONDS)
+            expects_more = time.monotonic() - self._used_at < _POLL_SECONDS
+            self._woken.wait(_BUSY_POLL_SECONDS if expects_more else _POLL_SECONDS)
         self._transport.close()
         self._commitment.close()
 

@@ -1,0 +1,111 @@
+"""Storing a job's result and recording it, while the worker already compresses the next instance."""
+
+import errno
+import shutil
+from concurrent import futures
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from workers import durable, logs
+from workers.jobs import leases
+from workers.jobs.leases import ResultFiles
+from workers.jobs.records import Job
+from workers.jobs.store import Store
+from workers.pipeline.report import Outcome, Report
+from workers.tasks.bell import Bell
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+_WAIT_FOR_ROOM_SECONDS = 10
+_WAIT_FOR_DISK_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class OutputFolder:
+    """Where the pipeline writes, in scratch."""
+
+    path: Path
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.dcm"
+
+    @property
+    def mask(self) -> Path:
+        return self.path / "mask.png"
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
+
+
+class Recorder:
+    """One job at a time, in a thread of its own, since most of that time is spent waiting for the disk."""
+
+    def __init__(self, bell: Bell) -> None:
+        self._bell = bell
+        self._thread = futures.ThreadPoolExecutor(1, "recorder")
+        self._pending: list[futures.Future[None]] = []
+        self._held: tuple[Store, Job] | None = None
+
+    def start(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
+        """It first waits for the job before. `output` is removed in the end."""
+        self.wait()
+        self._held = store, job
+        self._pending = [self._thread.submit(self._run, store, job, report, output)]
+
+    def wait(self, seconds: float | None = None) -> None:
+        futures.wait(self._pending, seconds)
+
+    def keep_lease(self) -> None:
+        if held := self._held:
+            leases.renew(*held)
+
+    def _run(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
+        try:
+            self._record(store, job, report, output)
+        except Exception:  # noqa: BLE001 - the thread's edge; the lease runs out, and the job comes back
+            logs.unforeseen("a result could not be recorded", job=job.id)
+        finally:
+            self._held = None
+            if output:
+                output.remove()
+
+    def _record(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
+        try:
+            files = _stored(store, job, report, output)
+        except OSError as error:
+            wait_for_disk(store, job, error)
+            return
+        if not leases.finish(store, job, report, files):
+            store.files.delete(*{files.result_file, files.mask_file} - {job.original_file})
+            return
+        if store.settings.destinations:
+            self._bell.deliver()
+        log = logs.warning if report.outcome is Outcome.FAILED or report.crashed else logs.info
+        figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
+        log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)
+
+
+def wait_for_disk(store: Store, job: Job, error: OSError) -> None:
+    """A disk's trouble is no fault of the instance's, and may pass, so the job never fails by it."""
+    if error.errno in _NO_ROOM:
+        logs.warning("job waits for room on the disk", job=job.id)
+        leases.put_back(store, job, "waiting for room on the disk", _WAIT_FOR_ROOM_SECONDS)
+        return
+    logs.warning("job waits for the disk", job=job.id, cause=error.strerror)
+    reason = f"waiting, since a file could not be read or written: {error.strerror}"
+    leases.put_back(store, job, reason, _WAIT_FOR_DISK_SECONDS)
+    with suppress(OSError):
+        store.files.make_scratch()
+
+
+def _stored(store: Store, job: Job, report: Report, output: OutputFolder | None) -> ResultFiles:
+    if report.outcome is Outcome.FAILED:
+        return ResultFiles()
+    # The lease is in the name, so that a worker that was taken for dead overwrites nothing.
+    stem = f"{job.id}-{(job.lease or '')[:8]}"
+    mask = store.files.keep(output.mask, "masks", f"{stem}.png") if output and output.mask.exists() else None
+    if output is None or report.outcome is Outcome.KEPT:
+        return ResultFiles(job.original_file, job.original_sha256, mask)
+    sha256 = durable.sha256_of(output.result)
+    return ResultFiles(store.files.keep(output.result, "results", f"{stem}.dcm"), sha256, mask)
