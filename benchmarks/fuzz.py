@@ -1,6 +1,7 @@
 """Fuzzes each of our parsers for longer than the tests do, and with other inputs."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from tests.fuzz import engine
 
 
 def main():
+    os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # in the children, an access out of bounds then fails
     targets = engine.all_targets()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(targets)}; default: all")

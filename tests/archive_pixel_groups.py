@@ -49,6 +49,12 @@ def long_run():
     return loop(11, 5, 12)
 
 
+def sparse():
+    """Blank and even for so long that counters and tables reach their slowest rate, and then not."""
+    y, x = np.ogrid[:60, :48]
+    return np.where((y > 50) & (x % 7 == y % 5), 200, (x % 16 == 15) * y % 2).astype("u1")[None]
+
+
 def disc():
     y, x = np.ogrid[:20, :70]
     return (3 * (y - 10)) ** 2 + (x - 28) ** 2 < 700
@@ -64,6 +70,7 @@ SAMPLES = {
     "grey-map": (grey_map(), None),
     "deep": (deep(), None),
     "long-run": (long_run(), None),
+    "sparse": (sparse(), None),
     "shadowed": (shadowed(), disc()),
 }
 """Frames, and their mask."""

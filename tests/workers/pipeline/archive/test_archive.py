@@ -13,7 +13,7 @@ from tests.instances import picture, write_coded, write_instance
 from tests.peers import corpus, run
 from workers.angiography.simulate import Scene, simulate
 from workers.codecs import syntaxes
-from workers.codecs.archive import container, stills
+from workers.codecs.archive import container, pixels, stills
 from workers.codecs.base import CodecError
 from workers.dicom.instance import Instance
 from workers.dicom.pixels import Pixels
@@ -39,8 +39,10 @@ def restored(path, folder):
     return pydicom.dcmread(folder / "restored.dcm")
 
 
-def test_a_loop_shrinks_across_frames_and_restores_to_the_same_data_set(loop, tmp_path):
-    report, output = compress(loop, tmp_path)
+@pytest.mark.parametrize(("preset", "codec"), [("default", "pixel-model"), ("fast", "pixel-model-fast")])
+def test_a_loop_shrinks_across_frames_and_restores_to_the_same_data_set(loop, tmp_path, preset, codec):
+    report, output = compress(loop, tmp_path, preset=preset)
+    assert report.quality.codec == codec
     assert (report.fidelity, report.transfer_syntax, report.reason) == ("lossless", syntaxes.ARCHIVE, None)
     assert report.output_bytes < 0.7 * compress(loop, tmp_path, "lossless")[0].output_bytes
     assert restored(output, tmp_path) == pydicom.dcmread(loop)
@@ -59,6 +61,38 @@ def test_a_named_method_is_used_and_the_documented_decoder_reads_it(loop, tmp_pa
     assert report.quality.codec == f"{transform}+{codec}"
     assert len(list(generate_fragments(pydicom.dcmread(output).PixelData))) == 1 + 3 + 1
     assert np.array_equal(read_file(output)[..., 0], LOOP)
+
+
+@pytest.mark.parametrize("preset", ["default", "fast"])
+def test_the_documented_decoder_reads_a_file_of_version_2(tmp_path, preset):
+    frames = LOOP[:2, :24, :40]
+    path = write_instance(tmp_path / "small.dcm", frames, BitsStored=12)
+    report, output = compress(path, tmp_path, preset=preset)
+    assert report.transfer_syntax == syntaxes.ARCHIVE
+    assert np.array_equal(read_file(output)[..., 0], frames)
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "dpcm", "codec": "jpegls"}])
+def test_min_gain_keeps_a_standard_syntax_where_too_little_is_saved(loop, tmp_path, options):
+    standard = compress(loop, tmp_path, "lossless", **options)[0]
+    gain = 1 - compress(loop, tmp_path, **options)[0].output_bytes / standard.output_bytes
+    assert compress(loop, tmp_path, min_gain=gain - 0.02, **options)[0].transfer_syntax == syntaxes.ARCHIVE
+    report, output = compress(loop, tmp_path, min_gain=gain + 0.02, **options)
+    assert report.transfer_syntax == standard.transfer_syntax
+    assert "min_gain" in report.reason
+    assert np.array_equal(read_frames(output), LOOP)
+
+
+def test_min_gain_counts_from_the_input_where_no_standard_syntax_carries_it(tmp_path):
+    path = corpus("other/seg_1bit.dcm")
+    assert compress(path, tmp_path, min_gain=0.5)[0].transfer_syntax == syntaxes.ARCHIVE
+    assert compress(path, tmp_path, min_gain=0.999)[0].transfer_syntax != syntaxes.ARCHIVE
+
+
+def test_a_frame_too_large_for_the_pixel_model_goes_to_the_picture_codecs(tmp_path, monkeypatch):
+    monkeypatch.setattr("workers.pipeline.archive.method._MOST_MODELLED_SAMPLES", 100)
+    path = write_instance(tmp_path / "small.dcm", LOOP[:3, :32, :32], BitsStored=12)
+    assert "+" in compress(path, tmp_path)[0].quality.codec
 
 
 def test_listed_codecs_limit_the_choice(loop, tmp_path):
@@ -81,6 +115,8 @@ def test_suppression_is_off_unless_asked_for(tmp_path):
     assert (report.fidelity, report.transfer_syntax) == ("diagnostically-lossless", syntaxes.ARCHIVE)
     assert report.result_sop_instance_uid != whole.result_sop_instance_uid
     assert report.output_bytes < 0.85 * whole.output_bytes
+    layout = container.unpacked(list(generate_fragments(pydicom.dcmread(output).PixelData))[1]).sections[0]
+    assert len(layout) > 3, "the group has the mask"
     assert np.array_equal(
         restored(output, tmp_path).pixel_array[:, truth.field], truth.frames[:, truth.field]
     )
@@ -109,12 +145,12 @@ def test_it_is_never_larger_than_lossless_but_for_the_record_of_the_original(tmp
 @pytest.mark.parametrize(
     ("name", "bound"),
     [
-        ("ultrasound/cine_philips_grey_27f_native.dcm", 0.7),
-        ("ultrasound/still_ge_vingmed_palette.dcm", 1),
+        ("ultrasound/cine_barre_execho_j2k.dcm", 0.93),
+        ("ultrasound/still_ge_vingmed_palette.dcm", 0.93),
         ("ultrasound/cine_agilent_10f_jpeg.dcm", 1),
         ("ultrasound/still_acuson_ybrfull_rle.dcm", 1),
         ("other/overlay_in_high_bits.dcm", 1),
-        ("other/us_rgb_planar1.dcm", 1),
+        ("other/us_rgb_planar1.dcm", 0.6),
         ("other/mr_overlay_icon.dcm", 1),
         ("other/seg_1bit.dcm", 1),
     ],
@@ -144,22 +180,34 @@ def test_a_codec_that_loses_is_caught_and_the_standard_result_stands(loop, tmp_p
     assert np.array_equal(read_frames(output), LOOP)
 
 
+def test_a_model_that_loses_is_caught_and_the_standard_result_stands(loop, tmp_path, monkeypatch):
+    encode = pixels.encode
+    monkeypatch.setattr(pixels, "encode", lambda frames, *given: encode(frames & 0xFFFE, *given))
+    report, output = compress(loop, tmp_path)
+    assert report.transfer_syntax != syntaxes.ARCHIVE
+    assert "did not decode to the values" in report.reason
+    assert np.array_equal(read_frames(output), LOOP)
+
+
 def test_a_frame_is_read_by_decoding_its_group_alone(loop, tmp_path, monkeypatch):
     _, output = compress(loop, tmp_path, transform="dpcm", codec="jpegls", group_frames=2)
     decode, pictures = stills.decode, []
     monkeypatch.setattr(stills, "decode", lambda *given: pictures.append(given) or decode(*given))
     with Instance(output) as instance:
-        pixels = Pixels(instance)
-        assert np.array_equal([pixels[6], pixels[5], pixels[0]], LOOP[[6, 5, 0]])
+        frames = Pixels(instance)
+        assert np.array_equal([frames[6], frames[5], frames[0]], LOOP[[6, 5, 0]])
     assert len(pictures) == 3
 
 
-def test_a_long_run_is_never_held_whole(tmp_path, monkeypatch):
+@pytest.mark.parametrize("options", [{"preset": "fast"}, {"transform": "dpcm", "codec": "jpegls"}])
+def test_a_long_run_is_never_held_whole(tmp_path, monkeypatch, options):
     monkeypatch.setattr("workers.dicom.pixels._CACHE_BYTES", 0)
-    frames = np.tile(picture(4, 256, 256), (60, 1, 1))
+    frames = np.zeros((240, 256, 256), "u2")
+    frames[:, :8, :16] = picture(240, 8, 16)
+    compress(write_instance(tmp_path / "short.dcm", frames[:2]), tmp_path, **options)  # loads the codecs
     path = write_instance(tmp_path / "long.dcm", frames)
     tracemalloc.start()
-    report, _ = compress(path, tmp_path, transform="dpcm", codec="jpegls", group_frames=8)
+    report, _ = compress(path, tmp_path, group_frames=8, **options)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert report.transfer_syntax == syntaxes.ARCHIVE
