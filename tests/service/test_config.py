@@ -10,6 +10,7 @@ from service.config import Config
 from service.config_sources import ConfigError, load
 from service.routing import Sender
 from tests.instances import dataset, picture, save, write_instance
+from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
 from workers.pipeline.options import OptionError
 
@@ -253,3 +254,9 @@ def test_rules_match_on_any_attribute(tmp_path, match, holds):
 def test_a_pattern_without_wildcards_is_plain_text(text):
     assert routing.fits(text, text)
     assert not routing.fits(f"{text}x", text)
+
+
+def test_a_destinations_syntaxes_do_not_turn_the_archive_models_off():
+    destination = Destination(url="file:///cold", syntaxes=["jpegls", "archive"])
+    assert routing.coding_options("lossless", {}, [destination]) == {"codecs": ["jpegls"]}
+    assert routing.coding_options("archive", {}, [destination]) == {}
