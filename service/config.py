@@ -90,6 +90,10 @@ class Http(Endpoint):
         default=Fidelity.LOSSLESS,
         description="The most loss that WADO-RS serves to a client that names none.",
     )
+    viewer_url: str | None = Field(
+        default=None,
+        description="The dashboard links each study to this address, with its UID in place of `{study}`.",
+    )
     frame_cache_mb: int = Field(
         default=512, ge=1, description="The memory in which WADO-RS keeps decoded groups of frames."
     )
@@ -100,6 +104,13 @@ class Http(Endpoint):
         if not all(re.fullmatch(r"\*|https?://[^/\s*]+/?", origin) for origin in origins):
             raise ValueError("each is written scheme://host[:port], with no path")
         return tuple(origin.rstrip("/").lower() for origin in origins)
+
+    @field_validator("viewer_url")
+    @classmethod
+    def _opens_a_study(cls, url: str | None) -> str | None:
+        if url is not None and not re.fullmatch(r"((https?|weasis)://|/)\S*\{study\}\S*", url):
+            raise ValueError("it starts with https://, http://, weasis:// or /, and holds {study}")
+        return url
 
     @model_validator(mode="after")
     def _not_open_to_every_site(self) -> Self:

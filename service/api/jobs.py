@@ -9,9 +9,11 @@ from fastapi.responses import FileResponse
 
 from service.api import downloads, models
 from service.api.access import Admin, Reader
-from service.api.context import Here, JobId
+from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
+from service.api.trail import Caller
 from workers.jobs import actions, queries
+from workers.jobs.index import search
 from workers.jobs.queries import JobFilter
 from workers.jobs.records import Compaction, DeliveryState, Flag, JobState
 
@@ -34,12 +36,18 @@ class Filters:
     since: Annotated[datetime | None, Query(description="Received at or after; UTC unless it says.")] = None
     until: Annotated[datetime | None, Query(description="Received before.")] = None
     search: Annotated[Text, Query(description="A whole accession number, job id or UID.")] = None
+    patient: Annotated[
+        Text, Query(description="A patient's ID, or the starts of words of a name. Needs `index_patients`.")
+    ] = None
 
-    @property
-    def wanted(self) -> JobFilter:
+    def wanted(self, context: Context, caller: Caller) -> JobFilter:
+        """A search by patient is noted in the audit log, without its text."""
         values: dict[str, Any] = {"since": _seconds(self.since), "until": _seconds(self.until)}
         values["search"] = self.search and self.search.strip()
-        return JobFilter(**vars(self) | values)
+        if patient := (self.patient or "").strip():
+            values["studies"] = search.studies_of_patient(context.store, patient)
+            context.trail.note_once(caller, "search", "jobs by patient", unlogged=patient)
+        return JobFilter(**{key: value for key, value in vars(self).items() if key != "patient"} | values)
 
 
 def _seconds(when: datetime | None) -> float | None:
@@ -62,7 +70,7 @@ def list_jobs(
 ) -> models.JobPage:
     """Newest first. Every filter that is given must hold."""
     context.trail.note_once(caller, "list-jobs", "jobs")
-    jobs, before = queries.page(context.store, filters.wanted, limit, int(cursor) if cursor else None)
+    jobs, before = queries.page(context.store, filters.wanted(context, caller), limit, int(cursor) if cursor else None)
     return models.JobPage(
         jobs=models.shown(context.store, jobs), next=None if before is None else str(before)
     )

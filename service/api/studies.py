@@ -46,6 +46,7 @@ def list_studies(
 ) -> StudyPage:
     """The jobs that match, summed by study. The study with the newest job comes first."""
     context.trail.note_once(caller, "list-jobs", "jobs")
-    found, before = studies.page(context.store, filters.wanted, limit, int(cursor) if cursor else None)
+    wanted = filters.wanted(context, caller)
+    found, before = studies.page(context.store, wanted, limit, int(cursor) if cursor else None)
     shown = [Study.model_validate(vars(study)) for study in found]
     return StudyPage(studies=shown, next=None if before is None else str(before))

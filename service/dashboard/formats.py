@@ -102,6 +102,17 @@ def attribute(value: str, keyword: str) -> str:
     return value.replace("\\", " · ")
 
 
+def person(name: str) -> str:
+    """A PN value's groups, each as `Family, Prefix Given Middle Suffix` (PS3.5 6.2.1)."""
+
+    def readable(group: str) -> str:
+        family, given, middle, prefix, suffix = [*group.split("^", 4), "", "", "", ""][:5]
+        return ", ".join(filter(None, [family, " ".join(filter(None, [prefix, given, middle, suffix]))]))
+
+    return " · ".join(filter(None, map(readable, name.split("="))))
+
+
 FILTERS: tuple[Callable[..., str], ...] = (
     *(size, number, counted, percent, ratio, decibels, duration, ago, sentence, label, syntax, attribute),
+    person,
 )

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import fields
 from datetime import date, datetime, time, timedelta
 from typing import Any
+from urllib.parse import quote
 
 from fastapi import Response
 from pydantic import TypeAdapter, ValidationError
@@ -16,6 +17,7 @@ from service.api.problems import ProblemError
 from service.api.trail import Caller
 from service.dashboard.frame import Visit, Visiting, page_router
 from workers.jobs import recent
+from workers.jobs.index import patients
 from workers.jobs.records import DeliveryState, JobState
 from workers.pipeline.options import explain
 from workers.pipeline.profiles import AUTO
@@ -45,7 +47,9 @@ def jobs_page(
         "delivery": list(DeliveryState),
     }
     page = listing(context, caller, filters, cursor=cursor)
-    return visit.show("jobs.html", page=page, grouped=group == "study", query=query, choices=choices)
+    rows = page.studies if isinstance(page, studies.StudyPage) else page.jobs
+    known = _of_studies(context, {row.study_instance_uid for row in rows})
+    return visit.show("jobs.html", page=page, grouped=group == "study", query=query, choices=choices, **known)
 
 
 @router.get("/jobs/{id}")
@@ -54,7 +58,16 @@ def job_page(context: Here, visit: Visiting, caller: Reader, job_id: JobId) -> R
     with suppress(ProblemError):  # the rest of the page is still true once the files are gone
         found = attributes.get_attributes(context, caller, job_id).attributes
     base = context.job(job_id).base_profile
-    return visit.show("job.html", job=job, base=base, attributes=found, runs=runs_of(context, caller, job))
+    runs, known = runs_of(context, caller, job), _of_studies(context, {job.study_instance_uid})
+    return visit.show("job.html", job=job, base=base, attributes=found, runs=runs, **known)
+
+
+def _of_studies(context: Context, uids: set[str]) -> dict[str, Any]:
+    """Their patients and their links to the site's viewer. Each is None where the site has not set it."""
+    url, by_patient = context.config.http.viewer_url, context.config.store.index_patients
+    found = patients.of_studies(context.store, uids) if url or by_patient else {}
+    links = {uid: url.replace("{study}", quote(uid, safe="")) for uid in found} if url else None
+    return {"patients": found if by_patient else None, "viewer_links": links}
 
 
 def runs_of(context: Context, caller: Caller, job: models.Job) -> list[models.Job]:

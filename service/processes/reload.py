@@ -29,6 +29,7 @@ RELOADED = (
     "dicom.idle_seconds",
     "dicom.prefer",
     "dicom.require_called_ae",
+    "http.viewer_url",
     "http.wado_fidelity",
 )
 """Every other setting needs a restart. One belongs here only if no process holds on to its old value."""

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, bindparam, literal, or_, select
+from sqlalchemy import ColumnElement, Select, bindparam, literal, or_, select
 
 from workers.jobs.records import Compaction, Delivery, DeliveryState, Flag, Job, JobState
 from workers.jobs.store import Store
@@ -30,6 +30,8 @@ class JobFilter:
     until: float | None = None
     search: str | None = None
     """A whole accession number, job id, or study, series or instance UID."""
+    studies: Select[str] | None = None
+    """The job's study is among these."""
 
     def conditions(self, store: Store) -> list[ColumnElement[bool]]:
         equal = ("state", "modality", "profile", "sender", "flag", "compaction")
@@ -38,6 +40,8 @@ class JobFilter:
             found.append(jobs.c.id.in_(select(damaged_files.c.job_id)))
         if self.delivery:
             found.append(_has_delivery(store, self.delivery))
+        if self.studies is not None:
+            found.append(jobs.c.study_instance_uid.in_(self.studies))
         if self.since is not None:
             found.append(jobs.c.created_at >= self.since)
         if self.until is not None:
