@@ -38,7 +38,9 @@ def export_jobs(context: Here, caller: Reader, filters: Annotated[Filters, Depen
     """Every job that matches, newest first, in UTF-8. Text that would be a formula gets a `'` before it."""
     context.trail.note(caller, "export-jobs", "jobs")
     headers = {"Content-Disposition": 'attachment; filename="pacspress-jobs.csv"'}
-    return StreamingResponse(_chunks(context.store, filters.wanted(context, caller)), media_type="text/csv", headers=headers)
+    return StreamingResponse(
+        _chunks(context.store, filters.wanted(context, caller)), media_type="text/csv", headers=headers
+    )
 
 
 def inert(text: str) -> str:

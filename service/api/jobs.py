@@ -70,7 +70,9 @@ def list_jobs(
 ) -> models.JobPage:
     """Newest first. Every filter that is given must hold."""
     context.trail.note_once(caller, "list-jobs", "jobs")
-    jobs, before = queries.page(context.store, filters.wanted(context, caller), limit, int(cursor) if cursor else None)
+    jobs, before = queries.page(
+        context.store, filters.wanted(context, caller), limit, int(cursor) if cursor else None
+    )
     return models.JobPage(
         jobs=models.shown(context.store, jobs), next=None if before is None else str(before)
     )

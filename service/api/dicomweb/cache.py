@@ -37,31 +37,18 @@ class Cache:
             while self.size > self._max_bytes and len(self._entries) > 1:
                 self.size -= self._entries.popitem(last=False)[1][1]
 
-    def shared(self, key: Hashable, work: Callable[[], T]) -> T:
-        """Callers that come with the same key while `work` runs get its value, or its error, too."""
+    def get_or_make(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int] = lambda _: 0) -> T:
+        """Callers that come with the same key while `make` runs get its value, or its error, too."""
         ours: Future[T] = Future()
         with self._lock:
             first: Future[T] = self._under_way.setdefault(key, ours)
-        if first is not ours:
-            return first.result()
-        try:
-            value = work()
-        except BaseException as error:
-            self._finish(key).set_exception(error)
-            raise
-        self._finish(key).set_result(value)
-        return value
-
-    def get_or_make(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int] = lambda _: 0) -> T:
-        def work() -> T:
-            value: T | None = self.get(key)
-            if value is None:
-                value = make()
-                self.put(key, value, size(value))
-            return value
-
-        return self.shared(key, work)
-
-    def _finish(self, key: Hashable) -> Future[Any]:
-        with self._lock:
-            return self._under_way.pop(key)
+        if first is ours:
+            try:
+                if (value := self.get(key)) is None:
+                    self.put(key, value := make(), size(value))
+                ours.set_result(value)
+            except BaseException as error:  # noqa: BLE001 - raised again below
+                ours.set_exception(error)
+            with self._lock:
+                del self._under_way[key]
+        return first.result()

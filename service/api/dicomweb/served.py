@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from urllib.parse import quote
 
 from service.api.context import Context
-from service.api.dicomweb.reader import FileVersion
+from service.api.dicomweb.groups import FileVersion
 from service.api.problems import ProblemError
 from workers.jobs import originals
 from workers.jobs.records import Job

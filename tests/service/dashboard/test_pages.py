@@ -120,3 +120,16 @@ def test_the_plot_holds_every_frame_and_keeps_the_worst(values, repeats, floor):
 )
 def test_sizes_have_three_figures(count, text):
     assert formats.size(count).replace("\u00a0", " ") == text
+
+
+def test_patients_and_the_viewer_are_absent_until_the_site_sets_them(history):
+    page = history.get("/jobs", group="study").text
+    assert ("Patient" in page, "Viewer" in page) == (False, False)
+    refused = history.http.get("/jobs?patient=doe")
+    assert (refused.status_code, "store.index_patients" in refused.text) == (400, True)
+
+
+@pytest.mark.parametrize("url", ["javascript:open('{study}')", "https://viewer.example/", "viewer/{study}"])
+def test_a_viewers_address_is_a_link_with_a_place_for_the_study(url, tmp_path):
+    with pytest.raises(ValueError, match="viewer_url"):
+        History(tmp_path, settings={"http": {"viewer_url": url}})

@@ -1,5 +1,7 @@
 """A stored file's frames, as they are coded, uncompressed, or coded anew without loss."""
 
+import bisect
+import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,11 +13,14 @@ from numpy.typing import NDArray
 from workers.codecs import jpeg, raw, registry, syntaxes
 from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.dicom.json_model import BulkValue
+from workers.dicom.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
-from workers.pipeline.retrieval.models import LOSSLESS_CODECS, CodedFrame, Group, NotAvailableError
+from workers.pipeline.retrieval.models import LOSSLESS_CODECS, CodedFrame, NotAvailableError
 from workers.pipeline.retrieval.stored_file import LOSSY_JPEG, StoredFile, opened
 
-_VIDEO_GROUP_FRAMES, _VIDEO_GROUP_BYTES = 8, 16 << 20
+_BATCH_SECONDS, _BATCH_BYTES = 0.05, 16 << 20
+_MAX_DECODERS = 3
+"""For one file, as when viewers stand at different places of a loop."""
 
 
 @dataclass(frozen=True)
@@ -50,29 +55,36 @@ def float_frames(file: StoredFile) -> FloatFrames | None:
     )
 
 
-def group_starts(file: StoredFile) -> tuple[int, ...]:
-    """A video is one stream, which is handed over a few frames at a time."""
-    pixels = file.image
-    if pixels.layout.syntax not in syntaxes.VIDEO:
-        return pixels.group_starts
-    step = max(1, min(_VIDEO_GROUP_FRAMES, _VIDEO_GROUP_BYTES // pixels.format.frame_bytes))
-    return tuple(range(0, len(pixels), step))
+def advance(path: Path, index: int) -> dict[int, CodedFrame]:
+    """The next frames of the group that holds this one, from where its decoder stands or else from its start.
 
-
-def decode_group(path: Path, number: int) -> Group:
-    """Of a video, the next group on the way to that one, so that no frame is decoded only to be dropped."""
+    They are as many as take a moment, so the first is seen at once, and none is decoded only to be dropped.
+    """
     with opened(path) as file:
-        edges = (*group_starts(file), len(file.image))
-        if file.image.layout.syntax in syntaxes.VIDEO:
-            number = file.next_video_group if file.next_video_group <= number else 0
-            file.next_video_group = 0  # where the decoder starts again, should this group fail
-        frames = tuple(_as_held(file, index) for index in range(edges[number], edges[number + 1]))
-        file.next_video_group = number + 1
-        return Group(number, frames)
+        edges = (*file.group_starts, len(file.image))
+        number = bisect.bisect_right(edges, index) - 1
+        if number in file.damage and index >= file.damage[number][0]:
+            raise CodecError(file.damage.pop(number)[1])
+        at, pixels = file.decoders.pop(number, (edges[number], None))
+        at, pixels = at if at <= index else edges[number], pixels or file.group_reader()
+        frames, deadline = {}, time.monotonic() + _BATCH_SECONDS
+        for each in range(at, edges[number + 1])[: max(1, _BATCH_BYTES // pixels.format.frame_bytes)]:
+            try:
+                frames[each] = _as_held(file, each, pixels)
+            except CodecError as error:
+                file.damage[number] = each, str(error)
+                return frames
+            if time.monotonic() > deadline:
+                break
+        if at + len(frames) < edges[number + 1]:
+            file.decoders[number] = at + len(frames), pixels
+        if len(file.decoders) > _MAX_DECODERS:
+            del file.decoders[next(iter(file.decoders))]
+        return frames
 
 
 def frame(path: Path, index: int, wanted: tuple[str, ...], held: CodedFrame | None) -> CodedFrame:
-    """In the first of these syntaxes that can carry it. `held` is the frame as `decode_group` gave it."""
+    """In the first of these syntaxes that can carry it. `held` is the frame as `advance` gave it."""
     with opened(path) as file:
         for syntax in wanted:
             if (data := _in_syntax(file, index, syntax, held)) is not None:
@@ -90,10 +102,10 @@ def decoded(file: StoredFile, index: int, held: CodedFrame | None) -> Frame:
         return jpeg.decode_lossy(held.data, file.image.stored)
 
 
-def _as_held(file: StoredFile, index: int) -> CodedFrame:
+def _as_held(file: StoredFile, index: int, pixels: Pixels) -> CodedFrame:
     if file.coding is None:
-        return CodedFrame(syntaxes.EXPLICIT_LITTLE, _packed(file.image[index], file.format))
-    data, fmt = file.image.jpeg(index) if file.image.holds_jpeg else file.image.coded(index), file.format
+        return CodedFrame(syntaxes.EXPLICIT_LITTLE, _packed(pixels[index], file.format))
+    data, fmt = pixels.jpeg(index) if pixels.holds_jpeg else pixels.coded(index), file.format
     fits = (
         file.coding not in LOSSY_JPEG
         or fmt.samples == 1
@@ -106,7 +118,7 @@ def _in_syntax(file: StoredFile, index: int, syntax: str, held: CodedFrame | Non
     if floats := float_frames(file):
         return floats.frame(file, index).tobytes() if syntax == syntaxes.EXPLICIT_LITTLE else None
     if syntax == file.coding:
-        held = held or _as_held(file, index)
+        held = held or _as_held(file, index, file.image)
         return held.data if held.fits_metadata else None
     if syntax == file.image.layout.syntax == syntaxes.JPEGXL_REPACKED:
         return file.image.coded(index)
@@ -122,7 +134,7 @@ def _uncompressed(file: StoredFile, index: int, held: CodedFrame | None) -> Fram
     if file.format == file.image.format:
         return decoded(file, index, held)
     with registry.codec_errors(f"decoding frame {index + 1}"):
-        return jpeg.decode_as_ybr((held or _as_held(file, index)).data, file.image.stored)
+        return jpeg.decode_as_ybr((held or _as_held(file, index, file.image)).data, file.image.stored)
 
 
 def _packed(values: Frame, fmt: PixelFormat) -> bytes:

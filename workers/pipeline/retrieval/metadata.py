@@ -54,7 +54,7 @@ def _with_frames(found: Description, file: StoredFile) -> Description:
         frames=count,
         syntax=file.syntax,
         frame_bits=raw.stored_bits(file.format),
-        group_starts=frames.group_starts(file),
+        group_starts=file.group_starts,
         representative_frame=named - 1 if 1 <= named <= count else 0,
     )
 

@@ -43,18 +43,6 @@ class CodedFrame:
 
 
 @dataclass(frozen=True)
-class Group:
-    """Frames that are decoded together."""
-
-    number: int
-    frames: tuple[CodedFrame, ...]
-
-    @property
-    def size(self) -> int:
-        return sum(len(frame.data) for frame in self.frames)
-
-
-@dataclass(frozen=True)
 class Description:
     frames: int = 0
     no_frames_reason: str = ""
@@ -63,7 +51,7 @@ class Description:
     frame_bits: int = 0
     """Uncompressed."""
     group_starts: tuple[int, ...] = ()
-    """Each group's first frame. Empty where frames are coded one by one."""
+    """Each group's first frame; a video is one group. Empty where frames are coded one by one."""
     representative_frame: int = 0
     pixel_path: str = ""
     """Where in the metadata the pixels stand, if there are any."""

@@ -32,7 +32,10 @@ class StoredFile:
         with ExitStack() as files:
             self.instance = files.enter_context(Instance(path))
             self.grayscale = Grayscale(self.instance)
-            self.next_video_group = 0
+            self.decoders: dict[int, tuple[int, Pixels]] = {}
+            """For each group that is partly decoded, its next frame and what reads it."""
+            self.damage: dict[int, tuple[int, str]] = {}
+            """For a group, the first frame that cannot be decoded, and why, until that has been told."""
             self.no_frames_reason = ""
             try:
                 self.pixels: Pixels | None = Pixels(self.instance, on_frame=beat, cached=False)
@@ -48,6 +51,15 @@ class StoredFile:
         if self.pixels is None:
             raise UndecodableError(self.no_frames_reason)
         return self.pixels
+
+    @cached_property
+    def group_starts(self) -> tuple[int, ...]:
+        return (0,) if self.image.layout.syntax in syntaxes.VIDEO else self.image.group_starts
+
+    def group_reader(self) -> Pixels:
+        """`Pixels` holds one group at a time, so each group that is being decoded has its own."""
+        is_video = self.image.layout.syntax in syntaxes.VIDEO
+        return self.image if is_video else Pixels(self.instance, on_frame=beat, cached=False)
 
     @cached_property
     def coding(self) -> str | None:

@@ -7,25 +7,32 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from service.api.dicomweb.cache import Cache
-from service.api.dicomweb.reader import FileReader, FileVersion
+from service.api.dicomweb.groups import FileVersion, GroupDecoder
+from service.api.dicomweb.reader import FileReader
 from service.api.sandboxes import Sandboxes
 from tests import codestreams
 from tests.decoders import by_pacspress, compressed
 from tests.instances import picture, write_coded, write_instance
 from workers.codecs import syntaxes
+from workers.dicom.instance import Instance
+from workers.dicom.structure import PIXEL_DATA
+from workers.pipeline.retrieval.models import UndecodableError
 
 FRAMES = picture(24, 32, 48, bits=8, samples=3, noise=0)
 
 
-class CountingReader(FileReader):
-    def __init__(self, *given):
-        super().__init__(*given)
-        self.decoded = []
+@pytest.fixture
+def decoded(monkeypatch):
+    """The index of each frame that a sandbox decodes. One that starts a group again repeats them."""
+    indices, decode = [], GroupDecoder._decode
 
-    def call(self, function, *given, **named):
-        made = super().call(function, *given, **named)
-        self.decoded += [made.number] if function.endswith("decode_group") else []
-        return made
+    def counted(*given):
+        frames = decode(*given)
+        indices.extend(frames)
+        return frames
+
+    monkeypatch.setattr(GroupDecoder, "_decode", counted)
+    return indices
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +45,6 @@ def sandboxes():
 
 @pytest.fixture(params=["archive", "video"])
 def loop(request, tmp_path):
-    """In three groups."""
     if request.param == "video":
         stream = codestreams.video(tmp_path, FRAMES, "-c:v", "libx264", "-pix_fmt", "yuv420p")
         path = write_coded(tmp_path / "in.dcm", FRAMES, syntaxes.H264[0], [stream])
@@ -49,8 +55,8 @@ def loop(request, tmp_path):
     return FileVersion.of(path, ""), by_pacspress(path)
 
 
-def test_a_group_is_decoded_once_however_many_ask_at_the_same_time(sandboxes, loop):
-    (file, expected), reader = loop, CountingReader(sandboxes, 1 << 20)
+def test_a_group_is_decoded_once_however_many_ask_at_the_same_time(sandboxes, loop, decoded):
+    (file, expected), reader = loop, FileReader(sandboxes, 1 << 20)
     order = np.random.default_rng(0).permutation(np.arange(48) % 24).tolist()
     together = threading.Barrier(len(order))
 
@@ -60,14 +66,32 @@ def test_a_group_is_decoded_once_however_many_ask_at_the_same_time(sandboxes, lo
 
     with ThreadPoolExecutor(len(order)) as pool:
         assert list(pool.map(ask, order)) == [expected[index].tobytes() for index in order]
-    assert sorted(reader.decoded) == [0, 1, 2]
+    assert sorted(decoded) == list(range(24))
 
 
-def test_with_room_for_one_group_an_earlier_one_is_decoded_again(sandboxes, loop):
-    (file, expected), reader = loop, CountingReader(sandboxes, 1)
-    for index in (0, 7, 8, 23, 16, 1):
-        assert reader.held_frame(file, index).data == expected[index].tobytes()
-    assert reader.decoded == [0, 1, 2, 0]
+def test_a_loop_that_is_played_is_decoded_once_and_again_only_if_it_was_dropped(sandboxes, loop, decoded):
+    file, expected = loop
+    for cache_bytes, is_once in ((1 << 20, True), (1, False)):
+        reader = FileReader(sandboxes, cache_bytes)
+        for index in (*range(24), 1):
+            assert reader.held_frame(file, index).data == expected[index].tobytes()
+        assert (decoded == list(range(24))) == is_once
+        decoded.clear()
+
+
+def test_a_damaged_group_fails_all_who_wait_for_it_and_no_other(sandboxes, tmp_path):
+    path = compressed(write_instance(tmp_path / "in.dcm", FRAMES), "archive", group_frames=8, codec="jpegls")[
+        1
+    ]
+    with Instance(path) as instance:
+        second = instance.elements[PIXEL_DATA].fragments[2]
+    content = bytearray(path.read_bytes())
+    content[second.offset + second.length // 2] ^= 0x10
+    path.write_bytes(content)
+    file, reader = FileVersion.of(path, ""), FileReader(sandboxes, 1 << 20)
+    with ThreadPoolExecutor(8) as pool:
+        errors = [each.exception() for each in [pool.submit(reader.held_frame, file, n) for n in range(24)]]
+    assert [isinstance(each, UndecodableError) for each in errors] == [False] * 8 + [True] * 8 + [False] * 8
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9000)), min_size=1))

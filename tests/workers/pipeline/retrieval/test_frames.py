@@ -26,9 +26,8 @@ RGB = codestreams.doppler(47, 63)[0]
 def served(path, *wanted, index=0):
     """The metadata, and a frame. With no syntax named, as for a client that takes any."""
     found, held = metadata.describe(path), None
-    if found.group_starts:
-        number = found.group_of(index)
-        held = frames.decode_group(path, number).frames[index - found.group_starts[number]]
+    while found.group_starts and not held:
+        held = frames.advance(path, index).get(index)
     frame = frames.frame(path, index, wanted or (found.syntax, EXPLICIT_LITTLE), held)
     return json.loads(metadata.attributes(path, "")), frame
 
