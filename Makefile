@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test lint generate bench lock clean
+.PHONY: demo install test ohif lint generate bench lock clean
 
 demo: install
 	@$(BIN)/pacspress demo $(ARGS)
@@ -13,6 +13,13 @@ install: $(VENV)/.installed
 
 test: $(VENV)/.developing
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
+
+# The viewer that tests/service/test_viewers.py drives. Needs npm.
+OHIF = 3.13.2
+ohif: $(VENV)/.developing
+	cd $(VENV) && rm -rf ohif && mkdir ohif && npm pack --silent @ohif/app@$(OHIF)
+	tar -xzf $(VENV)/ohif-app-$(OHIF).tgz -C $(VENV)/ohif --strip-components 2 --exclude '*.map' package/dist
+	rm $(VENV)/ohif-app-$(OHIF).tgz
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
