@@ -3,10 +3,12 @@
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from service.api.problems import ProblemError
+from workers import logs
 from workers.machine import usable_cores
-from workers.pipeline.sandbox import Sandbox
+from workers.pipeline.sandbox import Sandbox, SandboxError
 
 _WAIT_SECONDS = 120
 _WAIT_FOR_SAME_SECONDS = 2
@@ -28,9 +30,25 @@ class Sandboxes:
         try:
             yield sandbox
         finally:
+            self._give_back(sandbox)
+
+    def preload(self) -> None:
+        """Start two, one after the other, and have them load the archive's codecs."""
+        for sandbox in self._idle[-2:]:
             with self._returned:
-                self._idle.append(sandbox)
-                self._returned.notify_all()
+                self._returned.wait_for(partial(self._idle.__contains__, sandbox))
+                self._idle.remove(sandbox)
+            try:
+                sandbox.call("workers.pipeline.retrieval.preloading:load")
+            except (SandboxError, OSError) as error:
+                logs.warning("codecs not preloaded", cause=str(error))
+            finally:
+                self._give_back(sandbox)
+
+    def _give_back(self, sandbox: Sandbox) -> None:
+        with self._returned:
+            self._idle.append(sandbox)
+            self._returned.notify_all()
 
     def _take(self, stream: Hashable) -> Sandbox:
         with self._returned:

@@ -75,6 +75,8 @@ def run(current: Callable[[], Config], listening: socket.socket, name: str, stop
         server.should_exit = True
 
     threading.Thread(target=stop_when_asked, daemon=True).start()
+    if config.store.compact:
+        threading.Thread(target=context.sandboxes.preload, daemon=True).start()
     beats = presence.announce(context.broker, lambda: presence.Process(name, [presence.API]), stop)
     server.run([listening])
     stop.set()

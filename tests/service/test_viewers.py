@@ -94,8 +94,8 @@ def test_the_dashboard_finds_a_patient_and_ohif_shows_each_loop_with_the_right_p
         allowed = 3 if name in ("jpeg", "hevc") else 0  # the rounding of another decoder
         assert largest_difference(ohif.displayed(page, 4), site.pixels[name][4]) <= allowed, name
     page.locator("[data-cy=return-to-work-list]").click()
-    expect(page.get_by_text("P-14")).to_be_visible()
-    expect(page.get_by_text("TEST-0001")).to_be_visible()
+    expect(page.get_by_text("Müller, Johanna")).to_be_visible()
+    expect(page.get_by_text("Doe, John")).to_be_visible()
 
 
 def test_an_archived_jpeg_loop_gives_its_very_frames_or_the_same_colours(site):
