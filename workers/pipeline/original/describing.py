@@ -13,10 +13,11 @@ from workers.dicom.structure import PIXEL_DATA, Span
 from workers.pipeline.original import codings, delta, record
 from workers.pipeline.original.codings import Coding
 from workers.pipeline.original.record import Operation, OriginalError, Record, Step
+from workers.pipeline.sandbox import beat
 
 _SPARE_BYTES, _FRAME_SPARE_BYTES, _SPARE_SHARE = 2048, 256, 1 / 32
 """What may go on the differences between the source's frames and those coded again. With more, a site that
-only wants its pixels would pay noticeably for bytes that it never asks for."""
+only wants its pixels would pay noticeably for bytes that it never asks for. Uncompressed frames have no limit."""
 
 
 def describe(source: Pixels, result: Instance, held: Pixels) -> Record:
@@ -33,6 +34,7 @@ def describe(source: Pixels, result: Instance, held: Pixels) -> Record:
     ]
     packed = bytearray()
     for step in chain.from_iterable(parts):
+        beat()
         packed += step.packed()
         if len(packed) > record.MAX_BYTES:
             raise OriginalError(f"its record would take more than {record.MAX_BYTES >> 20} MiB, the limit")
@@ -76,7 +78,7 @@ def _coding(source: Pixels, result: Instance) -> Coding:
 
 def _frames(source: Pixels, spans: list[Span], coding: Coding, held: Pixels) -> Iterator[Step]:
     """The first frame is tried with all parameters. A later one keeps the winner's, if they will do."""
-    spare, favourite = float(_SPARE_BYTES), 0
+    spare, favourite = float(record.MAX_BYTES if coding is Coding.SAMPLES else _SPARE_BYTES), 0
     for index, span in enumerate(spans):
         target, candidates = source.instance.read(span), _candidates(source, index, coding)
         spare += _FRAME_SPARE_BYTES + _SPARE_SHARE * span.length

@@ -1,6 +1,8 @@
+import base64
 import json
 import zlib
 from hashlib import sha256
+from pathlib import Path
 
 import numpy as np
 import pydicom
@@ -32,6 +34,8 @@ COLOUR = picture(2, 24, 32, bits=8, samples=3)
 DRAWN = picture(2, 96, 300, bits=3, samples=3, noise=0.3) * np.uint8(30)
 SIGNED = picture(2, 40, 48, bits=12, signed=True)
 BIG = {"TransferSyntaxUID": syntaxes.EXPLICIT_BIG}
+PINNED = [line.split() for line in Path(__file__).with_name("version_2.txt").read_text().splitlines()]
+"""A result for each coding. What was written must stay readable: never rewrite that file."""
 
 
 def rebuilt(output):
@@ -91,6 +95,17 @@ NATIVE = {
 @pytest.mark.parametrize("name", NATIVE)
 def test_an_uncompressed_file_comes_back_to_the_byte(tmp_path, name):
     require_exact(NATIVE[name](tmp_path / "source.dcm"))
+
+
+def test_signs_that_are_extended_in_one_frame_only_come_back_to_the_byte(tmp_path):
+    words = np.concatenate([SIGNED & 4095] * 3 + [SIGNED])
+    require_exact(write_instance(tmp_path / "source.dcm", words, BitsStored=12), most_bytes=5000)
+
+
+@pytest.mark.parametrize("line", PINNED, ids=[line[0] for line in PINNED])
+def test_pinned_results_give_their_originals(tmp_path, line):
+    (tmp_path / "result.dcm").write_bytes(zlib.decompress(base64.b64decode(line[2])))
+    assert sha256(rebuilt(tmp_path / "result.dcm")).hexdigest() == line[1]
 
 
 @pytest.mark.parametrize(
