@@ -13,17 +13,19 @@ from workers.codecs.compiled import compiled, inlined
 Bytes = NDArray[np.uint8]
 
 _HEADER = struct.Struct("<16L")
-_PARAMETERS = struct.Struct("3B")  # rows apart, the shortest run after a run, and after a literal
+_PARAMETERS = struct.Struct("4B")  # rows apart; the shortest run after a run, and after a literal; spare pairs
 _LONGEST = 128
+_HABITS = ((2, 3, 0), (2, 2, 0), (3, 3, 0), (2, 2, 1))
+"""Those of scanners and GDCM, pydicom, DCMTK, and imagecodecs."""
 
 
 def candidates(_coded: bytes) -> Iterator[bytes]:
-    for rows_apart, shortest in product((1, 0), ((2, 3), (2, 2), (3, 3))):
-        yield _PARAMETERS.pack(rows_apart, *shortest)
+    for rows_apart, habit in product((1, 0), _HABITS):
+        yield _PARAMETERS.pack(rows_apart, *habit)
 
 
 def code(frame: Frame, parameters: bytes) -> bytes:
-    rows_apart, after_run, after_literal = _PARAMETERS.unpack(parameters)
+    rows_apart, after_run, after_literal, spare_pairs = _PARAMETERS.unpack(parameters)
     if min(after_run, after_literal) < 2:
         raise ValueError("a run has at least two bytes")
     big_endian = np.ascontiguousarray(frame, frame.dtype.newbyteorder(">"))
@@ -31,26 +33,31 @@ def code(frame: Frame, parameters: bytes) -> bytes:
     for plane in big_endian.view(np.uint8).reshape(*frame.shape[:2], -1).transpose(2, 0, 1):
         lines = plane.copy() if rows_apart else plane.copy().reshape(1, -1)
         packed = np.zeros(2 * plane.size + 1, np.uint8)
-        length = _pack(lines, after_run, after_literal, packed)
+        length = _pack(lines, after_run, after_literal, spare_pairs, packed)
         segments.append(packed[: length + length % 2].tobytes())
     offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
     return _HEADER.pack(len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(segments)
 
 
 @compiled
-def _pack(lines: Bytes, after_run: int, after_literal: int, packed: Bytes) -> int:
-    """Fill `packed`, which has two bytes for each of `lines`. Gives its length."""
+def _pack(lines: Bytes, after_run: int, after_literal: int, spare_pairs: int, packed: Bytes) -> int:
+    """Fill `packed`, which has two bytes for each of `lines`. Gives its length.
+
+    A literal takes in its first `spare_pairs` runs of two, if it can then go on to another run.
+    """
     written = 0
     for row in range(len(lines)):
-        line, at, literal = lines[row], 0, 0
+        line, at, literal, pairs = lines[row], 0, 0, 0
         while at < len(line):
             run = _run_length(line, at)
+            if run == 2 and literal and pairs < spare_pairs and _has_run_soon(line, at + 2, at - literal + _LONGEST):
+                run, pairs = 1, pairs + 1
             if run >= (after_literal if literal else after_run):
                 packed[written], packed[written + 1] = 257 - run, line[at]
                 written, at, literal = written + 2, at + run, 0
                 continue
             if literal in (0, _LONGEST):
-                written, literal = written + 1, 0
+                written, literal, pairs = written + 1, 0, 0
             packed[written - literal - 1], packed[written] = literal, line[at]
             written, at, literal = written + 1, at + 1, literal + 1
     return written
@@ -62,3 +69,12 @@ def _run_length(line: Bytes, at: int) -> int:
     while run < _LONGEST and at + run < len(line) and line[at + run] == line[at]:
         run += 1
     return run
+
+
+@inlined
+def _has_run_soon(line: Bytes, start: int, latest: int) -> bool:
+    """Whether the next run begins after `start`, and by `latest`."""
+    for at in range(start, min(latest + 1, len(line) - 1)):
+        if line[at] == line[at + 1]:
+            return at > start
+    return False

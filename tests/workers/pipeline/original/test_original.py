@@ -133,6 +133,11 @@ def test_what_other_toolkits_coded_comes_back_to_the_byte(tmp_path, frames, comm
     require_exact(tmp_path / "source.dcm", most_bytes=most_bytes, documented="+t1" not in command)
 
 
+def test_our_own_rle_comes_back_to_the_byte(tmp_path):
+    _, coded = compressed(write_instance(tmp_path / "plain.dcm", DRAWN), codec="rle")
+    require_exact(coded.rename(tmp_path / "source.dcm"))
+
+
 def test_rle_by_pydicom_comes_back_to_the_byte(tmp_path):
     made = pydicom.dcmread(write_instance(tmp_path / "source.dcm", DRAWN))
     made.compress(syntaxes.RLE, encoding_plugin="pydicom")
