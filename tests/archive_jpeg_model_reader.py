@@ -7,6 +7,7 @@ from collections import defaultdict
 from itertools import product
 
 from tests import archive_jpeg_reader as jpeg
+from tests.archive_arithmetic_reader import Decoder
 
 ZIGZAG = [
     (u, d - u) for d in range(15) for u in (range(d, -1, -1) if d % 2 else range(d + 1)) if max(u, d - u) < 8
@@ -36,33 +37,6 @@ def read_group(fragment):
     assert decoder.is_at_end()
     assert zlib.crc32(b"".join(frames)) == checksum
     return frames
-
-
-class Decoder:
-    def __init__(self, stream):
-        self.stream, self.code, self.range, self.at = stream, int.from_bytes(stream[:4]), 2**32, 4
-
-    def bit(self, probability):
-        split = self.range * probability >> 16
-        bit = int(self.code < split)
-        self.code, self.range = (self.code, split) if bit else (self.code - split, self.range - split)
-        while self.range < 2**24:
-            self.code, self.range, self.at = (
-                self.code << 8 | self.stream[self.at],
-                self.range << 8,
-                self.at + 1,
-            )
-        return bit
-
-    def counted(self, counters, context):
-        probability, uses = counters.get(context, (32768, 0))
-        bit = self.bit(probability)
-        probability += ((65500 if bit else 36) - probability) * (327680 // (10 * uses + 16)) >> 15
-        counters[context] = probability, min(uses + 1, 255)
-        return bit
-
-    def is_at_end(self):
-        return self.at == len(self.stream)
 
 
 def clamp(x, m):

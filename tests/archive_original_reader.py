@@ -93,13 +93,16 @@ def rle(frame, parameters):
     return struct.pack(f"<{len(offsets) + 1}L", len(offsets), *offsets).ljust(64, b"\0") + body
 
 
-def rle_row(row, after_run, after_literal, spare_pairs):
+def rle_row(row, after_run, after_literal, thrifty):
+    literals = b"".join(
+        bytes([len(row[at : at + 128]) - 1]) + row[at : at + 128] for at in range(0, len(row), 128)
+    )
     runs, in_literal, pairs = [], False, 0
     while row:
         equal = len(list(next(groupby(row[:128]))[1]))
         following = re.search(rb"(?s)(.)\1", row[2:])
-        is_soon = in_literal and following and 0 < following.start() <= 128 - 2 - len(runs[-1][1:])
-        if equal == 2 and pairs < spare_pairs and is_soon:
+        is_soon = in_literal and following and 0 < following.start() < 128 - 2 - len(runs[-1][1:])
+        if equal == 2 and thrifty and not pairs and is_soon:
             equal, pairs = 1, pairs + 1
         if equal >= (after_literal if in_literal else after_run):
             runs.append([257 - equal, row[0]])
@@ -109,7 +112,8 @@ def rle_row(row, after_run, after_literal, spare_pairs):
             runs, pairs = [*runs, [-1]], 0
         runs[-1] = [runs[-1][0] + 1, *runs[-1][1:], row[0]]
         row, in_literal = row[1:], True
-    return b"".join(map(bytes, runs))
+    coded = b"".join(map(bytes, runs))
+    return literals if thrifty and len(coded) > len(literals) else coded
 
 
 def jpeg_ls(frame, parameters):

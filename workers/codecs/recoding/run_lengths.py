@@ -13,7 +13,7 @@ from workers.codecs.compiled import compiled, inlined
 Bytes = NDArray[np.uint8]
 
 _HEADER = struct.Struct("<16L")
-_PARAMETERS = struct.Struct("4B")  # rows apart; the shortest run after a run, and after a literal; spare pairs
+_PARAMETERS = struct.Struct("4B")  # rows apart; the shortest run after a run, and after a literal; thrift
 _LONGEST = 128
 _HABITS = ((2, 3, 0), (2, 2, 0), (3, 3, 0), (2, 2, 1))
 """Those of scanners and GDCM, pydicom, DCMTK, and imagecodecs."""
@@ -25,7 +25,7 @@ def candidates(_coded: bytes) -> Iterator[bytes]:
 
 
 def code(frame: Frame, parameters: bytes) -> bytes:
-    rows_apart, after_run, after_literal, spare_pairs = _PARAMETERS.unpack(parameters)
+    rows_apart, after_run, after_literal, is_thrifty = _PARAMETERS.unpack(parameters)
     if min(after_run, after_literal) < 2:
         raise ValueError("a run has at least two bytes")
     big_endian = np.ascontiguousarray(frame, frame.dtype.newbyteorder(">"))
@@ -33,33 +33,50 @@ def code(frame: Frame, parameters: bytes) -> bytes:
     for plane in big_endian.view(np.uint8).reshape(*frame.shape[:2], -1).transpose(2, 0, 1):
         lines = plane.copy() if rows_apart else plane.copy().reshape(1, -1)
         packed = np.zeros(2 * plane.size + 1, np.uint8)
-        length = _pack(lines, after_run, after_literal, spare_pairs, packed)
+        length = _pack(lines, after_run, after_literal, is_thrifty, packed)
         segments.append(packed[: length + length % 2].tobytes())
     offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
     return _HEADER.pack(len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(segments)
 
 
 @compiled
-def _pack(lines: Bytes, after_run: int, after_literal: int, spare_pairs: int, packed: Bytes) -> int:
-    """Fill `packed`, which has two bytes for each of `lines`. Gives its length.
-
-    A literal takes in its first `spare_pairs` runs of two, if it can then go on to another run.
-    """
-    written = 0
+def _pack(lines: Bytes, after_run: int, after_literal: int, is_thrifty: int, packed: Bytes) -> int:
+    """Fill `packed`, which has two bytes for each of `lines`. Gives its length."""
+    written, as_literals = 0, lines.shape[1] - -lines.shape[1] // _LONGEST
     for row in range(len(lines)):
-        line, at, literal, pairs = lines[row], 0, 0, 0
-        while at < len(line):
-            run = _run_length(line, at)
-            if run == 2 and literal and pairs < spare_pairs and _has_run_soon(line, at + 2, at - literal + _LONGEST):
-                run, pairs = 1, pairs + 1
-            if run >= (after_literal if literal else after_run):
-                packed[written], packed[written + 1] = 257 - run, line[at]
-                written, at, literal = written + 2, at + run, 0
-                continue
-            if literal in (0, _LONGEST):
-                written, literal, pairs = written + 1, 0, 0
-            packed[written - literal - 1], packed[written] = literal, line[at]
-            written, at, literal = written + 1, at + 1, literal + 1
+        end = _pack_line(lines[row], after_run, after_literal, is_thrifty, packed, written)
+        if is_thrifty and end - written > as_literals:
+            end = _pack_line(
+                lines[row], after_run + _LONGEST, after_literal + _LONGEST, is_thrifty, packed, written
+            )
+        written = end
+    return written
+
+
+@inlined
+def _pack_line(
+    line: Bytes, after_run: int, after_literal: int, is_thrifty: int, packed: Bytes, written: int
+) -> int:
+    """A thrifty literal takes in one run of two, if it can then go on to another run."""
+    at = literal = pairs = 0
+    while at < len(line):
+        run = _run_length(line, at)
+        if (
+            is_thrifty
+            and run == 2
+            and literal
+            and not pairs
+            and _has_run_before(line, at + 2, at - literal + _LONGEST)
+        ):
+            run = pairs = 1
+        if run >= (after_literal if literal else after_run):
+            packed[written], packed[written + 1] = 257 - run, line[at]
+            written, at, literal = written + 2, at + run, 0
+            continue
+        if literal in (0, _LONGEST):
+            written, literal, pairs = written + 1, 0, 0
+        packed[written - literal - 1], packed[written] = literal, line[at]
+        written, at, literal = written + 1, at + 1, literal + 1
     return written
 
 
@@ -72,9 +89,9 @@ def _run_length(line: Bytes, at: int) -> int:
 
 
 @inlined
-def _has_run_soon(line: Bytes, start: int, latest: int) -> bool:
-    """Whether the next run begins after `start`, and by `latest`."""
-    for at in range(start, min(latest + 1, len(line) - 1)):
+def _has_run_before(line: Bytes, start: int, end: int) -> bool:
+    """Whether the next run begins after `start`, and before `end`."""
+    for at in range(start, min(end, len(line) - 1)):
         if line[at] == line[at + 1]:
             return at > start
     return False

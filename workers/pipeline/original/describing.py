@@ -17,7 +17,7 @@ from workers.pipeline.sandbox import beat
 
 _SPARE_BYTES, _FRAME_SPARE_BYTES, _SPARE_SHARE = 2048, 256, 1 / 32
 """What may go on the differences between the source's frames and those coded again. With more, a site that
-only wants its pixels would pay noticeably for bytes that it never asks for. Uncompressed frames have no limit."""
+only wants its pixels would pay noticeably for what it never asks for. Uncompressed frames have no limit."""
 
 
 def describe(source: Pixels, result: Instance, held: Pixels) -> Record:

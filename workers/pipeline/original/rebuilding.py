@@ -17,7 +17,7 @@ from workers.pipeline.report import Restored
 from workers.pipeline.sandbox import beat
 
 _NO_RECORD = "it holds no record of its original, which only the archive profile writes, and 0.1.0 did not"
-_CHANGED = "what it rebuilds does not have the original's checksum, so its attributes were changed since"
+_CHANGED = "what it rebuilds does not have the original's checksum, as happens if its attributes were changed"
 _COPIED = "It is not a result of pacspress, so it is copied as it is."
 
 

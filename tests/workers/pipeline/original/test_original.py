@@ -134,7 +134,8 @@ def test_what_other_toolkits_coded_comes_back_to_the_byte(tmp_path, frames, comm
 
 
 def test_our_own_rle_comes_back_to_the_byte(tmp_path):
-    _, coded = compressed(write_instance(tmp_path / "plain.dcm", DRAWN), codec="rle")
+    noise = np.random.default_rng(0).integers(0, np.arange(2, 122)[:, None], (120, 300)).astype("u1")
+    _, coded = compressed(write_instance(tmp_path / "plain.dcm", noise), codec="rle")
     require_exact(coded.rename(tmp_path / "source.dcm"))
 
 
