@@ -60,7 +60,10 @@ def each(items, step):
 
 def costs(folder, stills):
     port = free_port()
-    settings = StoreSettings(data=folder / "data", broker_url=f"redis://127.0.0.1:{port}/0")
+    pacs = {"pacs": {"url": f"dicom://PACS@127.0.0.1:{free_port()}"}}
+    settings = StoreSettings(
+        data=folder / "data", broker_url=f"redis://127.0.0.1:{port}/0", destinations=pacs
+    )
     store, plan = Store.open(settings), Plan("lossless", "lossless", destinations=("pacs",))
     origin, content = arrivals.Origin(Door.DICOM, "SCANNER"), stills.paths[0].read_bytes()
     report = Report(

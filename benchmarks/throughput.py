@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import imagecodecs
 
-from benchmarks import workloads
+from benchmarks import forwarding, workloads
 from benchmarks.markdown import print_table
 from benchmarks.workloads import through_orthanc, through_pacspress, timed
 from tests.peers import program
@@ -23,7 +23,7 @@ PARTS = {
     "listener": "Listener: receive, hash, write, sync, record",
     "worker": "Worker: message, lease, hash, sync, record",
     "senders": "`storescu`",
-    "other": "Broker, API and couriers",
+    "other": "Broker, API and forwarders",
 }
 
 
@@ -48,75 +48,108 @@ def until_ready(folder):
         return time.perf_counter() - started
 
 
-def one_round(folder, runs, collimated, stills):
-    """Megabytes a second; then milliseconds of a core for each run; then seconds to start."""
-    source, output = runs.paths[0].parent, folder / "out"
+def routes(folder):
+    """By name, a workload and what gives the seconds that it takes."""
+    runs, stills, long = (make(folder) for make in (workloads.runs, workloads.stills, workloads.long_run))
+    collimated, source, output = workloads.collimated_runs(folder), runs.paths[0].parent, folder / "out"
     loop = 'for file in "$0"/*; do "$@" "$file" "$OUT/${file##*/}"; done'.replace("$OUT", str(output))
     ours = [PACSPRESS, "compress", source, "-o", output, "--profile", "lossless", "--set", "codec=jpegls"]
-    lossless = through_pacspress(runs)
-    seconds = {
-        "Orthanc": through_orthanc(runs).finished,
-        "acknowledged": lossless.acknowledged,
-        "lossless": lossless.finished,
-        "bare": bare_codec(runs),
-        "fast": through_pacspress(runs, "lossless-fast", "").finished,
-        "auto": through_pacspress(runs, "lossless", "").finished,
-        "angio": through_pacspress(runs, "angio", "").finished,
-        "compress": timed(ours, output),
-        "dcmcjpls": timed(["sh", "-c", loop, source, program("dcmcjpls")], output),
-        "gdcmconv": timed(["sh", "-c", loop, source, program("gdcmconv"), "--jpegls"], output),
-    }
-    return {name: runs.megabytes / value for name, value in seconds.items()} | {
-        "collimated angio": collimated.megabytes / through_pacspress(collimated, "angio", "").finished,
-        "collimated lossless": collimated.megabytes / through_pacspress(collimated).finished,
-        "small Orthanc": stills.megabytes / through_orthanc(stills).finished,
-        "small": stills.megabytes / through_pacspress(stills).finished,
-        **{part: 1000 * lossless.cpu_seconds[part] / len(runs.paths) for part in PARTS},
-        "bare ms": 2000 * seconds["bare"] / len(runs.paths),
-        "all ms": 2000 * lossless.finished / len(runs.paths),
-        "help": min(timed([PACSPRESS, "--help"]) for _ in range(3)),
-        "ready": until_ready(folder),
+
+    def verified(*profile):
+        return lambda load: through_pacspress(load, *profile).finished
+
+    def stored(load):
+        return through_orthanc(load).finished
+
+    def converted(*command):
+        return lambda _: timed(["sh", "-c", loop, source, *command], output)
+
+    return {
+        "Orthanc": (runs, stored),
+        "acknowledged": (runs, lambda load: through_pacspress(load).acknowledged),
+        "lossless": (runs, verified()),
+        "fast": (runs, verified("lossless-fast", "")),
+        "auto": (runs, verified("lossless", "")),
+        "small Orthanc": (stills, stored),
+        "small": (stills, verified()),
+        "long Orthanc": (long, stored),
+        "long": (long, verified()),
+        "forwarding Orthanc": (runs, forwarding.through_orthanc),
+        "gateway": (runs, forwarding.through_gateway),
+        "small forwarding Orthanc": (stills, forwarding.through_orthanc),
+        "small gateway": (stills, forwarding.through_gateway),
+        "bare": (runs, bare_codec),
+        "angio": (runs, verified("angio", "")),
+        "collimated angio": (collimated, verified("angio", "")),
+        "collimated lossless": (collimated, verified()),
+        "compress": (runs, lambda _: timed(ours, output)),
+        "dcmcjpls": (runs, converted(program("dcmcjpls"))),
+        "gdcmconv": (runs, converted(program("gdcmconv"), "--jpegls")),
     }
 
 
-COMPARISONS = (
-    ("Acknowledged, workers busy", "acknowledged", "Orthanc", "Orthanc", 2),
-    ("Verified, `lossless`, JPEG-LS", "lossless", "Orthanc", "Orthanc", 0.75),
-    ("The same", "lossless", "bare codec, encoding and decoding", "bare", 0.85),
-    ("Verified, `lossless`, `codec=auto`", "auto", "Orthanc", "Orthanc", None),
-    ("Verified, `lossless-fast`", "fast", "Orthanc", "Orthanc", 1.5),
-    ("Verified, `angio`", "angio", "`lossless`, JPEG-LS", "lossless", 0.6),
-    ("The same, simulated collimator", "collimated angio", "`lossless`, JPEG-LS", "collimated lossless", 0.6),
-    ("Verified, small instances", "small", "Orthanc", "small Orthanc", 0.5),
-    ("`pacspress compress`, JPEG-LS", "compress", "loop over `dcmcjpls`", "dcmcjpls", 1),
-    ("The same", "compress", "loop over `gdcmconv`", "gdcmconv", None),
+BESIDE_ORTHANC = (
+    ("Acknowledged, workers busy", "acknowledged", "Orthanc"),
+    ("Verified, JPEG-LS", "lossless", "Orthanc"),
+    ("Verified, `codec=auto`", "auto", "Orthanc"),
+    ("Verified, `lossless-fast`", "fast", "Orthanc"),
+    ("Verified, small instances", "small", "small Orthanc"),
+    ("Verified, one run of 100 frames", "long", "long Orthanc"),
+    ("Scanner to PACS", "gateway", "forwarding Orthanc"),
+    ("Scanner to PACS, small instances", "small gateway", "small forwarding Orthanc"),
 )
+BESIDE_OTHERS = (
+    ("Verified, JPEG-LS, against the bare codec encoding and decoding", "lossless", "bare"),
+    ("`angio` against JPEG-LS", "angio", "lossless"),
+    ("The same, simulated collimator", "collimated angio", "collimated lossless"),
+    ("`pacspress compress` against a loop over `dcmcjpls`", "compress", "dcmcjpls"),
+    ("The same against `gdcmconv`", "compress", "gdcmconv"),
+)
+
+
+def print_comparison(rows, rates, peer):
+    table = []
+    for measure, ours, theirs in rows:
+        ratios = [a / b for a, b in zip(rates[ours], rates[theirs], strict=True)]
+        ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
+        table.append((measure, *(f"{statistics.median(rates[each]):.0f}" for each in (ours, theirs)), ratio))
+    print_table(("Measure", "MB/s", f"{peer}, MB/s", "Ratio (range)"), table)
+
+
+def print_costs(folder, runs):
+    timing = through_pacspress(runs)
+    seconds = {what: timing.cpu_seconds[part] for part, what in PARTS.items()}
+    seconds |= {"All, with idle time": 2 * timing.finished, "The bare codec": 2 * bare_codec(runs)}
+    spent = [(what, f"{1000 * value / len(runs.paths):.0f}") for what, value in seconds.items()]
+    print_table(("One run in JPEG-LS", "Milliseconds of a core"), spent)
+    starts = {
+        "`pacspress --help`": min(timed([PACSPRESS, "--help"]) for _ in range(3)),
+        "`serve` until ready, on an empty folder": until_ready(folder),
+    }
+    print_table(("Start", "Seconds"), [(what, f"{value:.2f}") for what, value in starts.items()])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    rounds, figures = parser.parse_args().rounds, defaultdict(list)
+    parser.add_argument("--only", default="", metavar="WORDS", help="the measures that have these words")
+    arguments, rates = parser.parse_args(), defaultdict(list)
+    tables = {
+        peer: [row for row in rows if arguments.only in row[0]]
+        for peer, rows in (("Orthanc", BESIDE_ORTHANC), ("Theirs", BESIDE_OTHERS))
+    }
+    needed = {name for rows in tables.values() for row in rows for name in row[1:]}
     with TemporaryDirectory() as name:
-        folder = Path(name)
-        loads = [make(folder) for make in (workloads.runs, workloads.collimated_runs, workloads.stills)]
-        for _ in range(rounds):
-            for key, value in one_round(folder, *loads).items():
-                figures[key].append(value)
-    median = {key: statistics.median(values) for key, values in figures.items()}
-    rows = []
-    for measure, ours, peer, theirs, target in COMPARISONS:
-        ratios = [a / b for a, b in zip(figures[ours], figures[theirs], strict=True)]
-        ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
-        rows.append((measure, f"{median[ours]:.0f}", peer, f"{median[theirs]:.0f}", ratio, target or ""))
-    print_table(("Measure", "MB/s", "Against", "MB/s", "Ratio (range)", "Target"), rows)
-    totals = {"all ms": "All, with waiting for the disk", "bare ms": "The bare codec"}
-    spent = [(what, f"{median[key]:.0f}") for key, what in (PARTS | totals).items()]
-    print_table(("One run in JPEG-LS", "Milliseconds of a core"), spent)
-    starts = [("`pacspress --help`", "help", 0.3), ("`serve` until ready, on an empty folder", "ready", 5)]
-    print_table(
-        ("Start", "Seconds", "Target"), [(what, f"{median[key]:.2f}", most) for what, key, most in starts]
-    )
+        known = routes(Path(name))
+        for _ in range(arguments.rounds):
+            for key, (load, seconds) in known.items():
+                if key in needed:
+                    rates[key].append(load.megabytes / seconds(load))
+        for peer, rows in tables.items():
+            if rows:
+                print_comparison(rows, rates, peer)
+        if not arguments.only:
+            print_costs(Path(name), known["lossless"][0])
 
 
 if __name__ == "__main__":

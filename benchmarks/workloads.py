@@ -24,6 +24,7 @@ from workers.angiography.simulate import simulated_angiogram
 
 JPEGLS = "1.2.840.10008.1.2.4.80"
 SENDERS = 2
+ORTHANC = {"IngestTranscoding": JPEGLS, "MaximumPduLength": 131072, "SyncStorageArea": True, "Plugins": []}
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def real_run():
     return np.stack([image.pixel_array for image in images]), images[0].BitsStored
 
 
-def write_workload(folder, frames, bits, count):
+def write_workload(folder, frames, bits, count, warm_up=None):
     attributes = {
         "Modality": "XA",
         "SOPClassUID": pydicom.uid.XRayAngiographicImageStorage,
@@ -63,9 +64,8 @@ def write_workload(folder, frames, bits, count):
     }
     attributes |= {f"{level}InstanceUID": pydicom.uid.generate_uid() for level in ("Study", "Series")}
     paths = [write_instance(folder / f"{n:05}.dcm", frames, **attributes) for n in range(count)]
-    spare = [
-        write_instance(folder.with_suffix(".spare") / f"{n}.dcm", frames, **attributes) for n in range(4)
-    ]
+    first = frames if warm_up is None else warm_up
+    spare = [write_instance(folder.with_suffix(".spare") / f"{n}.dcm", first, **attributes) for n in range(4)]
     os.sync()
     return Workload(paths, spare, frames)
 
@@ -76,6 +76,11 @@ def runs(folder, count=40):
 
 def collimated_runs(folder, count=40):
     return write_workload(folder / "collimated", simulated_angiogram(), 12, count)
+
+
+def long_run(folder, frames=100):
+    five, bits = real_run()
+    return write_workload(folder / "long", np.tile(five, (frames // 5, 1, 1)), bits, 1, warm_up=five)
 
 
 def stills(folder, count=2000):
@@ -94,13 +99,7 @@ def send(port, paths):
 
 
 def through_orthanc(workload):
-    settings = {
-        "IngestTranscoding": JPEGLS,
-        "MaximumPduLength": 131072,
-        "SyncStorageArea": True,
-        "Plugins": [],
-    }
-    with TemporaryDirectory() as folder, orthanc(Path(folder), **settings) as peer:
+    with TemporaryDirectory() as folder, orthanc(Path(folder), **ORTHANC) as peer:
         send(peer.dicom_port, workload.warm_up)
         started = time.time()
         send(peer.dicom_port, workload.paths)
