@@ -49,6 +49,10 @@ def show(reports: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
             console.print(printable(f"{name}: {report['reason']}"), style="dim", soft_wrap=True)
         for repair in report.get("repairs", ()):
             console.print(printable(f"{name}: {repair}"), style="dim", soft_wrap=True)
+    for name, report in reports:  # however many there are, since inputs may be deleted on this evidence
+        if reason := report.get("quality", {}).get("original_reason"):
+            warning = f"{name}: restore --original cannot give it back: {reason}"
+            console.print(printable(warning), style="yellow", soft_wrap=True)
     counts = Counter(report["outcome"] for _, report in reports)
     console.print(", ".join(f"{counts[outcome]:,} {outcome}" for outcome in ("compressed", "kept", "failed")))
     if resumed := sum(bool(report.get("resumed")) for _, report in reports):

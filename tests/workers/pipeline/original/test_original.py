@@ -1,5 +1,5 @@
 import base64
-import json
+import re
 import zlib
 from hashlib import sha256
 from pathlib import Path
@@ -264,16 +264,16 @@ def test_the_command_gives_a_folder_back_and_says_what_it_cannot(tmp_path):
         write_instance(tmp_path / "in/a.dcm", DEEP),
         write_instance(tmp_path / "in/kept.dcm", picture(1, 1, 1)),
     ]
-    setting = ("--profile", "archive", "--set", "codecs=jpegls", "--json", "--jobs", "1")
+    UNREPEATABLE["was deflated"](tmp_path / "in/deflated.dcm")
+    setting = ("--profile", "archive", "--set", "codecs=jpegls", "--jobs", "1")
     done = pacspress("compress", tmp_path / "in", "-o", tmp_path / "out", *setting)
-    assert [json.loads(line)["quality"]["original_restorable"] for line in done.stdout.splitlines()] == [
-        True
-    ] * 2
+    assert re.findall(r"(\S+): restore --original cannot give it back", done.stdout) == ["deflated.dcm"]
     report, _ = compressed(sources[0], "lossless", tmp_path / "out")
     assert report.quality.original_restorable is None
     done = pacspress(
         "restore", "--original", tmp_path / "out", "-o", tmp_path / "back", "--jobs", "1", status=1
     )
+    assert "deflated.dcm: the original cannot be rebuilt: its data set was deflated" in done.stderr
     assert "a.result: the original cannot be rebuilt: it holds no record" in done.stderr
     assert {path.name: path.read_bytes() for path in (tmp_path / "back").iterdir()} == {
         path.name: path.read_bytes() for path in sources
