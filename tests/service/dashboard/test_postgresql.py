@@ -2,6 +2,7 @@ import time
 
 from tests.archives import postgres
 from tests.history import History
+from tests.instances import write_instance
 from workers.jobs import queries
 
 
@@ -19,5 +20,11 @@ def test_postgresql_gives_what_sqlite_does(tmp_path, monkeypatch):
     now = time.time()
     with postgres("site", "secret") as port:
         settings = {"database_url": f"postgresql://site:secret@127.0.0.1:{port}/site"}
-        served = answers(History(tmp_path / "a", 500, settings, now=now))
+        site = History(tmp_path / "a", 500, settings | {"store": {"index_patients": True}}, now=now)
+        served = answers(site)
+        for name in ("Doe^Jane", "Roe^Jane"):
+            content = write_instance(tmp_path / "in.dcm", PatientName=name).read_bytes()
+            site.http.post("/api/v1/jobs", content=content, headers={"Content-Type": "application/dicom"})
+        found = site.get("/jobs", group="study", patient="jan do").text
+        assert ("Doe, Jane" in found, "Roe, Jane" in found) == (True, False)
     assert served == answers(History(tmp_path / "b", 500, now=now))
