@@ -11,6 +11,7 @@ from service.cli import (
     compress,
     config,
     demo,
+    estimate,
     health,
     init,
     pull,
@@ -51,6 +52,7 @@ def _root(
 for command in (
     roles.serve,
     demo.demo,
+    estimate.estimate,
     compress.compress,
     restore.restore,
     pull.pull,

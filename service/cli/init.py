@@ -60,7 +60,7 @@ def gateway(
     """Stand in front of a PACS: send it smaller files, and let go of our copy."""
     from workers.delivery.settings import Destination
 
-    destination = _at(Destination, pacs, "--pacs")
+    destination = system_at(Destination, pacs, "--pacs")
     changes = fidelity is not Loss.LOSSLESS
     values = {"url": pacs, "fidelity": fidelity.value, "changes": changes, "is_dimse": destination.is_dimse}
     _write(config_file, "gateway.toml", values)
@@ -81,7 +81,7 @@ def archive(
     from workers.delivery.settings import Peer
 
     peers: dict[str, Peer] = {}
-    for each in (_at(Peer, url, "--peer") for url in dict.fromkeys(peer or ())):
+    for each in (system_at(Peer, url, "--peer") for url in dict.fromkeys(peer or ())):
         stem = re.sub(r"[^a-z0-9]+", "-", (each.ae_title or each.parts.hostname or "").lower())[:48].strip(
             "-"
         )
@@ -100,7 +100,7 @@ def archive(
     )
 
 
-def _at(kind: type[System], url: str, flag: str) -> System:
+def system_at(kind: type[System], url: str, flag: str) -> System:
     from pydantic import ValidationError
 
     from workers.pipeline.options import explain

@@ -59,6 +59,15 @@ def gather(paths: Sequence[Path], output: Path) -> list[Input]:
     return inputs
 
 
+def walk(paths: Sequence[Path]) -> Iterator[Input]:
+    """Without holding them all. A path that lies in another is passed over."""
+    real = {Path(os.path.realpath(path)): path for path in paths}
+    for place, path in real.items():
+        if not any(parent in real for parent in place.parents):
+            for found in _under(path):
+                yield from _listed(found)
+
+
 def mask_names(inputs: Sequence[Input]) -> dict[Path, Path]:
     """By each input's relative name: `<stem>.png`; where stems clash, as UIDs' do, the whole name."""
     stems = Counter(each.path.stem for each in inputs)

@@ -14,7 +14,7 @@ from service.dimse.archive import access, models
 from service.dimse.connection import Connection
 from service.dimse.negotiation import Rejection, Result
 from service.dimse.pdus import AssociateRequest, ContextResult, ProtocolError
-from service.dimse.services import Services
+from service.dimse.services import RequestHandler
 from service.dimse.transfer import PeerAbortError, Transfer
 from service.routing import Sender
 from workers import logs
@@ -29,7 +29,7 @@ class Association:
     """`vacancies` counts how many more may be open."""
 
     def __init__(
-        self, connection: Connection, config: Config, services: Services, vacancies: Semaphore
+        self, connection: Connection, config: Config, services: RequestHandler, vacancies: Semaphore
     ) -> None:
         self._connection, self._config = connection, config
         self._services, self._vacancies = services, vacancies

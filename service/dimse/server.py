@@ -9,7 +9,7 @@ from service import network
 from service.config import Config
 from service.dimse.association import Association
 from service.dimse.connection import Connection
-from service.dimse.services import Services
+from service.dimse.services import RequestHandler
 from workers import logs
 
 _HANDSHAKE_SECONDS = 10
@@ -19,7 +19,9 @@ _SPARE_CONNECTIONS = 128
 
 
 class Server:
-    def __init__(self, settings: Callable[[], Config], services: Services, listening: socket.socket) -> None:
+    def __init__(
+        self, settings: Callable[[], Config], services: RequestHandler, listening: socket.socket
+    ) -> None:
         self._settings, self._services, self._listening = settings, services, listening
         self._tls = network.tls_context(settings().dicom)
         self._vacancies = threading.Semaphore(settings().dicom.max_associations)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
+from typing import Protocol
 
 from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
@@ -19,6 +20,7 @@ from workers import logs
 from workers.codecs import syntaxes
 from workers.delivery.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
 from workers.delivery.dimse.messages import Command
+from workers.delivery.retrieval.source import Sink
 from workers.dicom import writing
 from workers.jobs.records import Door
 
@@ -26,6 +28,10 @@ SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211
 """PS3.7 annex C."""
 _MAX_REPORT_BYTES = 16 << 20
 """A report is held in memory. This is room for over 100,000 instances."""
+
+
+class RequestHandler(Protocol):
+    def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service: ...
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Services:
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
         if request.command is Command.C_STORE:
-            return Storage(self.intake(), sender, request, syntax)
+            return Storage(Arrival(self.intake(), Door.DICOM, sender), request, syntax)
         if request.command is Command.C_ECHO:
             return FixedResponse(request.response(SUCCESS))
         if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
@@ -52,16 +58,16 @@ class Services:
 class Storage:
     """One C-STORE."""
 
-    def __init__(self, intake: Intake, sender: Sender, request: Request, syntax: str) -> None:
-        self._arrival, self._request = Arrival(intake, Door.DICOM, sender), request
+    def __init__(self, sink: Sink, request: Request, syntax: str) -> None:
+        self._sink, self._request = sink, request
         self.write(writing.file_header(request.sop_class_uid, request.sop_instance_uid, syntax))
 
     def write(self, data: bytes | memoryview) -> None:
-        self._arrival.write(data)
+        self._sink.write(data)
 
     def finish(self) -> bytes:
         """It says success only if the instance is safe."""
-        refusal = self._arrival.finish()
+        refusal = self._sink.finish()
         return (
             self._request.response(refusal.status, refusal.cause)
             if refusal
@@ -69,7 +75,7 @@ class Storage:
         )
 
     def close(self) -> None:
-        self._arrival.close()
+        self._sink.close()
 
 
 class Reporting:

@@ -1,6 +1,7 @@
 """The keys by which a user chooses studies (PS3.4 C.6.2.1.2)."""
 
 import re
+from collections.abc import Collection
 from datetime import datetime
 
 from workers.delivery.retrieval.source import STUDY_UID, Keys, is_uid
@@ -32,6 +33,13 @@ def checked(match: Keys) -> dict[str, str]:
             raise MatchError(f"{keyword} is given twice")
         found[keyword] = _value(keyword, text.strip())
     return {keyword: value for keyword, value in found.items() if value != "*"}
+
+
+def has_modality(match: Keys, modalities: Collection[str]) -> bool:
+    """For a study that a peer has given. Matching on the modality is optional for it."""
+    if MODALITIES not in match or not modalities or "" in modalities:
+        return True
+    return not {each.strip().upper() for each in modalities}.isdisjoint(match[MODALITIES].split("\\"))
 
 
 def _value(keyword: str, text: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from itertools import groupby
 
 from workers.delivery.retrieval.listing import Listing, list_study
-from workers.delivery.retrieval.matching import MODALITIES
+from workers.delivery.retrieval.matching import has_modality
 from workers.delivery.retrieval.source import (
     Level,
     Listed,
@@ -57,7 +57,8 @@ class StudyFetch:
     def run(self) -> Attempt:
         """Raises `SourceError` and `StoppedError`."""
         self._listing = listing = list_study(self._source, self._uid, self._study.counted)
-        if self._is_of_another_modality():
+        modalities = self._study.modalities.split("\\") if self._study.modalities else listing.modalities
+        if not has_modality(self._pull.match_keys, modalities):
             return Attempt(is_unmatched=True)
         self._look()
         if self._was_pulled_before():
@@ -82,14 +83,6 @@ class StudyFetch:
         listing, missing = self._listing, len(self._missing)
         listed = len(listing.instances) - missing
         return listed if listing.is_whole else min(len(self._held), max(listed, listing.count - missing))
-
-    def _is_of_another_modality(self) -> bool:
-        """Matching on it is optional for a peer."""
-        wanted = self._pull.match_keys.get(MODALITIES)
-        found = self._study.modalities.split("\\") if self._study.modalities else self._listing.modalities
-        if not wanted or not found or "" in found:
-            return False
-        return {each.strip().upper() for each in found}.isdisjoint(wanted.split("\\"))
 
     def _was_pulled_before(self) -> bool:
         if self._store.settings.retention.jobs_days is None or self._received == self._listing.count:

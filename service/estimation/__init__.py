@@ -1,0 +1,1 @@
+"""What each profile would save, from a sample."""
