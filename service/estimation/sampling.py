@@ -22,8 +22,10 @@ PRECISION = 0.07
 """The half-width of an interval, over its estimate, at which sampling stops."""
 _Z = 2
 """Standard errors in a 95% interval, rounded up, since the variances are estimates too."""
-_RATIO_SPREAD, _SIZE_SPREAD = 0.35, 0.7
-"""How far a stratum's units are assumed to differ, over their mean."""
+_RATIO_SPREAD = 0.4
+"""How far a stratum's ratios are assumed to differ, over the most that ratios of that mean can."""
+_LEAST_SPREAD, _SIZE_SPREAD = 0.2, 0.7
+"""Over the mean: the least that is assumed, and what is assumed of sizes that are unknown."""
 _SMALL_SHARE = 0.01
 OTHERS = ("others", "")
 
@@ -76,6 +78,10 @@ class Stratum:
     def mean_size(self, name: str) -> float:
         return self._mean(size_under(name))
 
+    def ratio_spread(self, name: str) -> float:
+        after, before = self.mean_size(name), self.mean_size(NOW)
+        return max(_RATIO_SPREAD * math.sqrt(after * max(0, before - after)), _LEAST_SPREAD * after)
+
     @property
     def _rest(self) -> float:
         return max(0, self.weight - sum(each.weight for each in self.measured))
@@ -119,8 +125,7 @@ class Population:
         def residual(each: Measured) -> float:
             return each.sizes[name] - share * each.sizes[NOW]
 
-        spreads = ((each, _RATIO_SPREAD * each.mean_size(name)) for each in self.sampled)
-        variance = sum(each.variance(residual, spread) for each, spread in spreads)
+        variance = sum(each.variance(residual, each.ratio_spread(name)) for each in self.sampled)
         return Interval(share, _Z * math.sqrt(variance) / now)
 
     def next_strata(self, names: Sequence[str], count: int, *, at_least: int) -> list[Stratum]:
@@ -149,8 +154,8 @@ class Population:
         return chosen
 
     def _variance(self, stratum: Stratum, name: str, more: int = 0) -> float:
-        spread = _RATIO_SPREAD if self.has_known_size else _SIZE_SPREAD
-        return stratum.variance(size_under(name), spread * stratum.mean_size(name), more)
+        spread = stratum.ratio_spread(name) if self.has_known_size else _SIZE_SPREAD * stratum.mean_size(name)
+        return stratum.variance(size_under(name), spread, more)
 
 
 def size_under(name: str) -> Callable[[Measured], float]:

@@ -87,12 +87,15 @@ def expire(store: Store, worker: str | None = None) -> list[Job]:
         return [Job.of(row) for row in connection.execute(change.returning(jobs))]
 
 
-def waiting(store: Store, queue: Queue, overdue_seconds: float, limit: int) -> dict[str, Door]:
+def waiting(
+    store: Store, queue: Queue, overdue_seconds: float, limit: int, *, only_live: bool = False
+) -> dict[str, Door]:
     """The oldest jobs that could have started that long ago, each with how it came."""
     with store.database.reading() as connection:
         since = clock.now(connection) - overdue_seconds
         wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
         oldest = select(jobs.c.id, jobs.c.door).where(*wanted).order_by(jobs.c.number).limit(limit)
+        oldest = oldest.where(jobs.c.door != Door.PULL) if only_live else oldest
         return {job_id: Door(door) for job_id, door in connection.execute(oldest)}
 
 

@@ -40,9 +40,14 @@ class Sweeper:
         """Announce again the waiting jobs whose messages may be lost. Raises `RedisError`."""
         for queue in self._queues:
             wiped = bool(self._client.set(broker.key(f"{queue}.known"), 1, nx=True))
-            if not wiped and (broker.has_messages(self._client, queue) or not self._bell.is_idle):
+            if not wiped and (self._client.llen(broker.key(queue)) or not self._bell.is_idle):
                 continue
-            waiting = leases.waiting(self._store, queue, 0 if wiped else _OVERDUE_SECONDS, _MAX_REPUBLISHED)
+            # A pull may keep messages of low priority waiting for months, which a live job must not wait out.
+            only_live = not wiped and broker.has_messages(self._client, queue)
+            overdue_seconds = 0 if wiped else _OVERDUE_SECONDS
+            waiting = leases.waiting(
+                self._store, queue, overdue_seconds, _MAX_REPUBLISHED, only_live=only_live
+            )
             if waiting and self._client.set(broker.key(f"{queue}.sweeping"), 1, nx=True, ex=_OVERDUE_SECONDS):
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
                 for job_id, door in waiting.items():

@@ -60,7 +60,8 @@ class Site(Running):
             "down": free_port(),
             "scripted": free_port(),
         }
-        self.broker = broker.client(StoreSettings(data=self.data))
+        self.settings = StoreSettings(data=self.data)
+        self.broker = broker.client(self.settings)
         self.configure()
 
     def configure(self, limits="", plain_settings=""):

@@ -5,6 +5,10 @@ from datetime import datetime
 from tests.instances import write_instance
 from tests.services import PATIENCE_SECONDS, until
 from tests.sources import ScriptedArchive, fill, study, uids
+from workers.jobs.records import Queue
+from workers.jobs.store import Store
+from workers.tasks.bell import Bell
+from workers.tasks.sweep import Sweeper
 
 
 def scripted(site, studies, *script):
@@ -73,7 +77,9 @@ def test_a_backlog_holds_a_pull_back_and_live_instances_overtake_it(site, tmp_pa
         waiting = site.pull_when(pull, lambda now: now["waiting"] and now["studies_done"])
         assert (waiting["waiting"], waiting["received"]) == ("4 or more jobs are queued", 4)
         queued, live = site.jobs_of(*studies), site.upload(write_instance(tmp_path / "live.dcm"))
-        until(lambda: site.broker.exists("pacspress.stills"))
+        until(lambda: site.broker.delete("pacspress.stills"))  # as if its message had been lost
+        sweeper = Sweeper(Store.open(site.settings), Bell(site.settings), site.broker, [Queue.STILLS])
+        until(lambda: sweeper.republish() or site.broker.exists("pacspress.stills"))
     finally:
         worker.resume()
     assert site.ended(pull)["received"] == 8

@@ -23,6 +23,8 @@ from workers.tasks.pulls.study import StudyFetch
 _POLL_SECONDS = 1
 _IDLE_SECONDS = 2
 _SAVE_SECONDS = 1
+_LOG_SECONDS = 300
+"""At the limit of its backlog, a pull waits again after every study."""
 
 
 class Inlet(Protocol):
@@ -51,6 +53,7 @@ class Puller:
         self._idle: list[tuple[Peer, Source, float]] = []
         """Connections that the next study can use, each with when it was last used."""
         self._served_at: dict[int, float] = {}
+        self._log_at: dict[str, float] = {}
         self._tidy_at, self._is_closed = 0.0, False
         self._wait_seconds: float = 0
         leases.expire(current(), worker)
@@ -116,8 +119,9 @@ class Puller:
         cause = cause_to_stop or limits.cause_to_wait(store, _destinations(store, pull, peer))
         if cause != pull.waiting:
             leases.note_waiting(store, pull, cause)
-            if cause:
-                logs.info("pull waits", pull=pull.id, cause=cause)
+        if cause and time.monotonic() >= self._log_at.get(cause, 0):
+            logs.info("pull waits", pull=pull.id, cause=cause)
+            self._log_at[cause] = time.monotonic() + _LOG_SECONDS
         now = store.database.now()
         if cause_to_stop or pull.state not in ACTIVE or now < pull.retry_at:
             return cause_to_stop is None
