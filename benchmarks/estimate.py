@@ -113,9 +113,8 @@ def main():
         rows.append((f"`{profile}`", f"{real / 1e6:.1f}", f"{worst:+.1%}", f"{held} of {len(told)}", cpu))
     first = estimates[0][0][0]
     tried = sorted(each["sampled"] for (each,), *_ in estimates)
-    print(
-        f"{first['instances']:,} files, {first['now']['bytes'] / 1e6:.0f} MB; {tried[0]} to {tried[-1]} tried\n"
-    )
+    megabytes = first["now"]["bytes"] / 1e6
+    print(f"{first['instances']:,} files, {megabytes:.0f} MB; {tried[0]} to {tried[-1]} tried\n")
     print_table(
         ("Profile", "Real total, MB", "Worst error", "Within the interval", "CPU, told over real"), rows
     )
