@@ -82,12 +82,13 @@ def _better(plain: Levels, fitted: Levels, frames: Frame, layout: _Layout) -> Le
     tops = (2 * np.arange(_TRIAL_BANDS) + 1) * height // (2 * _TRIAL_BANDS)
     rows = np.unique(np.minimum(tops[:, None] + np.arange(_TRIAL_ROWS), height - 1))
     trial, bands = frames[len(frames) // 2, rows][None], replace(layout, inside=layout.inside[rows])
-    share = trial.size / frames.size
-    return min(
-        plain,
-        fitted,
-        key=lambda each: len(_encoded(trial, Kind.PIXELS, each, bands)) + share * len(each.packed()),
-    )
+
+    def cost(table: Levels) -> float:
+        return (
+            len(_encoded(trial, Kind.PIXELS, table, bands)) + len(table.packed()) * trial.size / frames.size
+        )
+
+    return min(plain, fitted, key=cost)
 
 
 def _encoded(
@@ -154,6 +155,10 @@ class _CheckedFrames(Sequence[Frame]):
     def __len__(self) -> int:
         return len(self._checksums) - 1
 
+    def __iter__(self) -> Iterator[Frame]:
+        """`Sequence`'s own would take any `IndexError` for the end."""
+        return map(self.__getitem__, range(len(self)))
+
     @overload
     def __getitem__(self, index: int) -> Frame: ...
     @overload
@@ -168,10 +173,8 @@ class _CheckedFrames(Sequence[Frame]):
 
     def _next(self) -> Frame:
         frame, number = next(self._source, None), len(self._frames)
-        if (
-            frame is None
-            or container.checksum([frame], self._checksums[number]) != self._checksums[number + 1]
-        ):
+        before, after = self._checksums[number : number + 2]
+        if frame is None or container.checksum([frame], before) != after:
             self._source = iter(())  # so that asking again fails again
             raise CodecError("an archive group did not decode to the frames that its checksum names")
         if number == len(self) - 1:

@@ -31,9 +31,7 @@ _MODES = 5
 # Errors are numbered. A symbol stands for a range of numbers, and extra bits say which.
 _FIRST_NUMBERS = np.array([*range(25), 26, 28, 32, 40, 56, 88, 152], np.int32)
 _EXTRA_BITS = np.array([0] * 24 + [1, 1, 2, 3, 4, 5, 6], np.int32)
-_SYMBOLS = (np.searchsorted(_FIRST_NUMBERS, np.arange(_FIRST_NUMBERS[-1] + 1), side="right") - 1).astype(
-    np.int32
-)
+_SYMBOLS = np.repeat(np.arange(symbols.COUNT, dtype=np.int32), [*1 << _EXTRA_BITS, 1])
 _ESCAPE = symbols.COUNT - 1
 _ACTIVITY_CLASSES = 36
 """Two for each doubling, up to errors of 16 bits."""
@@ -49,6 +47,14 @@ class _Channel(NamedTuple):
     """Of the last segment that was coded in each column of segments, and one more."""
     sums: Words
     """For each pixel of a segment, its prediction from all rows but its own."""
+
+
+class _Prediction(NamedTuple):
+    expected: int
+    sign: int
+    """The side of `expected` on which the prediction lay before it was rounded."""
+    situation: int
+    activity: int
 
 
 class Model:
@@ -151,7 +157,7 @@ def _code_segment(
     for pixel in range(_SEGMENT):
         sums[pixel] = fitting.ONE // 2
     by_west = by_second_west = by_third_west = 0
-    for tap in range(len(taps)):
+    for tap in range(len(taps)):  # those in this row must wait for their pixels
         offset, weight = taps[tap, 0], read(weights, tap)
         if offset == -1:
             by_west = weight
@@ -169,16 +175,8 @@ def _code_segment(
         total += by_second_west * read(levels, at - 2) + by_west * read(levels, at - 1)
         situation, expected = _expectation(plane, at, total, top_level)
         sign = 1 if total & fitting.ONE // 2 or situation >= _FLAT else -1
-        level = _code_level(
-            coder,
-            state.by_activity,
-            situation,
-            _activity(plane, at),
-            expected,
-            sign,
-            top_level,
-            read(levels, at),
-        )
+        prediction = _Prediction(expected, sign, situation, _activity(plane, at))
+        level = _code_level(coder, state.by_activity, prediction, top_level, read(levels, at))
         levels[np.uint64(at)], plane.errors[np.uint64(at)] = level, abs(level - expected)
 
 
@@ -215,23 +213,14 @@ def _activity(plane: Plane, at: int) -> int:
     nearest = read(errors, at - 1) + read(errors, above)
     near = read(errors, at - 2) + read(errors, above - stride) + read(errors, above - 2)
     near += read(errors, above - 1) + read(errors, above + 1) + read(errors, above + 2)
-    return (
-        3 * nearest + near + 2 * read(errors, there) + read(errors, there + 1) + read(errors, there + stride)
-    )
+    in_reference = 2 * read(errors, there) + read(errors, there + 1) + read(errors, there + stride)
+    return 3 * nearest + near + in_reference
 
 
 @inlined
-def _code_level(
-    coder: Coder,
-    table: Words,
-    situation: int,
-    activity: int,
-    expected: int,
-    sign: int,
-    top_level: int,
-    level: int,
-) -> int:
-    """The errors in order are 0, +1, -1, +2 and so on, where + is the side that `sign` gives."""
+def _code_level(coder: Coder, table: Words, prediction: _Prediction, top_level: int, level: int) -> int:
+    """The errors in order are 0, +1, -1, +2 and so on, where + is the likelier side."""
+    expected, sign, situation, activity = prediction
     activity_class = log2(activity + 8) - log2(8) >> 7
     shift = max(0, min((activity_class >> 1) - 3, _MOST_SHIFT)) if situation < _FLAT else 0
     number = symbol = 0

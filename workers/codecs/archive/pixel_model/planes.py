@@ -151,9 +151,8 @@ def is_inside(plane: Plane, at: int) -> bool:
 def pad(plane: Plane, at: int) -> None:
     """A pixel outside the mask is not coded. It repeats a neighbour, so that the mask makes no edge."""
     above = at - plane.stride
-    copy(
-        plane, at, above + 1 if is_inside(plane, above + 1) else above if is_inside(plane, above) else at - 1
-    )
+    source = above + 1 if is_inside(plane, above + 1) else above if is_inside(plane, above) else at - 1
+    copy(plane, at, source)
 
 
 @inlined
