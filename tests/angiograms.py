@@ -1,10 +1,13 @@
 """Angiograms for tests and benchmarks: real anatomy to collimate, and DICOM files to put frames in."""
 
 import cv2
+import imagecodecs
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, XRayAngiographicImageStorage, generate_uid
+
+from tests.peers import corpus
 
 # Corpus files, each with the share to trim from every side so that none of its own border is left.
 ANATOMY = {
@@ -32,6 +35,26 @@ def anatomy(path, *, size, frames, darkest=0.08):
     cut = run[np.minimum(np.arange(first, first + frames), len(run) - 1), trim:-trim, trim:-trim]
     scaled = np.stack([cv2.resize(f.astype("f4"), (size, size), interpolation=cv2.INTER_CUBIC) for f in cut])
     return np.interp(scaled, np.quantile(scaled[0], [0.001, 0.999]), [darkest, 0.75]).astype("f4")
+
+
+def real_shadow(name):
+    """The frames of an image in the folder beside the corpus, and the rough outline of its field."""
+    outline = imagecodecs.png_decode(corpus(f"../shadows/{name}.field.png").read_bytes())
+    return read_frames(corpus(f"../shadows/{name}.dcm")), outline > 0
+
+
+def deepest_change(frames, field, outline):
+    """How far inside an outline a pixel is changed, as a share of the frame's shorter side."""
+    depths = cv2.distanceTransform(outline.astype("u1"), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+    return depths[~field.keep & (frames != field.fill).any(axis=0)].max(initial=0) / min(outline.shape)
+
+
+def saving(frame, keep, fill=None):
+    """The share of a frame's size in JPEG-LS that flattening saves. The default value is the median."""
+    if keep.all():
+        return 0.0
+    flattened = np.where(keep, frame, np.median(frame[~keep]) if fill is None else fill).astype(frame.dtype)
+    return 1 - len(imagecodecs.jpegls_encode(flattened)) / len(imagecodecs.jpegls_encode(frame))
 
 
 def dice(one, other):

@@ -12,8 +12,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.angiography.curves import Circle, Line, fit_curves
+from workers.angiography.curves import OUTSIDE, Circle, Line, fit_curves
 from workers.angiography.edges import SPACING, Edge, Points, find_edges, turned
+from workers.angiography.leakage import leaks
 from workers.angiography.summary import Image, Mask
 
 MARGIN = 1.7  # profile steps kept beyond the outermost foot
@@ -50,6 +51,14 @@ class Blades:
         """Edge points that lie in the shade."""
         beyond = self.edge.feet @ self.normals.T - self.offsets
         return self.edge.feet[(beyond > self.edge.tolerance).any(axis=1)]
+
+    def leak(self, image: Image, *, clear_from: float, step: float) -> bool:
+        """Whether any straight blade lets anatomy through, judged from `clear_from` pixels behind it."""
+        ends = self.offsets[:, None, None] * self.normals[:, None] + self.spans[..., None] * turned(self.normals)[:, None]
+        return any(
+            leaks(image, each, normal, behind=(clear_from, np.inf), step=step)
+            for each, normal in zip(ends, self.normals, strict=True)
+        )
 
     def clear_of(self, points: Points) -> Self:
         """The blades that shade none of the points."""
@@ -103,6 +112,9 @@ def _blades(edge: Edge, step: float, shape: tuple[int, ...]) -> Blades | None:
     rows = [_tangents(c) if isinstance(c, Circle) else _straight(c, edge.tolerance) for c in curves]
     table = np.vstack(_without_slivers(rows, shape))
     offsets = table[:, 2] + MARGIN * step
+    # Processing can leave the edge ragged. A lone foot just behind a blade moves it, and does not refute it.
+    behind = (edge.feet @ table[:, :2].T - offsets) / edge.tolerance
+    offsets += np.where((behind > 1) & (behind < OUTSIDE), behind, 0).max(axis=0) * edge.tolerance
     return Blades(table[:, :2], offsets, table[:, 3:5], table[:, 5], edge, backed / edge.sought)
 
 

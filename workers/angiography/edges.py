@@ -41,9 +41,9 @@ class _Falls:
 
 def find_edges(image: Image, outline: Points, *, step: float) -> Iterator[Edge]:
     """The edge near a rough convex outline, as each blur shows it. `step` is a profile step in pixels."""
-    points = _spaced(outline, SPACING * step)
+    points = spaced(outline, SPACING * step)
     normals = _normals(points, 3)
-    in_view = _within(points + normals * 8 * step, image.shape)
+    in_view = within(points + normals * 8 * step, image.shape)
     points, normals = points[in_view], normals[in_view]
     if len(points) < FEWEST_POINTS:
         return
@@ -70,7 +70,7 @@ def _falls(
     """On the profile through each point, the outermost fall that stands clear of the noise."""
     smooth = cv2.GaussianBlur(profiles, (2 * round(2.5 * blur) + 1, 1), blur, borderType=cv2.BORDER_REPLICATE)
     slope = -np.gradient(smooth, axis=1)
-    noise = _slope_noise(slope[_within(points + normals * 0.75 * REACH * step, shape)])
+    noise = _slope_noise(slope[within(points + normals * 0.75 * REACH * step, shape)])
     index, rows = np.arange(2 * REACH + 1), np.arange(len(points))
     # Measured against the slope further out, so that the gentle fall of scatter is not taken for an edge.
     beyond = cv2.erode(slope, np.ones((1, WIDEST_PENUMBRA + 1), np.uint8), anchor=(0, 0))
@@ -86,7 +86,7 @@ def _falls(
     shoulder = inner + _crossing(slope[rows, inner], slope[rows, inner + 1], level)
     middle = points + normals * (((foot + shoulder) / 2 - REACH) * step)[:, None]
     half_width = np.sqrt(np.maximum(((foot - shoulder) / 2) ** 2 - 2 * blur**2, 1))  # less what blur added
-    room = _within(middle + normals * ((half_width + 2) * step)[:, None], shape)
+    room = within(middle + normals * ((half_width + 2) * step)[:, None], shape)
     seen = (peak > 0) & (half_width <= WIDEST_PENUMBRA) & room
     return _Falls(middle, half_width * step, seen)
 
@@ -127,7 +127,7 @@ def _smoothed(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.asarray(np.median(windows, axis=1))
 
 
-def _spaced(outline: Points, spacing: float) -> Points:
+def spaced(outline: Points, spacing: float) -> Points:
     closed = np.vstack([outline, outline[:1]])
     travelled = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(closed, axis=0).T))])
     stops = np.arange(0, travelled[-1], spacing)
@@ -147,5 +147,5 @@ def unit(vectors: Points) -> Points:
     return np.asarray(vectors / np.maximum(np.hypot(*vectors.T), 1e-9)[:, None])
 
 
-def _within(points: Points, shape: tuple[int, ...]) -> Mask:
+def within(points: Points, shape: tuple[float, ...]) -> Mask:
     return np.asarray(((points >= 0) & (points <= [shape[1] - 1, shape[0] - 1])).all(axis=1))

@@ -1,4 +1,7 @@
-"""Searching a supposed shadow for anything but noise and scatter. Masks here have one value a block."""
+"""Searching a supposed shadow for anything but noise and scatter.
+
+Masks here have one value a block, and lengths are in blocks. A level is one step of the stored values.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,14 +21,65 @@ from workers.angiography.summary import (
     parts_with,
 )
 
-FEWEST_SAMPLES = 100
-# By scale in blocks: the most noise that is believed, as a share of that at the finest scale. White noise
-# gives 1 / scale. Texture grows with scale instead, and must not pass for noise.
+# Noise
+FEWEST_SAMPLES = 100  # with fewer, the quartiles that measure the noise are themselves too noisy
+MOST_SAMPLES = 4000  # more would not make those quartiles better
+ROUNDING_NOISE = 0.3  # levels: the deviation that rounding alone gives, 1 / √12
+NOISE_TAIL = 12.5  # spans from median to upper quartile: about 6.5 deviations, which no block reaches by chance
+GAIN_WINDOW = 9  # wide enough to measure noise to a few percent, and narrower than scatter's reach
+GAIN_CAP = 4  # times the usual noise; a rougher block holds a mark, and must not raise its neighbours' limit
+MOST_GAIN = 3  # noise grows with the root of the dose, so this allows nine times the usual scatter
+# By scale: the most noise that is believed, as a share of that at the finest scale. White noise gives
+# 1 / scale. Texture grows with scale instead, and must not pass for noise.
 NOISE_CEILING = {1: 1.0, 2: 0.72, 4: 0.42, 8: 0.35}
+
+# Marks
+SPIKE_NOISE = 7  # deviations; one pixel in 10^11 is so far out by chance
+LEAST_MARK = 2  # levels; one level is rounding
+SPIKE_SLOPE = 0.4  # of the range of three blocks: on an even slope, a block's corner is under this from its mean
+MARK_NOISE = 5  # deviations of a pixel, and so ten or more of a block's mean
+BRIGHT_MARK_WIDTH = 15  # wider than the strokes of lettering and of lead markers
+DARK_MARK_WIDTH = 7  # dark marks are wires and defects; a wider dip may be anatomy, and is left to be a doubt
+TAIL_WINDOW = 9  # spans the penumbra, from the field to the shadow
+TAIL_UNEVENNESS = 0.12  # of the range in that window: the tail is uneven in proportion to the field beside it
+LEDGE_SHARE = 0.25  # of that range; past its foot, a penumbra has less than this left
+LEDGE_NOISE = 3  # deviations added to that, with one level for rounding
+LETTERING_CONTRAST = 0.3  # of the field's; lettering is drawn to be read, so a dimmer mark may be anatomy
+TALLEST_LETTERING = 0.1  # of the image's side
+MARK_BORDER = 2  # around a mark, where its blur would pass for structure
+
+# Structure
 # By scale: the detail that scatter may show, as a share of its local range. A step shows 0.25 or more.
 SCATTER_DETAIL = {1: 0.04, 2: 0.05, 4: 0.07, 8: 0.14}
+LEAST_DETAIL = 0.4  # levels; rounding turns a smooth slope into steps that show this much
+PATTERN_NOISE = 0.1  # of a pixel's noise: a detector's fixed pattern, which no averaging removes
+HALO_DETAIL = 0.01  # of the field's contrast: the halo that processing leaves, at the coarsest scale only
+FAINT_SHARE = 1 / 3  # of the limit, or two deviations: noise reaches it here and there, but not all around
+EDGE_LENGTH = 16  # along which a faint edge is summed, which cuts the noise to a quarter
+EDGE_TURN_DEGREES = 15  # an edge half of this askew drifts by two blocks over that length
+EDGE_SCATTER = 0.06  # of the range across the edge, as in SCATTER_DETAIL
+EDGE_PATTERN = 0.05  # as PATTERN_NOISE, less what summing along the edge removes
 _ACROSS = np.repeat(np.array([1, -3, 3, -1], np.float32), 2) / 4  # blind to slopes and bends
-_LENGTH = 16  # blocks along which a faint edge is summed
+
+# Dips along the edge
+DIP_REACH = 2  # beyond the fringe; anatomy that hides the edge starts there
+DIP_WINDOW = 15  # in which the shadow further out is the reference
+DIP_REFERENCE = 0.15  # the share of that window that must be such shadow for its range to be known
+DIP_DEPTH = 0.03  # of the level: the undershoot that mild edge enhancement leaves
+DIP_NOISE = 0.8  # deviations of a pixel, and so five or more of a mean over nine blocks
+DIP_ROUNDING = 0.5  # levels
+
+# Change over time
+FLICKER_QUANTILE = 0.25  # the calmest quarter of the shadow shows the beam's flicker alone
+FLICKER_FACTOR = 3  # flicker grows with scatter, which varies about this much over a shadow
+SCATTERED_CHANGE = 0.3  # the most of the field's change that scatter carries into the shadow
+SCATTER_WINDOW = 31  # how far it carries it
+CHANGE_WINDOW = 5  # a blush of contrast is at least this wide; finer change shows as detail in one frame
+CHANGE_NOISE = 4.5  # median deviations of one block's swing: three deviations, and fifteen of that window's
+LEAST_CHANGE = 0.5  # deviations of a pixel, and at least one level
+PEAK_WINDOW = 33  # a change wider than this is judged by its size, not by its shape
+PEAK_SHARE = 0.5  # of the change around it, by which a peak must stand out
+PEAK_SCATTER = 0.3  # of the scattered change, which is smooth and so forms only low peaks
 
 
 @dataclass(frozen=True)
@@ -47,25 +101,37 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     grain = float(np.median(run.grain[shadow]))
     if grain == 0:  # a drawn shape, since a shadow has noise; and flat, it costs nothing to keep
         return None
-    noise = max(grain, 0.3)  # rounding alone gives 0.3
+    noise = max(grain, ROUNDING_NOISE)
     gain = _noise_gain(run.grain, shadow, noise)
-    peaks = block_extremes(run.brightest, run.block, np.maximum)
-    troughs = block_extremes(run.darkest, run.block, np.minimum)
-    excursion = np.maximum(peaks - run.high, run.low - troughs) / gain
-    # Single pixels far from their block's mean, more than the block's slope explains: fine print, or defects.
-    sloping = 0.4 * np.maximum(*(_morphology(image, cv2.MORPH_GRADIENT, 3) for image in (run.high, run.low)))
-    spikes = excursion > max(_beyond_noise(excursion[shadow]), 7 * noise, 2) + sloping * fringe
-    spikes = spikes & (shadow | fringe) | _ledges(run, gain * noise) & fringe
+    spikes = _spikes(run, shadow, fringe, gain, noise) | _ledges(run, gain * noise) & fringe
     marks, heights = _marks(run, shadow | fringe, gain * noise)
-    clear = shadow & ~grown(marks | spikes, 2)
+    unmarked = ~grown(marks | spikes, MARK_BORDER)
+    clear = shadow & unmarked
     doubts = (
         _structure(run, clear, gain, noise, contrast) | _change(run, clear, gain, noise) | _sprawling(marks)
     )
     doubts |= _long_edges(run, clear, gain, noise)
-    doubts |= _troughs(run, clear, fringe & ~grown(marks | spikes, 2), noise)
+    doubts |= _dips(run, clear, fringe & unmarked, noise)
     # Dim, and joined to the field: that is more field, where lettering would be bright.
-    joined = parts_with(marks, fringe) & ~parts_with(marks, heights > 0.3 * contrast)
+    joined = parts_with(marks, fringe) & ~parts_with(marks, heights > LETTERING_CONTRAST * contrast)
     return Findings(examined, marks | spikes, doubts | (joined & ~grown(~shadow, 1)))
+
+
+def changes_over_time(run: Summary, shadow: Mask) -> bool:
+    """Whether any of a shadow changes softly between frames."""
+    if not shadow.any():
+        return False
+    noise = max(float(np.median(run.grain[shadow])), ROUNDING_NOISE)
+    return bool(_change(run, shadow, _noise_gain(run.grain, shadow, noise), noise).any())
+
+
+def beyond_noise(sizes: Image, tail: float = NOISE_TAIL) -> float:
+    """The size that noise does not reach, from the bulk of a sample.
+
+    By default it comes to about 6.5 deviations whether each size is one normal value or the largest of a thousand.
+    """
+    median, upper = np.quantile(sizes[:: 1 + len(sizes) // MOST_SAMPLES], [0.5, 0.75])
+    return float(median + tail * (upper - median))
 
 
 def _fits(region: Mask, scale: int, axis: int) -> Mask:
@@ -77,36 +143,38 @@ def _fits(region: Mask, scale: int, axis: int) -> Mask:
 
 def _noise_gain(grain: Image, shadow: Mask, noise: float) -> Image:
     """The noise around each block over the shadow's median: it is greater where there is more scatter."""
-    local = _blurred_within(np.minimum(grain, 4 * noise), shadow, 9)
-    return np.asarray(np.clip(local / noise, 1, 3), np.float32)
+    local = _blurred_within(np.minimum(grain, GAIN_CAP * noise), shadow, GAIN_WINDOW)
+    return np.asarray(np.clip(local / noise, 1, MOST_GAIN), np.float32)
 
 
-def _beyond_noise(sizes: Image) -> float:
-    """The size that noise does not reach, from the bulk of a sample.
+def _spikes(run: Summary, shadow: Mask, fringe: Mask, gain: Image, noise: float) -> Mask:
+    """Single pixels far from their block's mean, more than its slope explains: fine print, or defects."""
+    peaks = block_extremes(run.brightest, run.block, np.maximum)
+    troughs = block_extremes(run.darkest, run.block, np.minimum)
+    excursion = np.maximum(peaks - run.high, run.low - troughs) / gain
+    limit = max(beyond_noise(excursion[shadow]), SPIKE_NOISE * noise, LEAST_MARK)
+    return np.asarray((excursion > limit + SPIKE_SLOPE * _local_range(run) * fringe) & (shadow | fringe))
 
-    It comes to about 6.5 deviations whether each size is one normal value or the largest of a thousand.
-    """
-    median, upper = np.quantile(sizes[:: 1 + len(sizes) // 4000], [0.5, 0.75])
-    return float(median + 12.5 * (upper - median))
+
+def _local_range(run: Summary) -> Image:
+    return np.asarray(np.maximum(*(_morphology(each, cv2.MORPH_GRADIENT, 3) for each in (run.high, run.low))))
 
 
 def _marks(run: Summary, outside: Mask, noise: Image) -> tuple[Mask, Image]:
     """What is narrow, crisp and far brighter or darker than its surroundings, and by how much."""
     bright = np.where(outside, run.high, np.float32(run.high.max()))
-    raised = _morphology(bright, cv2.MORPH_TOPHAT, 15)
-    heights = np.maximum(raised, _morphology(run.low, cv2.MORPH_BLACKHAT, 7))
-    floor = np.maximum(5 * noise, 2)
-    steps = np.maximum(*(_morphology(image, cv2.MORPH_GRADIENT, 3) for image in (run.high, run.low)))
-    # The penumbra's tail is uneven in proportion to the field beside it.
-    clear = heights > floor + 0.12 * _morphology(run.high, cv2.MORPH_GRADIENT, 9)
-    return parts_with(clear & outside, steps > floor), heights
+    raised = _morphology(bright, cv2.MORPH_TOPHAT, BRIGHT_MARK_WIDTH)
+    heights = np.maximum(raised, _morphology(run.low, cv2.MORPH_BLACKHAT, DARK_MARK_WIDTH))
+    floor = np.maximum(MARK_NOISE * noise, LEAST_MARK)
+    clear = heights > floor + TAIL_UNEVENNESS * _morphology(run.high, cv2.MORPH_GRADIENT, TAIL_WINDOW)
+    return parts_with(clear & outside, _local_range(run) > floor), heights
 
 
 def _ledges(run: Summary, noise: Image) -> Mask:
     """Where more of the field's brightness is left than a penumbra's tail would have."""
-    window = np.ones((9, 9), np.uint8)
+    window = np.ones((TAIL_WINDOW, TAIL_WINDOW), np.uint8)
     darkest, brightest = cv2.erode(run.high, window), cv2.dilate(run.high, window)
-    return np.asarray(run.high - darkest > 0.25 * (brightest - darkest) + 3 * noise + 1)
+    return np.asarray(run.high - darkest > LEDGE_SHARE * (brightest - darkest) + LEDGE_NOISE * noise + 1)
 
 
 def _morphology(image: Image, operation: int, side: int) -> Image:
@@ -115,18 +183,19 @@ def _morphology(image: Image, operation: int, side: int) -> Image:
     return np.asarray(done[side:-side, side:-side], np.float32)
 
 
-def _troughs(run: Summary, shadow: Mask, fringe: Mask, noise: float) -> Mask:
+def _dips(run: Summary, shadow: Mask, fringe: Mask, noise: float) -> Mask:
     """Dips along the edge: anatomy so dense that it is darker than all the shadow just beyond it."""
-    near = grown(fringe, 2) & (shadow | fringe)
+    near = grown(fringe, DIP_REACH) & (shadow | fringe)
     beyond = shadow & ~near
-    level, window = _blurred_within(run.mean, beyond, 3), np.ones((15, 15), np.uint8)
+    level, window = _blurred_within(run.mean, beyond, 3), np.ones((DIP_WINDOW, DIP_WINDOW), np.uint8)
     lowest = cv2.erode(np.where(beyond, level, np.float32(np.inf)), window)
     highest = cv2.dilate(np.where(beyond, level, np.float32(-np.inf)), window)
-    near &= cv2.blur(beyond.astype(np.float32), window.shape, borderType=cv2.BORDER_CONSTANT) > 0.15
+    near &= cv2.blur(beyond.astype(np.float32), window.shape, borderType=cv2.BORDER_CONSTANT) > DIP_REFERENCE
     # Where the shadow slopes, it may go on falling as far again.
     least = 2 * lowest[near] - highest[near]
+    least -= DIP_DEPTH * np.abs(least) + DIP_NOISE * noise + DIP_ROUNDING
     found = np.zeros_like(near)
-    found[near] = _blurred_within(run.mean, near, 3)[near] < least - 0.03 * np.abs(least) - 0.8 * noise - 0.5
+    found[near] = _blurred_within(run.mean, near, 3)[near] < least
     return found
 
 
@@ -138,7 +207,7 @@ def _blurred_within(image: Image, region: Mask, side: int) -> Image:
 def _sprawling(marks: Mask) -> Mask:
     """Marks too large to be lettering: a line of text may be long, but it is not tall as well."""
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(marks.astype(np.uint8))
-    large = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].min(axis=1) > max(marks.shape) / 10
+    large = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].min(axis=1) > TALLEST_LETTERING * max(marks.shape)
     return np.asarray(large[labels] & marks)
 
 
@@ -152,11 +221,12 @@ def _structure(run: Summary, shadow: Mask, gain: Image, noise: float, contrast: 
             if not valid.any():
                 break
             spread = cv2.dilate(run.high, window) - cv2.erode(run.high, window)
-            allowed = SCATTER_DETAIL[scale] * spread + max(0.4, 0.1 * noise, 0.01 * contrast * (scale == 8))
+            halo = HALO_DETAIL * contrast if scale == max(NOISE_CEILING) else 0
+            allowed = SCATTER_DETAIL[scale] * spread + max(LEAST_DETAIL, PATTERN_NOISE * noise, halo)
             for alone in (False, True):
                 sizes = run.transient.get((scale, axis)) if alone else detail(run.mean, scale, axis)
                 if sizes is not None:
-                    limit = _beyond_noise(sizes[valid] / gain[valid])
+                    limit = beyond_noise(sizes[valid] / gain[valid])
                     limit = min(limit, ceiling * finest.setdefault(alone, limit))
                     excess = np.asarray(sizes / (limit * gain + allowed) * valid, np.float32)
                     found |= excess > 1 if alone or scale == 1 else _telling(excess, valid, scale)
@@ -164,9 +234,9 @@ def _structure(run: Summary, shadow: Mask, gain: Image, noise: float, contrast: 
 
 
 def _telling(excess: Image, valid: Mask, scale: int) -> Mask:
-    """Over the limit at one place, or over a third of it all around, as along a faint edge."""
+    """Over the limit at one place, or over a share of it all around, as along a faint edge."""
     around = cv2.blur(np.square(np.minimum(excess, 1)), (5 * scale, 5 * scale))
-    return np.asarray((excess > 1) | (valid & (around > 1 / 9) & (excess > 1 / 3)))
+    return np.asarray((excess > 1) | (valid & (around > FAINT_SHARE**2) & (excess > FAINT_SHARE)))
 
 
 def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
@@ -176,7 +246,7 @@ def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
     """
     rows, columns = shadow.shape
     found = np.zeros_like(shadow)
-    for degrees in range(0, 90, 15):
+    for degrees in range(0, 90, EDGE_TURN_DEGREES):
         turn = cv2.getRotationMatrix2D((0, 0), degrees, 1)
         corners = np.array([[0, 0], [columns, 0], [0, rows], [columns, rows]]) @ turn[:, :2].T
         turn[:, 2] = -corners.min(axis=0)
@@ -194,14 +264,15 @@ def _long_edges(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
 
 def _steps(mean: NDArray[Any], inside: NDArray[Any], gain: NDArray[Any], noise: float) -> Mask:
     """Where the level steps from one column to the next, all along several rows."""
-    window = np.ones((_LENGTH, len(_ACROSS)), np.uint8)
+    window = np.ones((EDGE_LENGTH, len(_ACROSS)), np.uint8)
     valid = cv2.erode(inside, window, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)) == 255
     if np.count_nonzero(valid) >= FEWEST_SAMPLES:
-        along = cv2.blur(mean, (1, _LENGTH))
+        along = cv2.blur(mean, (1, EDGE_LENGTH))
         sizes = np.abs(cv2.filter2D(along, -1, _ACROSS[None])[valid])
         spread = cv2.morphologyEx(along, cv2.MORPH_GRADIENT, window[:1])[valid]
         scale = gain[valid]
-        valid[valid] = sizes > _beyond_noise(sizes / scale) * scale + 0.06 * spread + max(0.4, 0.05 * noise)
+        allowed = EDGE_SCATTER * spread + max(LEAST_DETAIL, EDGE_PATTERN * noise)
+        valid[valid] = sizes > beyond_noise(sizes / scale) * scale + allowed
         return np.asarray(valid)
     return np.zeros(valid.shape, np.bool_)
 
@@ -211,14 +282,17 @@ def _change(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
     if not shadow.any():
         return shadow
     swing, level = run.high - run.low, np.maximum(run.mean, 1)
-    usual = np.maximum(
-        np.quantile(swing[shadow] / level[shadow], 0.25) * level, np.quantile(swing[shadow], 0.25)
+    flicker = np.maximum(
+        np.quantile(swing[shadow] / level[shadow], FLICKER_QUANTILE) * level,
+        np.quantile(swing[shadow], FLICKER_QUANTILE),
     )
-    scattered = 0.3 * cv2.blur(cv2.blur(swing * ~shadow, (31, 31)), (31, 31))
-    smooth = _blurred_within(swing, shadow, 5)
-    floor = gain * max(4.5 * float(np.median(np.abs(swing - smooth)[shadow])), 0.5 * noise, 1)
-    wide = smooth > 3 * usual + scattered + floor
+    window = (SCATTER_WINDOW, SCATTER_WINDOW)
+    scattered = SCATTERED_CHANGE * cv2.blur(cv2.blur(swing * ~shadow, window), window)
+    smooth = _blurred_within(swing, shadow, CHANGE_WINDOW)
+    roughness = float(np.median(np.abs(swing - smooth)[shadow]))
+    floor = gain * max(CHANGE_NOISE * roughness, LEAST_CHANGE * noise, 1)
+    wide = smooth > FLICKER_FACTOR * flicker + scattered + floor
     # Scatter changes most beside the field, so a change that peaks anywhere else is something else.
-    bump = _morphology(np.where(shadow, smooth, np.float32(swing.max())), cv2.MORPH_TOPHAT, 33)
-    peaked = bump > 0.5 * (smooth - bump) + 0.3 * scattered + floor
+    bump = _morphology(np.where(shadow, smooth, np.float32(swing.max())), cv2.MORPH_TOPHAT, PEAK_WINDOW)
+    peaked = bump > PEAK_SHARE * (smooth - bump) + PEAK_SCATTER * scattered + floor
     return np.asarray((wide | peaked) & ~grown(~shadow, 1))

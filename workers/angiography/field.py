@@ -10,7 +10,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.angiography.bands.search import Search
 from workers.angiography.blades import Blades, find_blades
+from workers.angiography.darkness import MOST_SCATTER, shadow_levels
 from workers.angiography.edges import REACH, Points
 from workers.angiography.emptiness import examine
 from workers.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
@@ -21,7 +23,6 @@ LEAST_BACKING = 0.5
 AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this much
 MOST_PROOFS = 2
 MOST_DOUBT = 0.04  # of the shadow
-BRIGHTEST_SHADOW = 0.6  # of the field's level
 _COMPASS = np.array([turn(np.radians(np.arange(0, 360, 10))) for turn in (np.cos, np.sin)])
 
 
@@ -92,15 +93,31 @@ def _whole(run: Summary, verdict: Verdict) -> Field:
 
 
 def _best(run: Summary, declared: Mask | None) -> Field:
-    """Every outline faces the same proof, so trying several finds more background at little risk."""
+    """The wide shadow, and narrow ones where there is none."""
     blank, blank_value = _blank(run)
+    wide = _wide(run, blank, blank_value, declared)
+    search = Search(run, blank, blank_value)
+    narrow = search.along_sides(declared, ~wide.keep)
+    if narrow.background is None and wide.verdict not in (Verdict.FOUND, Verdict.NOT_EMPTY):
+        ring = search.around(_outlines(run, blank))
+        narrow = ring if ring.background is not None or ring.refuted else narrow
+    if narrow.background is None:
+        unexplained = wide.verdict in (Verdict.NO_EDGE, Verdict.NARROW)
+        return _whole(run, Verdict.NOT_EMPTY) if narrow.refuted and unexplained else wide
+    if wide.verdict is Verdict.FOUND:
+        return Field(wide.keep & ~narrow.background, Verdict.FOUND, wide.fill)
+    return Field(~narrow.background, Verdict.FOUND, narrow.fill)
+
+
+def _wide(run: Summary, blank: Mask, blank_value: float, declared: Mask | None) -> Field:
+    """Every outline faces the same proof, so trying several finds more background at little risk."""
     tried: list[tuple[Field, Mask]] = []
     for blades, opening in islice(_candidates(run, blank), MOST_PROOFS):
         field = _prove(run, blades, blank, blank_value)
         if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
             field = _whole(run, Verdict.ONE_SIDED)
         if field.clean and blades.backing >= AMPLE_BACKING:
-            return field
+            return max([field, *(each for each, _ in tried if each.clean)], key=lambda each: each.share)
         tried.append((field, opening))
     # Once an edge has proved false, another is believed only if it raises no doubt and lies well beyond.
     for refuted in [grown(opening, 2) for field, opening in tried if field.verdict is Verdict.NOT_EMPTY]:
@@ -173,17 +190,18 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     shadow = ~blades.field(run.mean.shape, block=run.block, margin=fringe_pixels) & exposed
     if not shadow.any() or not inside.any():
         return _whole(run, Verdict.NARROW)
-    least, usual, most = np.quantile(run.mean[shadow][::3], [0.05, 0.5, 0.9])
-    level = float(np.quantile(run.mean[inside][::3], 0.75))
-    black = min(0, least)  # signed values may start anywhere
-    if usual - black > BRIGHTEST_SHADOW * (level - black) or most - least > 0.35 * (level - usual):
+    levels = shadow_levels(run.mean[shadow], run.mean[inside])
+    if levels is None:
         return _whole(run, Verdict.NOT_DARK)
-    findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=level - usual)
+    usual = levels.shadow
+    findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=levels.contrast)
     if findings is None:
         return _whole(run, Verdict.NARROW)
     if np.count_nonzero(findings.doubts) > MOST_DOUBT * np.count_nonzero(shadow):
         return _whole(run, Verdict.NOT_EMPTY)
-    lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + 0.35 * (level - usual))
+    if blades.leak(run.darkest, clear_from=blades.edge.penumbra, step=max(1, run.block / 4)):
+        return _whole(run, Verdict.NOT_EMPTY)
+    lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + MOST_SCATTER * levels.contrast)
     doubts = _doubtful_points(run, blades, findings.doubts | lit, findings.marks)
     trusted = blades.clear_of(doubts)
     # When much of an edge proves false, the rest of it is no better.

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.angiography.phantom import Image, phantom
+from workers.angiography.phantom import Image, clouds, phantom
 
 
 class Shape(StrEnum):
@@ -25,6 +25,7 @@ class Scene:
 
     shape: Shape = Shape.CUT_CIRCLE
     background: float = 0.35  # the share of the image that lies behind the collimator
+    aspect: float = 1.15  # a rectangle's width over its height
     turn_degrees: float = 0.0
     offset: tuple[float, float] = (0.0, 0.0)  # of the field's centre, right and down
     drift: float = 0.0  # how far the blades close between the first frame and the last
@@ -35,6 +36,12 @@ class Scene:
     noise: float = 0.008  # the deviation at full brightness; it falls with the root of the signal
     grain: float = 0.0  # the blur that correlates the noise of neighbouring pixels
     dark_edge: float | None = None  # the share of the beam that passes a dense organ on the field's edge
+    leak: float = 0.0  # the share of the beam that passes the blades, and shows anatomy through them
+    # What the scanner does to the image afterwards:
+    enhancement: float = 0.0  # the gain of an unsharp mask, which leaves a dark halo beyond the edge
+    lift: float = 0.0  # the level that black is raised to, so that the shadow is grey
+    flat_beyond: float | None = None  # the distance from the field at which a ragged border is set to 0
+    dark_rim: bool = False  # whether the detector's outermost pixels are dark, with an overshoot beside them
     size: int = 1024
     frames: int = 5
     bits: int = 12
@@ -60,7 +67,11 @@ def simulate(scene: Scene, *, seed: int = 0, anatomy: Image | None = None) -> Ru
     if scene.dark_edge is not None:
         anatomy = anatomy * _dense_organ(rng, outside, scene.dark_edge)
     closing = np.linspace(0, scene.drift, scene.frames)
-    frames = [_expose(rng, scene, anatomy[n], outside + closing[n] <= 0) for n in range(scene.frames)]
+    signals = (_expose(rng, scene, anatomy[n], outside + closing[n] <= 0) for n in range(scene.frames))
+    frames = [_processed(scene, signal) for signal in signals]
+    if scene.flat_beyond is not None:
+        ragged = 1 + 0.25 * np.tanh(clouds(rng, scene.size, 24))
+        frames = [frame * (outside + closing.min() < scene.flat_beyond * ragged) for frame in frames]
     return Run(np.stack(frames), outside + closing.min() <= 0)
 
 
@@ -80,7 +91,7 @@ def _distance_outside(scene: Scene) -> Image:
         case Shape.CUT_CIRCLE:
             reach = np.maximum(np.hypot(x, y), 1.2 * y)
         case Shape.RECTANGLE:
-            reach = np.maximum(x, 1.15 * y)
+            reach = np.maximum(x, scene.aspect * y)
         case Shape.NONE:
             return np.full(x.shape, -scene.size, np.float32)
     return np.asarray(reach - np.quantile(reach[::3, ::3], 1 - scene.background), np.float32)
@@ -97,14 +108,23 @@ def _dense_organ(rng: np.random.Generator, outside: Image, passes: float) -> Ima
     return np.asarray(1 - (1 - passes) * blurred, np.float32)
 
 
-def _expose(
-    rng: np.random.Generator, scene: Scene, anatomy: Image, opening: NDArray[np.bool_]
-) -> NDArray[np.uint16]:
-    beam = anatomy * cv2.GaussianBlur(opening.astype(np.float32), (0, 0), max(scene.penumbra, 0.01))
+def _expose(rng: np.random.Generator, scene: Scene, anatomy: Image, opening: NDArray[np.bool_]) -> Image:
+    passed = cv2.GaussianBlur(opening.astype(np.float32), (0, 0), max(scene.penumbra, 0.01))
+    beam = anatomy * np.maximum(passed, scene.leak)
     small = cv2.resize(beam, None, fx=1 / 4, fy=1 / 4, interpolation=cv2.INTER_AREA)
     spread = cv2.resize(cv2.GaussianBlur(small, (0, 0), scene.scatter_reach / 4), beam.shape)
     signal = scene.pedestal + beam + scene.scatter * spread
     noise = cv2.GaussianBlur(rng.standard_normal(beam.shape, np.float32), (0, 0), max(scene.grain, 0.01))
     signal += noise * (scene.noise / noise.std()) * np.sqrt(signal + 0.05)
+    return np.asarray(signal, np.float32)
+
+
+def _processed(scene: Scene, signal: Image) -> NDArray[np.uint16]:
+    if scene.enhancement:
+        signal = signal + scene.enhancement * (signal - cv2.GaussianBlur(signal, (0, 0), scene.size / 64))
+    if scene.dark_rim:
+        for side in (signal, signal[::-1], signal.T, signal.T[::-1]):
+            side[:2] *= np.array([[0.7], [1.1]], np.float32)
+    signal = scene.lift + (1 - scene.lift) * signal
     top = 2**scene.bits - 1
     return np.asarray(np.clip(np.rint(signal * top), 0, top), np.uint16)

@@ -23,6 +23,7 @@ class Summary:
     """`brightest` and `darkest` have one value a pixel. The other images have one a block."""
 
     block: int  # the side of a block, in pixels
+    frames: int
     brightest: Image  # the largest value in any frame, which shows the widest opening of the collimator
     darkest: Image
     mean: Image
@@ -66,9 +67,8 @@ def summarise(frames: Iterable[NDArray[Any]]) -> Summary:
             np.maximum(grain, _grain(frame, block), out=grain)
         count += 1
     mean = (total / count).astype(np.float32)
-    return Summary(
-        block, brightest.astype(np.float32), darkest.astype(np.float32), mean, high, low, grain, transient
-    )
+    extremes = brightest.astype(np.float32), darkest.astype(np.float32)
+    return Summary(block, count, *extremes, mean, high, low, grain, transient)
 
 
 def detail(blocks: Image, scale: int, axis: int) -> Image:
@@ -93,7 +93,7 @@ def block_means(image: NDArray[Any], block: int) -> Image:
     return np.asarray(cv2.resize(padded, size, interpolation=cv2.INTER_AREA), np.float32)
 
 
-def block_extremes(image: Image, block: int, pick: np.ufunc) -> Image:
+def block_extremes(image: NDArray[Any], block: int, pick: np.ufunc) -> Image:
     """The largest (`np.maximum`) or smallest (`np.minimum`) value in each block."""
     padded = _whole_blocks(image, block)
     rows = pick.reduce(padded.reshape(-1, block, padded.shape[1]), axis=1)
