@@ -107,9 +107,8 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     marks, heights = _marks(run, shadow | fringe, gain * noise)
     unmarked = ~grown(marks | spikes, MARK_BORDER)
     clear = shadow & unmarked
-    doubts = (
-        _structure(run, clear, gain, noise, contrast) | _change(run, clear, gain, noise) | _sprawling(marks)
-    )
+    doubts = _structure(run, clear, gain, noise, contrast) | _sprawling(marks)
+    doubts |= _change(run, clear, gain, noise) & ~grown(~clear, 1)
     doubts |= _long_edges(run, clear, gain, noise)
     doubts |= _dips(run, clear, fringe & unmarked, noise)
     # Dim, and joined to the field: that is more field, where lettering would be bright.
@@ -295,4 +294,4 @@ def _change(run: Summary, shadow: Mask, gain: Image, noise: float) -> Mask:
     # Scatter changes most beside the field, so a change that peaks anywhere else is something else.
     bump = _morphology(np.where(shadow, smooth, np.float32(swing.max())), cv2.MORPH_TOPHAT, PEAK_WINDOW)
     peaked = bump > PEAK_SHARE * (smooth - bump) + PEAK_SCATTER * scattered + floor
-    return np.asarray((wide | peaked) & ~grown(~shadow, 1))
+    return np.asarray((wide | peaked) & shadow)

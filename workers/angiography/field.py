@@ -22,6 +22,7 @@ THRESHOLDS = (0.15, 0.05, 0.35, 0.015)  # rough outlines to try, from the darkes
 LEAST_BACKING = 0.5
 AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this much
 MOST_PROOFS = 2
+LEAST_ROOM = 0.005  # of the image, that must lie well outside an outline for a wide shadow to be sought
 MOST_DOUBT = 0.04  # of the shadow
 _COMPASS = np.array([turn(np.radians(np.arange(0, 360, 10))) for turn in (np.cos, np.sin)])
 
@@ -99,7 +100,7 @@ def _best(run: Summary, declared: Mask | None) -> Field:
     search = Search(run, blank, blank_value)
     narrow = search.along_sides(declared, ~wide.keep)
     if narrow.background is None and wide.verdict not in (Verdict.FOUND, Verdict.NOT_EMPTY):
-        ring = search.around(_outlines(run, blank))
+        ring = search.around(islice(_outlines(run, blank, room=0), MOST_PROOFS))
         narrow = ring if ring.background is not None or ring.refuted else narrow
     if narrow.background is None:
         unexplained = wide.verdict in (Verdict.NO_EDGE, Verdict.NARROW)
@@ -133,7 +134,7 @@ def _candidates(run: Summary, blank: Mask) -> Iterator[tuple[Blades, Mask]]:
     step = max(1, run.block / 4)
     extents: list[Points] = []
     openings: list[Mask] = []
-    for outline in _outlines(run, blank):
+    for outline in _outlines(run, blank, room=LEAST_ROOM):
         extent = (outline @ _COMPASS).max(axis=0)
         if any(np.abs(extent - earlier).max() < REACH / 2 * step for earlier in extents):
             continue
@@ -163,8 +164,8 @@ def _blank(run: Summary) -> tuple[Mask, float]:
     return wide.take(labels) & flat, float(value)
 
 
-def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
-    """Convex hulls of what is bright, lettering aside, that leave room for a shadow."""
+def _outlines(run: Summary, blank: Mask, *, room: float) -> Iterator[Points]:
+    """Convex hulls of what is bright, lettering aside, that leave a share of `room` for a shadow."""
     solid = cv2.morphologyEx(run.high, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
     exposed = ~grown(blank, 1)
     if not exposed.any():
@@ -179,7 +180,7 @@ def _outlines(run: Summary, blank: Mask) -> Iterator[Points]:
         contours, _ = cv2.findContours(large.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
         hull = cv2.convexHull(np.vstack(contours))[:, 0]
         within = cv2.fillConvexPoly(np.zeros(bright.shape, np.uint8), hull, (1,)).astype(np.bool_)
-        if np.count_nonzero(exposed & ~grown(within, 3)) >= 0.005 * np.count_nonzero(exposed):
+        if np.count_nonzero(exposed & ~grown(within, 3)) >= room * np.count_nonzero(exposed):
             yield (hull + 0.5) * run.block - 0.5
 
 

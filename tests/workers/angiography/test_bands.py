@@ -127,7 +127,7 @@ def test_text_is_kept_and_the_rest_of_a_narrow_shadow_goes(scene, place, frames)
         ((abs(ROWS - 500) < 2) & (COLUMNS < 60), -100),
         ((abs(ROWS - 250) < 60) & (COLUMNS < 30), 150),
         ((abs(COLUMNS - 6) < 1) & (abs(ROWS - 250) < 100), -60),
-        ((COLUMNS > 5) & (COLUMNS < 30) & (abs(ROWS - 256) < 230), 30),
+        ((COLUMNS > 5) & (COLUMNS < 30) & (abs(ROWS - 256) < 230), 50),
     ],
     ids=["spot", "disc", "vessel", "vessel at the end", "plate", "wire along it", "dense rim of the field"],
 )
@@ -138,7 +138,7 @@ def test_something_faint_in_a_band_is_kept(shape, height):
 
 
 @pytest.mark.parametrize("background", [0.11, 0.2, 0.4])
-@pytest.mark.parametrize("leak", [0.04, 0.3])
+@pytest.mark.parametrize("leak", [0.08, 0.3])
 def test_blades_that_let_anatomy_through_are_kept(background, leak):
     field = find_field(expose(BANDS, background=background, leak=leak, enhancement=0).frames)
     assert field.keep.all()

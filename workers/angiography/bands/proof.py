@@ -34,9 +34,11 @@ SCATTER_DETAIL = 0.08  # of the range along the window; a step shows 0.25 or mor
 RIM_RIPPLE = 0.005  # of the field's contrast: ringing beside the sharp rim of an image intensifier
 MOST_GAIN = 2.0  # how much noisier than usual a stretch with more scatter may be
 GAIN_WINDOW = 64
-STEP_LENGTH = 96  # along which a step parallel to the blade is summed
-STEP_WIDTH = 3  # across which it is measured
+STEP_LENGTH = 160  # along which a step parallel to the blade is summed
+STEP_COVER = 0.75  # the share of that length that must be examined
+STEP_WIDTH, SOFT_STEP_WIDTH = 2, 3  # across which it is measured: on a slope, and on the level
 STEP_NOISE = 0.9  # of one pixel's deviation: the least step that is told from a detector's line pattern
+CRISP_STEP = 1.6  # times that, since a peak is the difference of two noisy slopes
 OVERSHOOT = 0.1  # of the field's contrast: how far the skirt may ring above the band beside it
 
 
@@ -201,19 +203,23 @@ def _gain(sizes: Image, valid: Mask, window: int) -> Image:
 def _has_step(values: Image, band: Band, noise: float) -> bool:
     """Whether the level steps up on the way in. That may be the real edge, with dense anatomy inside it.
 
-    Scatter and glare rise too, but ever more steeply, so their slope has no peak.
+    Scatter and glare rise too, but ever more steeply, and a halo falls smoothly: their slope has no peak.
     """
-    width, length = band.strip.samples(STEP_WIDTH), band.strip.samples(STEP_LENGTH)
-    valid = band.examined[width:] & band.examined[:-width]
-    if not valid.any():
-        return False
-    rises = (values[width:] - values[:-width]) * valid
-    total, count = (
-        cv2.boxFilter(each, -1, (length, 1), normalize=False, borderType=cv2.BORDER_CONSTANT)
-        for each in (rises, valid.astype(np.float32))
+    limit, width = STEP_NOISE * noise + 2 * LEAST_DETAIL, band.strip.samples(STEP_WIDTH)
+    soft, crisp = (_rises(values, band, each) for each in (band.strip.samples(SOFT_STEP_WIDTH), width))
+    soft = np.maximum(soft, 0)
+    peaks = crisp[width:-width] - np.maximum(crisp[: -2 * width], crisp[2 * width :])
+    return bool((np.fmax.accumulate(soft) - soft > limit).any() or (peaks > CRISP_STEP * limit).any())
+
+
+def _rises(values: Image, band: Band, width: int) -> Image:
+    """The rise over `width` rows, averaged along them; NaN where too little is examined."""
+    valid = (band.examined[width:] & band.examined[:-width]).astype(np.float32)
+    if not valid.size:
+        return valid
+    window = (min(band.strip.samples(STEP_LENGTH), valid.shape[1]), 1)
+    total, share = (
+        cv2.blur(each, window, borderType=cv2.BORDER_CONSTANT)
+        for each in ((values[width:] - values[:-width]) * valid, valid)
     )
-    enough = count > 0.75 * min(length, valid.shape[1])
-    slope = np.maximum(total / np.maximum(count, 1), 0) * enough
-    steepest_outside = np.maximum.accumulate(slope)
-    peaks = steepest_outside - slope
-    return bool((peaks[enough] > STEP_NOISE * noise + 2 * LEAST_DETAIL).any())
+    return np.asarray(total / np.where(share > STEP_COVER, share, np.nan), np.float32)
