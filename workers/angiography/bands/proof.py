@@ -36,7 +36,8 @@ MOST_GAIN = 2.0  # how much noisier than usual a stretch with more scatter may b
 GAIN_WINDOW = 64
 STEP_LENGTH = 160  # along which a step parallel to the blade is summed
 STEP_COVER = 0.75  # the share of that length that must be examined
-STEP_WIDTH, SOFT_STEP_WIDTH = 2, 3  # across which it is measured: on a slope, and on the level
+SOFT_STEP_WIDTH = 3  # across which it is measured where the band is level
+CRISP_STEP_WIDTHS = (1, 2)  # and on the slope of a halo, where only a crisp step or a wire stands out
 STEP_NOISE = 0.9  # of one pixel's deviation: the least step that is told from a detector's line pattern
 CRISP_STEP = 1.6  # times that, since a peak is the difference of two noisy slopes
 OVERSHOOT = 0.1  # of the field's contrast: how far the skirt may ring above the band beside it
@@ -205,11 +206,13 @@ def _has_step(values: Image, band: Band, noise: float) -> bool:
 
     Scatter and glare rise too, but ever more steeply, and a halo falls smoothly: their slope has no peak.
     """
-    limit, width = STEP_NOISE * noise + 2 * LEAST_DETAIL, band.strip.samples(STEP_WIDTH)
-    soft, crisp = (_rises(values, band, each) for each in (band.strip.samples(SOFT_STEP_WIDTH), width))
-    soft = np.maximum(soft, 0)
-    peaks = crisp[width:-width] - np.maximum(crisp[: -2 * width], crisp[2 * width :])
-    return bool((np.fmax.accumulate(soft) - soft > limit).any() or (peaks > CRISP_STEP * limit).any())
+    limit = STEP_NOISE * noise + 2 * LEAST_DETAIL
+    for width in map(band.strip.samples, CRISP_STEP_WIDTHS):
+        rises = _rises(values, band, width)
+        if (rises[width:-width] - np.maximum(rises[: -2 * width], rises[2 * width :]) > CRISP_STEP * limit).any():
+            return True
+    rises = np.maximum(_rises(values, band, band.strip.samples(SOFT_STEP_WIDTH)), 0)
+    return bool((np.fmax.accumulate(rises) - rises > limit).any())
 
 
 def _rises(values: Image, band: Band, width: int) -> Image:
