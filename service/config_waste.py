@@ -28,6 +28,8 @@ class _Route:
     def fidelity(self) -> Fidelity:
         if self.profile.startswith("ultrasound"):
             return Fidelity.LOSSY
+        if self.profile == "angio-bounded" and self.options.max_error != 0:
+            return Fidelity.LOSSY
         if self.profile.startswith("angio") or (self.profile == "archive" and self.options.suppress):
             return (
                 Fidelity.LOSSY if self.options.segmentation == "paper" else Fidelity.DIAGNOSTICALLY_LOSSLESS
@@ -44,6 +46,8 @@ class _Route:
             codecs = [named if named in ("hevc", "h264") else "h264" if is_h264 else "hevc"]
         elif self.profile == "angio-progressive":
             codecs = ["jpeg2000"]
+        elif self.profile == "angio-bounded":
+            codecs = ["jpegls"]
         elif self.profile == "archive":
             return [each for each in policy.FAMILIES if each.name == "archive"]
         else:

@@ -43,10 +43,10 @@ def real_shadow(name):
     return read_frames(corpus(f"../shadows/{name}.dcm")), outline > 0
 
 
-def deepest_change(frames, field, outline):
+def deepest_change(changed, outline):
     """How far inside an outline a pixel is changed, as a share of the frame's shorter side."""
     depths = cv2.distanceTransform(outline.astype("u1"), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-    return depths[~field.keep & (frames != field.fill).any(axis=0)].max(initial=0) / min(outline.shape)
+    return depths[changed].max(initial=0) / min(outline.shape)
 
 
 def saving(frame, keep, fill=None):

@@ -34,7 +34,8 @@ def compress(
             "--profile",
             "-p",
             metavar="NAME",
-            help="auto, lossless, lossless-fast, angio, angio-progressive, archive, ultrasound, "
+            help="auto, lossless, lossless-fast, angio, angio-progressive, angio-bounded, archive, "
+            "ultrasound, "
             "ultrasound-h264, ultrasound-stream, or one from --config. auto suppresses the background of "
             "angiograms and codes ultrasound loops with loss.",
         ),

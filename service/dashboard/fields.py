@@ -8,7 +8,7 @@ from workers.pipeline.angio.models import AngioOptions
 from workers.pipeline.options import Options
 from workers.pipeline.ultrasound.models import UltrasoundOptions
 
-_PROMINENT = ("codec", "suppress", "transform", "qp", "delta_qp", "roi", "despeckle", "min_psnr")
+_PROMINENT = ("codec", "suppress", "max_error", "transform", "qp", "delta_qp", "roi", "despeckle", "min_psnr")
 _DRAWN = "regions"
 _ARCHIVE_ONLY = ("transform", "group_frames", "min_gain")
 
@@ -57,6 +57,8 @@ def _field(name: str, entry: dict[str, Any], schema: dict[str, Any]) -> OptionFi
 def _families(name: str) -> str:
     if name in UltrasoundOptions.model_fields:
         return "ultrasound archive" if name == "preset" else "ultrasound"
+    if name == "max_error":
+        return "angio"
     if name in AngioOptions.model_fields:
         return "archive" if name in _ARCHIVE_ONLY else "angio archive"
     return ""

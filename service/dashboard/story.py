@@ -58,6 +58,12 @@ def _proof(job: Job, quality: Quality) -> Verdict:
     decoded = "The result was decoded" + (f", all {count:,} frames" if count > 1 else "")
     if job.fidelity is Fidelity.LOSSLESS:
         return Verdict("good", "Lossless", f"{decoded}, and every stored value equals the original's.")
+    if quality.max_error:
+        detail = f"{decoded}, and no value inside the mask differs from the original's by more than"
+        return Verdict("good", "Lossy, within its error bound", f"{detail} {quality.max_error}.")
+    if quality.video is None and job.fidelity is Fidelity.LOSSY:
+        detail = f"{decoded}. What lay outside the ray-cast contour was flattened, and may have held anatomy."
+        return Verdict("warning", "Lossy, with an unproved mask", detail)
     if quality.video is None:
         share = (
             f"{formats.percent(quality.suppression.share)} of the picture"

@@ -54,7 +54,10 @@ class Blades:
 
     def leak(self, image: Image, *, clear_from: float, step: float) -> bool:
         """Whether any straight blade lets anatomy through, judged from `clear_from` pixels behind it."""
-        ends = self.offsets[:, None, None] * self.normals[:, None] + self.spans[..., None] * turned(self.normals)[:, None]
+        ends = (
+            self.offsets[:, None, None] * self.normals[:, None]
+            + self.spans[..., None] * turned(self.normals)[:, None]
+        )
         return any(
             leaks(image, each, normal, behind=(clear_from, np.inf), step=step)
             for each, normal in zip(ends, self.normals, strict=True)

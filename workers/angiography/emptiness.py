@@ -25,7 +25,9 @@ from workers.angiography.summary import (
 FEWEST_SAMPLES = 100  # with fewer, the quartiles that measure the noise are themselves too noisy
 MOST_SAMPLES = 4000  # more would not make those quartiles better
 ROUNDING_NOISE = 0.3  # levels: the deviation that rounding alone gives, 1 / √12
-NOISE_TAIL = 12.5  # spans from median to upper quartile: about 6.5 deviations, which no block reaches by chance
+NOISE_TAIL = (
+    12.5  # spans from median to upper quartile: about 6.5 deviations, which no block reaches by chance
+)
 GAIN_WINDOW = 9  # wide enough to measure noise to a few percent, and narrower than scatter's reach
 GAIN_CAP = 4  # times the usual noise; a rougher block holds a mark, and must not raise its neighbours' limit
 MOST_GAIN = 3  # noise grows with the root of the dose, so this allows nine times the usual scatter
@@ -36,7 +38,9 @@ NOISE_CEILING = {1: 1.0, 2: 0.72, 4: 0.42, 8: 0.35}
 # Marks
 SPIKE_NOISE = 7  # deviations; one pixel in 10^11 is so far out by chance
 LEAST_MARK = 2  # levels; one level is rounding
-SPIKE_SLOPE = 0.4  # of the range of three blocks: on an even slope, a block's corner is under this from its mean
+SPIKE_SLOPE = (
+    0.4  # of the range of three blocks: on an even slope, a block's corner is under this from its mean
+)
 MARK_NOISE = 5  # deviations of a pixel, and so ten or more of a block's mean
 BRIGHT_MARK_WIDTH = 15  # wider than the strokes of lettering and of lead markers
 DARK_MARK_WIDTH = 7  # dark marks are wires and defects; a wider dip may be anatomy, and is left to be a doubt
@@ -127,7 +131,7 @@ def changes_over_time(run: Summary, shadow: Mask) -> bool:
 def beyond_noise(sizes: Image, tail: float = NOISE_TAIL) -> float:
     """The size that noise does not reach, from the bulk of a sample.
 
-    By default it comes to about 6.5 deviations whether each size is one normal value or the largest of a thousand.
+    By default about 6.5 deviations, whether each size is one normal value or the largest of a thousand.
     """
     median, upper = np.quantile(sizes[:: 1 + len(sizes) // MOST_SAMPLES], [0.5, 0.75])
     return float(median + tail * (upper - median))
@@ -206,7 +210,9 @@ def _blurred_within(image: Image, region: Mask, side: int) -> Image:
 def _sprawling(marks: Mask) -> Mask:
     """Marks too large to be lettering: a line of text may be long, but it is not tall as well."""
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(marks.astype(np.uint8))
-    large = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].min(axis=1) > TALLEST_LETTERING * max(marks.shape)
+    large = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].min(axis=1) > TALLEST_LETTERING * max(
+        marks.shape
+    )
     return np.asarray(large[labels] & marks)
 
 

@@ -39,7 +39,9 @@ def leaks(image: Image, ends: Points, outward: Points, *, behind: tuple[float, f
 
 def _fine_detail(image: Image, points: Points, step: float) -> Image:
     """Along the edge. The coarse part is taken off twice, so that a smooth bend leaves nothing."""
-    values = cv2.remap(image, points.astype(np.float32), None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    values = cv2.remap(
+        image, points.astype(np.float32), None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+    )
     fine, coarse = (blur * step for blur in BLURS)
     profile = cv2.GaussianBlur(values.mean(axis=0)[None], (0, 0), fine)
     for _ in range(2):

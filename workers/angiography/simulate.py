@@ -121,7 +121,9 @@ def _expose(rng: np.random.Generator, scene: Scene, anatomy: Image, opening: NDA
 
 def _processed(scene: Scene, signal: Image) -> NDArray[np.uint16]:
     if scene.enhancement:
-        signal = signal + scene.enhancement * (signal - cv2.GaussianBlur(signal, (0, 0), scene.size / 64))
+        from skimage import filters  # slow to load
+
+        signal = filters.unsharp_mask(signal, scene.size / 64, scene.enhancement, preserve_range=True)
     if scene.dark_rim:
         for side in (signal, signal[::-1], signal.T, signal.T[::-1]):
             side[:2] *= np.array([[0.7], [1.1]], np.float32)

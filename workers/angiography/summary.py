@@ -88,6 +88,7 @@ def detail_window(scale: int, axis: int) -> NDArray[np.uint8]:
 
 
 def block_means(image: NDArray[Any], block: int) -> Image:
+    """scikit-image's block_reduce takes 20 times as long for this, and 50 times for `block_extremes`."""
     padded = _whole_blocks(image.astype(np.float32, copy=False), block)
     size = (padded.shape[1] // block, padded.shape[0] // block)
     return np.asarray(cv2.resize(padded, size, interpolation=cv2.INTER_AREA), np.float32)

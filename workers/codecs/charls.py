@@ -22,6 +22,7 @@ _Presets = c_int32 * 5
 _ARGUMENTS: dict[str, list[Any]] = {
     "set_frame_info": [POINTER(_FrameInfo)],
     "set_interleave_mode": [c_int32],
+    "set_near_lossless": [c_int32],
     "set_preset_coding_parameters": [POINTER(_Presets)],
     "set_encoding_options": [c_uint32],
     "set_destination_buffer": [c_void_p, c_size_t],
@@ -53,6 +54,7 @@ def encode(
     size: tuple[int, int, int],
     bits: int,
     interleave: int,
+    near: int,
     thresholds: Sequence[int] = (),
 ) -> bytes:
     """`words` is contiguous, with its samples interleaved. `size` is rows, columns, samples."""
@@ -70,6 +72,7 @@ def encode(
         call("set_interleave_mode", interleave)
         if any(thresholds):
             call("set_preset_coding_parameters", byref(_Presets(0, *thresholds, 0)))
+        call("set_near_lossless", near)
         call("set_encoding_options", _PRESETS_ABOVE_12_BITS)
         call("set_destination_buffer", room.ctypes.data, room.nbytes)
         call("encode_from_buffer", words.ctypes.data, words.nbytes, 0)

@@ -20,6 +20,7 @@ from workers.codecs.base import (
 from workers.codecs.inspection import jpeg_markers
 
 _BY_PLANE, _BY_LINE, _BY_SAMPLE = 0, 1, 2
+LOSSY_METHOD = "ISO_14495_1"
 
 
 def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
@@ -30,6 +31,17 @@ def encoders(fmt: PixelFormat) -> list[FrameEncoder]:
 def ybr_encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     """PS3.5 table 8.2.3-1 has YBR_FULL too, but the ultrasound and photographic modules forbid it."""
     return _encoders(fmt) if fmt.is_one_of(grey_or_palette=(), colour=("YBR_FULL",)) else []
+
+
+def near_lossless(fmt: PixelFormat, error: int) -> FrameEncoder:
+    """For unsigned grey frames. No value decodes further than `error` from its source."""
+    coder = partial(encode, fmt.precision, _BY_PLANE, near=error)
+    return FrameEncoder("jpegls", syntaxes.JPEGLS_NEAR_LOSSLESS, fmt.photometric, coder)
+
+
+def largest_error(fmt: PixelFormat) -> int:
+    """T.87 C.2.3."""
+    return min(255, ((1 << fmt.precision) - 1) // 2)
 
 
 def _encoders(fmt: PixelFormat) -> list[FrameEncoder]:
@@ -50,7 +62,9 @@ def _encoders(fmt: PixelFormat) -> list[FrameEncoder]:
     ]
 
 
-def encode(precision: int, interleave: int, frame: Frame, thresholds: Sequence[int] = ()) -> bytes:
+def encode(
+    precision: int, interleave: int, frame: Frame, thresholds: Sequence[int] = (), *, near: int = 0
+) -> bytes:
     """`thresholds` are T1, T2 and T3, with 0 for a default."""
     rows, columns = frame.shape[:2]
     samples = 1 if frame.ndim == 2 else frame.shape[2]
@@ -58,10 +72,12 @@ def encode(precision: int, interleave: int, frame: Frame, thresholds: Sequence[i
     if frame.dtype.kind == "i" and precision < 8 * frame.itemsize:
         words = words & words.dtype.type((1 << precision) - 1)
     if library := charls.library():
-        return charls.encode(library, words, (rows, columns, samples), precision, interleave, thresholds)
+        return charls.encode(
+            library, words, (rows, columns, samples), precision, interleave, near, thresholds
+        )
     import jpeg_ls
 
-    return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, 0, interleave))
+    return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, near, interleave))
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:

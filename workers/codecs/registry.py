@@ -70,7 +70,7 @@ DECODERS: dict[str, Decoder] = {
     **dict.fromkeys((syntaxes.JPEG_LOSSLESS, syntaxes.JPEG_LOSSLESS_SV1), _LOSSLESS_JPEG),
     syntaxes.JPEGLS_LOSSLESS: Decoder(jpegls.decode),
     syntaxes.JPEGLS_NEAR_LOSSLESS: Decoder(
-        jpegls.decode, lossy_method="ISO_14495_1", shows_loss=jpegls.shows_loss
+        jpegls.decode, lossy_method=jpegls.LOSSY_METHOD, shows_loss=jpegls.shows_loss
     ),
     syntaxes.JPEG2000_LOSSLESS: Decoder(
         jpeg2000.decode, shows_loss=partial(jpeg2000.shows_loss, called_lossless=True)

@@ -105,9 +105,9 @@ def mark_derived(
     changes.set("SOPInstanceUID", _derived_uid(source, settings))
     changes.set("ImageType", ["DERIVED", *(source.values("ImageType")[1:] or ["PRIMARY"])])
     _append_text(changes, source, "DerivationDescription", description)
-    _append(changes, source, "DerivationCodeSequence", *map(_code, codes))
-    _append(changes, source, "SourceImageSequence", _source_image(source, codes))
-    _append(changes, source, "ContributingEquipmentSequence", _equipment(description))
+    append_items(changes, source, "DerivationCodeSequence", *map(code_item, codes))
+    append_items(changes, source, "SourceImageSequence", source_image(source, codes))
+    append_items(changes, source, "ContributingEquipmentSequence", _equipment(description))
     _mark_created(changes, source, created_at)
     changes.remove(*_VALUE_RANGE)
 
@@ -188,37 +188,38 @@ def element_of(tag: int, value: Any) -> Element:
     return Element.of(tag, vr, values.encode(tag, value, [], implicit=True)[8:])
 
 
-def _append(changes: Changes, source: Instance, keyword: str, *items: Item) -> None:
+def append_items(changes: Changes, source: Instance, keyword: str, *items: Item) -> None:
     """Earlier items are not parsed, so that their values stay the bytes that they are."""
     element = source.elements.get(tag := tag_of(keyword))
     earlier = source.with_items(element).items if element and element.items is not None else None
     changes.set(keyword, element_of(tag, [*(earlier or []), *items]))
 
 
-def _item(**attributes: object) -> Item:
+def item_of(**attributes: object) -> Item:
     elements = (element_of(tag_of(keyword), value) for keyword, value in attributes.items())
     return sorted(elements, key=lambda element: element.tag)
 
 
-def _code(code: Code) -> Item:
-    return _item(CodeValue=code[0], CodingSchemeDesignator="DCM", CodeMeaning=code[1])
+def code_item(code: Code) -> Item:
+    return item_of(CodeValue=code[0], CodingSchemeDesignator="DCM", CodeMeaning=code[1])
 
 
-def _source_image(source: Instance, codes: Sequence[Code]) -> Item:
+def source_image(source: Instance, codes: Sequence[Code], **more: object) -> Item:
     """Only the source of a lossy compression is a predecessor (PS3.16 CID 7202)."""
     predecessor = _LOSSY_PREDECESSOR if is_lossy(source) else _UNCOMPRESSED_PREDECESSOR
     purpose = predecessor if LOSSY_COMPRESSION in codes else _PROCESSED_IMAGE
-    return _item(
+    return item_of(
         ReferencedSOPClassUID=source.sop_class_uid,
         ReferencedSOPInstanceUID=source.sop_instance_uid,
-        PurposeOfReferenceCodeSequence=[_code(purpose)],
+        PurposeOfReferenceCodeSequence=[code_item(purpose)],
+        **more,
     )
 
 
 def _equipment(description: str) -> Item:
-    return _item(
+    return item_of(
         Manufacturer="pacspress",
         SoftwareVersions=VERSION,
         ContributionDescription=description[:1024],
-        PurposeOfReferenceCodeSequence=[_code(_PROCESSING_EQUIPMENT)],
+        PurposeOfReferenceCodeSequence=[code_item(_PROCESSING_EQUIPMENT)],
     )

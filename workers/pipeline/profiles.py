@@ -29,6 +29,9 @@ PROFILES: dict[str, Profile] = {
     "angio-progressive": Profile(
         "The same in layered JPEG 2000", "workers.pipeline.angio.method:compress_progressive"
     ),
+    "angio-bounded": Profile(
+        "Background suppressed, field in near-lossless JPEG-LS", "workers.pipeline.angio.bounded:compress"
+    ),
     ARCHIVE: Profile(
         "Smallest possible, across frames; private syntax", "workers.pipeline.archive.method:compress"
     ),

@@ -47,6 +47,10 @@ class Quality(BaseModel):
     original_reason: str | None = Field(default=None, description="Why they cannot.")
     suppression: Suppression | None = None
     video: VideoQuality | None = None
+    max_error: int | None = Field(
+        default=None,
+        description="`angio-bounded`: the largest error of any stored value that was not suppressed.",
+    )
 
 
 class Report(BaseModel):

@@ -130,5 +130,6 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
                 verified_frames=len(work.pixels) if result else 0,
                 suppression=work.suppression,
                 video=result and result.video,
+                max_error=result and result.max_error,
             ),
         )

@@ -90,6 +90,20 @@ def require_equal(decoded: Frames, expected: Frames) -> None:
         require_equal_frame(ours, theirs, number)
 
 
+def require_within(decoded: Frames, expected: Frames, bound: int) -> int:
+    """The largest error of any unsigned value, which must not be above `bound`."""
+    if len(decoded) != len(expected):
+        raise VerificationError(f"the result has {len(decoded)} frames, not {len(expected)}")
+    largest = 0
+    for number, (ours, theirs) in enumerate(zip(decoded, expected, strict=True), 1):
+        if (ours.dtype, ours.shape) != (theirs.dtype, theirs.shape):
+            raise VerificationError(f"frame {number} did not decode to the format that was coded")
+        largest = max(largest, int((np.maximum(ours, theirs) - np.minimum(ours, theirs)).max()))
+        if largest > bound:
+            raise VerificationError(f"frame {number} has an error of {largest}, above the bound of {bound}")
+    return largest
+
+
 def require_equal_frame(decoded: Frame, expected: Frame, number: int) -> None:
     if decoded.dtype != expected.dtype or not np.array_equal(decoded, expected):
         raise VerificationError(f"frame {number} did not decode to the values that were coded")

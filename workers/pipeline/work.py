@@ -36,6 +36,7 @@ class Result:
     forced: bool = False
     """The user named this codec, so the result stands even if it is larger than the input."""
     video: VideoQuality | None = None
+    max_error: int | None = None
 
 
 @dataclass

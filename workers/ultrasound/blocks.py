@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from skimage.util import view_as_blocks
 
 BLOCK = 8  # HEVC's smallest coding unit
 Mask = NDArray[np.bool_]
@@ -14,8 +15,8 @@ def split(picture: NDArray[Scalar], size: int = BLOCK) -> NDArray[Scalar]:
     """(block rows, block columns, size²). Short blocks are filled with their own last row and column."""
     rows, columns = picture.shape
     padded = np.pad(picture, ((0, -rows % size), (0, -columns % size)), mode="edge")
-    grid = padded.reshape(padded.shape[0] // size, size, padded.shape[1] // size, size)
-    return grid.swapaxes(1, 2).reshape(grid.shape[0], grid.shape[2], size * size)
+    grid: NDArray[Scalar] = view_as_blocks(padded, (size, size))
+    return grid.reshape(*grid.shape[:2], size * size)
 
 
 def spread(grid: NDArray[Scalar], shape: tuple[int, ...], size: int = BLOCK) -> NDArray[Scalar]:

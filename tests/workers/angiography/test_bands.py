@@ -173,5 +173,5 @@ def test_a_lone_band_needs_the_header_to_agree():
 def test_a_real_shadow_goes_and_its_field_stays(name, least):
     frames, outline = real_shadow(name)
     field = find_field(frames)
-    assert deepest_change(frames, field, outline) <= 0.006
+    assert deepest_change(~field.keep & (frames != field.fill).any(axis=0), outline) <= 0.006
     assert saving(frames[0], field.keep, field.fill) >= least

@@ -11,7 +11,13 @@ import cv2
 import numpy as np
 
 from workers.angiography.bands.strips import Strip
-from workers.angiography.emptiness import FEWEST_SAMPLES, HALO_DETAIL, LEAST_DETAIL, ROUNDING_NOISE, beyond_noise
+from workers.angiography.emptiness import (
+    FEWEST_SAMPLES,
+    HALO_DETAIL,
+    LEAST_DETAIL,
+    ROUNDING_NOISE,
+    beyond_noise,
+)
 from workers.angiography.summary import Image, Mask, Summary, grown
 
 # Lengths are in the strip's steps.
@@ -72,10 +78,12 @@ def empty_samples(run: Summary, band: Band, whole_blocks: Mask, *, contrast: flo
     noise = max(noise, ROUNDING_NOISE)
     skirt = grown(examined, _skirt_samples(strip)) & ~examined & strip.in_image
     beside = _widened(np.where(examined, brightest, -np.inf).max(axis=0), 2 * _skirt_samples(strip))
-    marked = (skirt & (brightest > beside + OVERSHOOT * contrast)).any(axis=0)
+    marked = np.asarray((skirt & (brightest > beside + OVERSHOOT * contrast)).any(axis=0))
     places = np.flatnonzero(examined.any(axis=0))
     span = np.s_[:, places[0] : places[-1] + 1]
-    for _, excess in _findings(run, Band(strip[span], examined[span]), whole_blocks, contrast, max(MARK_SCALES)):
+    for _, excess in _findings(
+        run, Band(strip[span], examined[span]), whole_blocks, contrast, max(MARK_SCALES)
+    ):
         marked[span[1]] |= (excess > 1).any(axis=0)
     clear = _widened(marked.astype(np.float32), strip.samples(MARK_BORDER)) == 0
     clear = _long_stretches(clear, strip.samples(2 * MARK_BORDER))
@@ -163,11 +171,12 @@ def _lines(strip: Strip, scale: int) -> Iterator[Image]:
 def _across(detail: Image, valid: Mask, side: int, kernel: Image) -> tuple[Image, Image]:
     """The size of the mean under a kernel, and the weight that makes white noise the same for any kernel."""
     total, count = (
-        cv2.filter2D(each, -1, kernel, borderType=cv2.BORDER_CONSTANT) for each in (detail, valid.astype("f4"))
+        cv2.filter2D(each, -1, kernel, borderType=cv2.BORDER_CONSTANT)
+        for each in (detail, valid.astype("f4"))
     )
     count = np.maximum(count, 1)
     weight = np.sqrt(side * count)
-    return np.abs(total) / count * weight, weight
+    return np.asarray(np.abs(total) / count * weight, np.float32), weight
 
 
 def _slope_across(values: Image, examined: Mask, length: int) -> Image:
@@ -194,7 +203,9 @@ def _detail(values: Image, examined: Mask, side: int, *, to_ends: bool) -> tuple
 def _gain(sizes: Image, valid: Mask, window: int) -> Image:
     """The noise over the usual. It varies along the band with scatter, and across it with glare."""
     capped = np.minimum(sizes, np.quantile(sizes[valid], 0.9)) * valid
-    total, count = (cv2.blur(each.sum(axis=0, dtype=np.float32)[None], (window, 1)) for each in (capped, valid))
+    total, count = (
+        cv2.blur(each.sum(axis=0, dtype=np.float32)[None], (window, 1)) for each in (capped, valid)
+    )
     along = total / np.maximum(count, 1e-6)
     across = capped.sum(axis=1, keepdims=True) / np.maximum(valid.sum(axis=1, keepdims=True), 1)
     usual = max(float(capped.sum() / valid.sum()), 1e-6)
@@ -209,7 +220,9 @@ def _has_step(values: Image, band: Band, noise: float) -> bool:
     limit = STEP_NOISE * noise + 2 * LEAST_DETAIL
     for width in map(band.strip.samples, CRISP_STEP_WIDTHS):
         rises = _rises(values, band, width)
-        if (rises[width:-width] - np.maximum(rises[: -2 * width], rises[2 * width :]) > CRISP_STEP * limit).any():
+        if (
+            rises[width:-width] - np.maximum(rises[: -2 * width], rises[2 * width :]) > CRISP_STEP * limit
+        ).any():
             return True
     rises = np.maximum(_rises(values, band, band.strip.samples(SOFT_STEP_WIDTH)), 0)
     return bool((np.fmax.accumulate(rises) - rises > limit).any())

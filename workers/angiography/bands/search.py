@@ -126,5 +126,3 @@ class Search:
 def _reaches(known: Mask, strip: Strip) -> bool:
     length = strip.rows.shape[1]
     return bool(strip[:, length // 3 : -length // 3].holds(known).any())
-
-

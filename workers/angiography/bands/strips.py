@@ -1,5 +1,6 @@
 """Finding a narrow shadow, and unrolling it so that the blade's edge runs along the rows of an array."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -26,6 +27,8 @@ MARGIN = 1.0  # steps kept beyond the outermost foot
 SIDE_BACKING = 0.6  # the share of a side that must show the edge; corners and dense anatomy hide the rest
 RING_BACKING = 0.35  # the same for a circle, which often leaves the image on all four sides
 ROUNDNESS = 0.015  # of the radius: how far an image intensifier's distortion moves the edge off a circle
+LEAST_RING = 0.005  # of the image; a thinner ring saves too little to be worth a new UID
+FEWEST_POINTS = 50  # a hundredth of the side apart, to tell a circle from a corner
 HARMONICS = 4  # that describe this distortion
 RING_PITCH = 0.7  # pixels between samples; under 1 / √2, a grid at any angle meets every pixel
 
@@ -79,7 +82,7 @@ def side_bands(image: Image, usable: Mask, *, step: float) -> Iterator[Strip]:
 
 def ring_arcs(image: Image, usable: Mask, outline: Points, *, step: float) -> list[Strip]:
     """If a rough outline is round, what lies outside each arc along which a sharp edge follows it."""
-    circle = _rough_circle(outline, image.shape)
+    circle = _rough_circle(outline, usable)
     if circle is None:
         return []
     reach = round(RING_REACH * max(image.shape))
@@ -107,18 +110,21 @@ def ring_arcs(image: Image, usable: Mask, outline: Points, *, step: float) -> li
     return arcs
 
 
-def _rough_circle(outline: Points, shape: tuple[int, ...]) -> Circle | None:
+def _rough_circle(outline: Points, usable: Mask) -> Circle | None:
     """The circle through the part of the outline that is not the image's border, if most lies on one."""
-    points = spaced(outline, max(shape) / 100)
-    border = max(shape) / 100
-    points = chosen = points[within(points - border, (shape[0] - 2 * border, shape[1] - 2 * border))]
-    for slack in (4, 2, 1):
-        if len(chosen) < max(SEGMENT, len(points) / 2):
-            return None
-        circle = Circle.fitted(chosen, chosen)
-        chosen = points[np.abs(circle.beyond(points)) < slack * ROUNDNESS * circle.radius]
-    is_round = len(chosen) >= len(points) / 2 and min(shape) / 4 < circle.radius < max(shape)
-    return circle if is_round else None
+    shape, spacing = usable.shape, max(usable.shape) / 100
+    points = spaced(outline, spacing)
+    points = points[within(points - spacing, (shape[0] - 2 * spacing, shape[1] - 2 * spacing))]
+    inside = cv2.fillConvexPoly(np.zeros(shape, np.uint8), np.rint(outline).astype(np.int32), (1,))
+    if len(points) < FEWEST_POINTS or (usable & (inside == 0)).mean() < LEAST_RING:
+        return None
+    from skimage.measure import CircleModel, ransac  # slow to load
+
+    with warnings.catch_warnings(action="ignore"):  # of points that lie on one line
+        model, on_it = ransac(points, CircleModel, 3, ROUNDNESS * max(shape) / 2, max_trials=30, rng=0)
+    if not model or on_it.mean() < 0.5 or not min(shape) / 4 < model.radius < max(shape):
+        return None
+    return Circle(points[on_it], model.center, float(model.radius))
 
 
 def _angles(count: int) -> Depths:

@@ -26,8 +26,8 @@ class AngioOptions(BaseModel):
 
     suppress: bool | None = Field(
         default=None,
-        description="Flatten the background outside the X-ray field. Unset, it is on for `angio` and "
-        "`angio-progressive` and off for `archive`.",
+        description="Flatten the background outside the X-ray field. Unset, it is on for the `angio` "
+        "profiles and off for `archive`.",
     )
     segmentation: Segmentation = Field(
         default=Segmentation.SAFE,
@@ -39,6 +39,13 @@ class AngioOptions(BaseModel):
         ge=0,
         lt=1,
         description="The share of the coded size that suppression must save to be worth a new UID.",
+    )
+    max_error: int | None = Field(
+        default=None,
+        ge=0,
+        le=255,
+        description="`angio-bounded`: the most by which a stored value of the field may change. Unset, it is "
+        "the largest that adds at most 5% to the run's noise. Runs with a mask sequence get half.",
     )
     w1: int = Field(
         default=10,

@@ -1,9 +1,12 @@
 """The field that the header declares (PS3.3 C.7.6.11 and C.8.7.3). It may be wrong."""
 
+from itertools import product
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.dicom import functional_groups
 from workers.dicom.instance import Instance
 
 _SIDES = ("LeftVerticalEdge", "RightVerticalEdge", "UpperHorizontalEdge", "LowerHorizontalEdge")
@@ -11,9 +14,19 @@ _FARTHEST = 1 << 17  # no image is wider than 65,535, and OpenCV draws with 32-b
 
 
 def declared_field(source: Instance, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
-    """What all shutter and collimator shapes leave open; None if there are none that make sense."""
+    """What all shutter and collimator shapes leave open in any frame; None if none makes sense."""
     field = None
-    for device in ("Shutter", "Collimator"):
+    for items in functional_groups.macros(source, "FrameDisplayShutterSequence", "CollimatorShapeSequence"):
+        opening = _left_open([source, *items], shape)
+        if opening is None:
+            return None
+        field = opening if field is None else field | opening
+    return field
+
+
+def _left_open(holders: list[Instance], shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
+    field = None
+    for source, device in product(holders, ("Shutter", "Collimator")):
         for name in dict.fromkeys(map(str, source.values(f"{device}Shape"))):
             opening = _opening(source, device, name, shape)
             if opening is not None and opening.any():

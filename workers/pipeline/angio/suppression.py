@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from workers.angiography.field import Field, Verdict, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
-from workers.dicom import labels, lossy
-from workers.dicom.labels import Changes
+from workers.dicom import functional_groups, labels, lossy
+from workers.dicom.instance import Instance
+from workers.dicom.labels import Changes, Code
 from workers.dicom.pixels import Frames
 from workers.pipeline import lossless, selection
 from workers.pipeline.angio.models import Segmentation, Suppression
@@ -21,6 +23,7 @@ from workers.pipeline.work import Result, Work
 
 MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one
 _LABEL_BYTES = 1000  # at most, for the record of the derivation
+_FRAME_LABEL_BYTES = 500  # and for that in each frame's functional groups
 
 
 class _Claim(NamedTuple):
@@ -35,6 +38,13 @@ _SEGMENTATIONS = {
 }
 
 
+class Derivation(NamedTuple):
+    description: str
+    codes: tuple[Code, ...]
+    settings: str
+    """All that shapes the result, and so its UID."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """The frames to code, with the labels that are true of them."""
@@ -42,6 +52,7 @@ class Plan:
     frames: Frames
     changes: Changes
     fidelity: Fidelity
+    derivation: Derivation | None = None
 
 
 class Suppressed:
@@ -89,7 +100,7 @@ def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
         return _leave(work, field.verdict.value)
     frames = Suppressed(work.pixels, field)
     least = work.options.min_saving
-    saving = _saving(work.pixels, frames, gauge, least)
+    saving = _saving(work.pixels, frames, gauge, least, _label_bytes(work))
     if saving < least or saving <= 0:
         return _leave(
             work, f"it would save {max(saving, 0):.1%}, and the least worth a new UID is {least:.1%}"
@@ -100,7 +111,21 @@ def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
     work.suppression = Suppression(
         applied=True, segmentation=method, share=round(field.share, 4), saving=round(saving, 4), reason=reason
     )
-    return Plan(frames, _derived(work, field, gauge), _SEGMENTATIONS[method].fidelity)
+    derivation = _derivation(work, field, gauge)
+    exact = derivation._replace(description=f"{derivation.description}; all other pixels unchanged")
+    return Plan(frames, derived_labels(work, exact), _SEGMENTATIONS[method].fidelity, derivation)
+
+
+def derived_labels(work: Work, derivation: Derivation) -> Changes:
+    changes = work.changes()
+    labels.mark_derived(changes, work.source, *derivation, work.created_at)
+    if functional_groups.is_enhanced(work.source):
+        functional_groups.mark_derived(changes, work.source, derivation.description, derivation.codes)
+    return changes
+
+
+def is_projection(source: Instance) -> bool:
+    return source.text("Modality") not in ("US", "CT", "MR", "NM", "PT")
 
 
 def _quickest_encoder(work: Work) -> FrameEncoder:
@@ -124,17 +149,15 @@ def _obstacle(work: Work) -> str | None:
         return "suppression is turned off"
     if fmt.photometric not in GREY or fmt.samples != 1 or fmt.bits_allocated not in (8, 16):
         return "it is not an 8- or 16-bit grey image"
-    if work.source.text("Modality") in ("US", "CT", "MR", "NM", "PT"):
+    if not is_projection(work.source):
         return "it is not a projection X-ray image"
     if is_coded_with_loss(work) and work.options.codec in ("auto", registry.JPEG):
         return "it is already coded with loss"
     if fmt.rows * fmt.columns > MAX_PIXELS:
         return f"a frame has more than {MAX_PIXELS:,} pixels, the limit for segmentation"
-    if "PerFrameFunctionalGroupsSequence" in work.source:
-        return "an enhanced multi-frame instance would need each frame relabelled"
     if pixels.has_embedded_overlay or pixels.coding_format != fmt:
         return "its unused high bits hold data, such as an overlay"
-    return None
+    return functional_groups.obstacle_to_deriving(work.source)
 
 
 def _segment(work: Work) -> Field:
@@ -145,7 +168,9 @@ def _segment(work: Work) -> Field:
         parameters = RayCasting(options.w1, options.w2, options.t, options.alpha, options.ray_step_degrees)
         return Field(paper_field(work.pixels, parameters), Verdict.FOUND, fill=0)
     # MONOCHROME1 is used both for inverted values and for the same values shown inverted.
-    inverted = fmt.photometric == "MONOCHROME1" or source.number("PixelIntensityRelationshipSign") == -1
+    properties = chain([source], *functional_groups.macros(source, "FramePixelDataPropertiesSequence"))
+    signs = (each.number("PixelIntensityRelationshipSign") for each in properties)
+    inverted = fmt.photometric == "MONOCHROME1" or -1 in signs
     return find_field(
         work.pixels,
         either_polarity=inverted,
@@ -153,24 +178,29 @@ def _segment(work: Work) -> Field:
     )
 
 
-def _saving(plain: Frames, suppressed: Frames, gauge: FrameEncoder, least: float) -> float:
+def _label_bytes(work: Work) -> float:
+    """What the new labels add to each frame."""
+    return _LABEL_BYTES / len(work.pixels) + _FRAME_LABEL_BYTES * functional_groups.is_enhanced(work.source)
+
+
+def _saving(
+    plain: Frames, suppressed: Frames, gauge: FrameEncoder, least: float, label_bytes: float
+) -> float:
     """Net of the new labels. From a quarter of the middle frame, or all of it if that leaves a doubt."""
     pair = plain[len(plain) // 2], suppressed[len(plain) // 2]
     rows = np.arange(len(pair[0]))
     for chosen in (rows % 32 < 8, rows >= 0):
         with registry.codec_errors("measuring the saving"):
             before, after = (len(gauge.encode(frame[chosen])) for frame in pair)
-        saving = 1 - (after + _LABEL_BYTES * float(chosen.mean()) / len(plain)) / before
+        saving = 1 - (after + label_bytes * float(chosen.mean())) / before
         if abs(saving - least) > 0.05:
             break
     return saving
 
 
-def _derived(work: Work, field: Field, gauge: FrameEncoder) -> Changes:
-    changes, options = work.changes(), work.options
+def _derivation(work: Work, field: Field, gauge: FrameEncoder) -> Derivation:
+    options = work.options
     blanked = f"{_SEGMENTATIONS[options.segmentation].blanked} ({field.share:.1%} of the pixels)"
-    description = f"{blanked} set to {field.fill}; all other pixels unchanged"
     mask = hashlib.sha256(np.packbits(field.keep).tobytes()).hexdigest()
     settings = f"suppress|{options.segmentation}|{mask}|{field.fill}|{options.codec}|{gauge.codec}"
-    labels.mark_derived(changes, work.source, description, [labels.PIXEL_MASK], settings, work.created_at)
-    return changes
+    return Derivation(f"{blanked} set to {field.fill}", (labels.PIXEL_MASK,), settings)

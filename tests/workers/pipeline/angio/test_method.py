@@ -86,7 +86,7 @@ def test_a_result_is_not_suppressed_a_second_time(source, tmp_path):
         ({}, {}, {"suppress": "false"}, "turned off"),
         ({}, {"Modality": "US"}, {}, "not a projection X-ray"),
         ({}, {"BitsStored": 10, "HighBit": 9}, {}, "high bits"),
-        ({}, {"PerFrameFunctionalGroupsSequence": [Dataset()] * 3}, {}, "enhanced"),
+        ({}, {"PerFrameFunctionalGroupsSequence": [Dataset()] * 3}, {}, "other than Enhanced XA"),
     ],
 )
 def test_when_in_doubt_it_codes_plainly_and_keeps_the_uid(tmp_path, scene, attributes, options, reason):
