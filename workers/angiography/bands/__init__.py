@@ -1,1 +1,1 @@
-"""Shadows too narrow for `emptiness`: bands along the sides of the image, and a ring round a circular field."""
+"""Shadows too narrow for `emptiness`: bands along the image's sides, and a ring round a circular field."""
