@@ -27,6 +27,12 @@ from workers.pipeline.run import compress_file
 FIRST_SEED = 5000  # the method was developed on lower ones
 FORMAT = PixelFormat(1024, 1024, 1, 16, 12)
 ENCODE = jpegls.encoders(FORMAT)[0].encode
+NARROW = {  # the shape, the range of the background's share, where the image is flat, and the leak
+    "Four bands": (Shape.RECTANGLE, (0.1, 0.25), None, 0),
+    "Two bands": (Shape.SLOT, (0.06, 0.14), None, 0),
+    "A ring inside a flat border": (Shape.CIRCLE, (0.2, 0.35), 18, 0),
+    "Four bands that leak": (Shape.RECTANGLE, (0.1, 0.25), None, 0.1),
+}
 
 
 @cache
@@ -137,6 +143,47 @@ def print_simulated(count: int) -> None:
     )
 
 
+def print_narrow(count: int) -> None:
+    """Narrow shadows in processed images, and the same behind blades that pass a tenth of the beam."""
+    rows = defaultdict(list)
+    for index in range(count):
+        rng = np.random.default_rng(FIRST_SEED + index)
+        kind = list(NARROW)[index % len(NARROW)]
+        shape, background, flat_beyond, leak = NARROW[kind]
+        scene = Scene(
+            shape=shape,
+            background=rng.uniform(*background),
+            aspect=1,
+            offset=tuple(rng.uniform(-4, 4, 2)),
+            penumbra=rng.uniform(1, 3),
+            scatter=rng.uniform(0.02, 0.15),
+            pedestal=rng.uniform(0.1, 0.2),
+            noise=rng.uniform(0.006, 0.02),
+            grain=rng.choice([0, 0.7]),
+            dark_edge=rng.uniform(0.03, 0.2) if rng.random() < 0.4 else None,
+            enhancement=rng.choice([0, 0.3]),
+            dark_rim=rng.random() < 0.5,
+            flat_beyond=flat_beyond,
+            leak=leak,
+            size=512,
+            frames=int(rng.integers(1, 4)),
+            bits=8,
+        )
+        body = tissue(str(rng.choice(list(ANATOMY))))[: scene.frames, ::2, ::2]
+        run = simulate(scene, seed=FIRST_SEED + index, anatomy=body)
+        field, frame = find_field(run.frames), run.frames[0]
+        shadow = ~run.field & (frame > 0)
+        rows[kind].append((field.share > 0, (run.field & ~field.keep).any(), (~field.keep[shadow]).mean()))
+    print(f"Narrow shadows in {count} simulated runs\n")
+    print_table(
+        ["Shadow", "Runs", "Suppressed", "With field pixels changed", "Share of the shadow suppressed"],
+        (
+            [kind, len(found), *np.sum(found, axis=0)[:2].astype(int), f"{np.mean(found, axis=0)[2]:.0%}"]
+            for kind, found in rows.items()
+        ),
+    )
+
+
 def print_rays(count: int) -> None:
     runs = [run for scene, run in simulated_runs(count) if scene.offset == (0, 0) and not run.field.all()]
     rows = []
@@ -202,6 +249,7 @@ def main() -> None:
         parser.exit(1, "This benchmark needs the corpus; set PACSPRESS_CORPUS.\n")
     cv2.setNumThreads(1)
     print_simulated(6 if quick else 60)
+    print_narrow(8 if quick else 120)
     print_rays(3 if quick else 18)
     with tempfile.TemporaryDirectory() as folder:
         print_real(Path(folder))
