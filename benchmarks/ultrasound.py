@@ -31,24 +31,33 @@ def gain(clip, anchor, options, where="moving_db"):
     return bd_rate(*curves)
 
 
+def percent(change):
+    return f"{change:+.1f}%"
+
+
 def time_ratio(clip, anchor, options, kind):
     theirs, ours = (sum(getattr(p, kind) for p in curve(clip, **asked)) for asked in (anchor, options))
     return ours / theirs
 
 
 def means(clips, anchor, options, where="moving_db"):
-    """The BD-rate over all loops and over the held-out ones, and the CPU and clock time."""
-    gains = {clip.name: gain(clip, anchor, options, where) for clip in clips}
-    held_out = [value for name, value in gains.items() if name in HELD_OUT]
+    """BD-rates over all loops and over the held-out ones, by PSNR and by SSIM; the CPU and clock time."""
+    held_out = [clip for clip in clips if clip.name in HELD_OUT]
+    gains = (
+        percent(mean_change(gain(clip, anchor, options, measure) for clip in some))
+        for measure in ((where, "ssim_db") if where == "moving_db" else (where,))
+        for some in (clips, held_out)
+    )
     times = (
         f"{geometric_mean(time_ratio(clip, anchor, options, kind) for clip in clips):.2f}" for kind in TIMES
     )
-    return f"{mean_change(gains.values()):+.1f}%", f"{mean_change(held_out):+.1f}%", *times
+    return *gains, *times
 
 
 def compare(clips, anchor, rivals, where="moving_db"):
     rows = [(name, *means(clips, anchor, options, where)) for name, options in rivals.items()]
-    print_table(("Coding", "BD-rate", "Held-out loops", "CPU time", "Clock time"), rows)
+    by_ssim = ("By SSIM", "Held out") if where == "moving_db" else ()
+    print_table(("Coding", "BD-rate by PSNR", "Held out", *by_ssim, "CPU time", "Clock time"), rows)
 
 
 def draw(path, clips, codings, where="moving_db"):
@@ -65,8 +74,8 @@ def presets(clips, picture):
     rivals = {"Default": DEFAULT, "Fast": {"preset": "fast"}}
 
     def cells(clip, options):
-        times = (f"{time_ratio(clip, ANCHOR, options, kind):.2f}" for kind in TIMES)
-        return f"{gain(clip, ANCHOR, options):+.1f}%", *times
+        gains = (percent(gain(clip, ANCHOR, options, measure)) for measure in ("moving_db", "ssim_db"))
+        return *gains, f"{time_ratio(clip, ANCHOR, options, 'cpu_seconds'):.2f}"
 
     rows = [
         (
@@ -76,8 +85,8 @@ def presets(clips, picture):
         )
         for clip in clips
     ]
-    times = ("CPU time", "Clock time")
-    print_table(("Loop", "Default", *times, "Fast", *times, "Outside at qp 22, dB"), rows)
+    heads = (head for name in rivals for head in (f"{name}, by PSNR", "By SSIM", "CPU time"))
+    print_table(("Loop", *heads, "Outside at qp 22, dB"), rows)
     compare(clips, ANCHOR, rivals)
     draw(picture, clips, {"x265's defaults": ANCHOR} | rivals)
 

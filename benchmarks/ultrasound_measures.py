@@ -9,6 +9,7 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 
 import av
+import cv2
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
@@ -21,15 +22,18 @@ from workers.dicom.pixels import Pixels
 from workers.pipeline.ultrasound.loop import Loop, loop_of
 from workers.pipeline.ultrasound.models import Region, UltrasoundOptions
 from workers.pipeline.ultrasound.plan import Plan, settings_for
-from workers.quality.similarity import psnr_db, squared_error
+from workers.quality.similarity import psnr_db, squared_error, ssim_map
 from workers.ultrasound.blocks import split, spread
 from workers.ultrasound.shapes import filled
 
 QPS = (22, 27, 32, 37)
-TUNED_ON = ("acuson_65f_jpeg", "acuson_8f_rgb_native", "artery_30f_native", "sonosite_120f_jpeg")
+TUNED_ON = (
+    *("acuson_65f_jpeg", "acuson_8f_rgb_native", "artery_30f_native"),
+    *("ge_vingmed_27f_jpegxl", "sonosite_120f_jpeg"),
+)
 HELD_OUT = (
     *("agilent_10f_jpeg", "barre_execho_j2k", "barre_palette_rle_10f", "bone_21f_native"),
-    *("deid_multiframe_native", "ge_vingmed_27f_jpegxl", "medistim_2f_jpll"),
+    *("deid_multiframe_native", "medistim_2f_jpll"),
 )
 LOOPS = TUNED_ON + HELD_OUT  # every loop of the corpus but the one of a probe in air
 
@@ -81,6 +85,7 @@ class Point:
     cpu_seconds: float
     clock_seconds: float
     moving_db: float
+    ssim_db: float
     outside_db: float
     box_db: float
     filtered_db: float | None
@@ -95,12 +100,19 @@ def curve(clip, **options):
         code = partial(plan.encode, settings=plan.settings) if options else partial(x265_defaults, clip, qp)
         size, seconds, decoded = run(code)
         masks = (clip.moving, ~clip.moving, filled(clip.box.corners, clip.loop.shape))
+        moving_db, *elsewhere = (weighted_psnr_db(clip.planes, decoded, mask) for mask in masks)
         filtered = plan.despeckler and [to_planes(plan.despeckler(picture)) for picture in clip.loop.pictures]
         filtered_db = filtered and weighted_psnr_db(filtered, decoded, clip.moving)
-        points.append(
-            Point(size, *seconds, *(weighted_psnr_db(clip.planes, decoded, m) for m in masks), filtered_db)
-        )
+        similarity_db = ssim_db(clip.planes, decoded, clip.moving)
+        points.append(Point(size, *seconds, moving_db, similarity_db, *elsewhere, filtered_db))
     return points
+
+
+def ssim_db(source, decoded, mask):
+    """−10·log10(1 − SSIM), of luma's mean SSIM inside `mask`. In a long loop, from every third frame."""
+    pairs = list(zip(source, decoded, strict=True))[:: 3 if len(source) > 16 else 1]
+    means = [cv2.mean(ssim_map(ours.y, theirs.y), mask.view(np.uint8))[0] for ours, theirs in pairs]
+    return -10 * np.log10(1 - np.mean(means))
 
 
 def weighted_psnr_db(source, decoded, mask):

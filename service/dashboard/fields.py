@@ -8,7 +8,10 @@ from workers.pipeline.angio.models import AngioOptions
 from workers.pipeline.options import Options
 from workers.pipeline.ultrasound.models import UltrasoundOptions
 
-_PROMINENT = ("codec", "suppress", "max_error", "transform", "qp", "delta_qp", "roi", "despeckle", "min_psnr")
+_PROMINENT = (
+    *("codec", "suppress", "max_error", "transform"),
+    *("qp", "target_psnr", "delta_qp", "roi", "despeckle", "min_psnr"),
+)
 _DRAWN = "regions"
 _ARCHIVE_ONLY = ("transform", "group_frames", "min_gain")
 

@@ -17,5 +17,5 @@ def coloured(cb: NDArray[np.uint8], cr: NDArray[np.uint8]) -> Mask:
 
 def coloured_pixels(picture: NDArray[np.uint8]) -> Mask:
     """The same for an RGB picture, at its full resolution."""
-    _, cr, cb = cv2.split(cv2.cvtColor(picture, cv2.COLOR_RGB2YCrCb))
-    return coloured(np.asarray(cb), np.asarray(cr))
+    low, high = np.array([0, *[_NEUTRAL - _TINT] * 2]), np.array([255, *[_NEUTRAL + _TINT] * 2])
+    return np.asarray(cv2.inRange(cv2.cvtColor(picture, cv2.COLOR_RGB2YCrCb), low, high) == 0)

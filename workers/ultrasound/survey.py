@@ -36,7 +36,8 @@ def survey(pictures: Iterable[NDArray[np.uint8]]) -> Survey:
         luma = grey(picture)
         if count == 1:
             previous, darkest, brightest = luma, luma.copy(), luma.copy()
-            total, squares, changes = (np.zeros(luma.shape) for _ in range(3))
+            total, squares = np.zeros(luma.shape), np.zeros(luma.shape)
+            changes = np.zeros(luma.shape, np.float32)
             ever, always = np.zeros(luma.shape, bool), np.full(luma.shape, picture.ndim == 3)
         cv2.accumulate(luma, total)
         cv2.accumulateSquare(luma, squares)

@@ -29,9 +29,11 @@ def classify(luma: NDArray[np.uint8]) -> Mask:
     """Which 8 × 8 blocks of a frame are textured."""
     samples, scale, labels = _classifier()
     vectors = (features(split(luma)) / scale).astype(np.float32)
-    # Row by row against all samples, which is done sooner than SciPy's k-d tree is imported.
-    nearest = [cv2.batchDistance(row, samples, -1, normType=cv2.NORM_L2SQR, K=1)[1] for row in vectors]
-    return np.asarray(labels[np.array(nearest, np.intp)[..., 0]])
+    listed = vectors.reshape(-1, vectors.shape[-1])
+    differs = np.append(True, (listed[1:] != listed[:-1]).any(1))  # a blank screen is long runs of one block
+    # Each against all samples, which is done sooner than SciPy's k-d tree is imported.
+    nearest = cv2.batchDistance(listed[differs], samples, -1, normType=cv2.NORM_L2SQR, K=1)[1]
+    return np.asarray(labels[np.asarray(nearest, np.intp)[differs.cumsum() - 1].reshape(vectors.shape[:2])])
 
 
 def quarter_rule(textured: Mask, unit: int) -> Mask:

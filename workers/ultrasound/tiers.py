@@ -59,3 +59,14 @@ class TierMap:
             [self.lettering >= _FAINT, self.lettering > 0], [text_limit, text_limit - _FAINT_FINER], delta_qp
         )
         return np.asarray(split(np.minimum(offsets, limits), unit).min(-1), np.uint8)
+
+    def top_pixels(self, unit: int) -> NDArray[np.int_]:
+        """How many pixels of each coding unit are in the top tier."""
+        padding = [(0, -side % unit) for side in self.tiers.shape]
+        return np.asarray(np.count_nonzero(split(np.pad(self.mask(Tier.TOP), padding), unit), axis=-1))
+
+    def top_share(self, share: float, unit: int) -> Mask:
+        """Coding units, from the bottom up, that together hold about this share of the top tier."""
+        pixels = self.top_pixels(unit)
+        above = pixels.cumsum().reshape(pixels.shape) - pixels / 2
+        return np.asarray((pixels > 0) & (above > (1 - share) * pixels.sum()))

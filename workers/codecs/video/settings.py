@@ -8,6 +8,7 @@ Preset = Literal["fast", "default", "slow"]
 Structure = Literal["auto", "intra", "ippp", "ibp", "ibbp"]
 
 MAX_QP = 51
+PYRAMID_FRAMES = 4  # from one P frame to the next; deeper pyramids lose more on speckle than they gain
 B_FRAMES = {"intra": 0, "ippp": 0, "ibp": 1, "ibbp": 2}
 
 
@@ -22,10 +23,16 @@ class Settings:
     tight_map: bool = False  # the map cuts through moving tissue
     fixes_first_qp: bool = True  # at a target rate, by `first_qp`
     rate_correction: float = 1  # the encoder is asked for this many times `bitrate_kbps`
+    qp_fraction: float = 0  # the share of the top tier that is coded one step more coarsely than `qp`
 
     @property
     def has_b_frames(self) -> bool:
         return not self.resilient if self.structure == "auto" else B_FRAMES[self.structure] > 0
+
+    @property
+    def has_fixed_pyramid(self) -> bool:
+        """Whether each frame's type and quantiser are known beforehand, by `PYRAMID_FRAMES` and `qp`."""
+        return self.codec == "hevc" and self.structure == "auto" and not self.bitrate_kbps
 
     @property
     def unit(self) -> int:
@@ -38,7 +45,7 @@ class Settings:
     @property
     def text_limit(self) -> int:
         """The largest QP offset at which bold lettering stays easy to read."""
-        if self.preset == "fast":
+        if self.preset == "fast" and not self.has_fixed_pyramid:
             return 12  # its smallest blocks are too large for strokes
         # Where frames are predicted, the base QP is higher, and lettering is paid for only once.
         return 18 if self.structure == "intra" else 14

@@ -3,13 +3,23 @@
 import math
 
 from workers.codecs.video.levels import level_for
-from workers.codecs.video.settings import B_FRAMES, MAX_QP, Geometry, Preset, Settings, first_qp
+from workers.codecs.video.settings import (
+    B_FRAMES,
+    MAX_QP,
+    PYRAMID_FRAMES,
+    Geometry,
+    Preset,
+    Settings,
+    first_qp,
+)
 
 Parameters = dict[str, object]
 
 SLICE_BYTES = 1200  # a slice fits one RTP packet, even through a tunnel
 REFRESH_FRAMES = 16
 _QCOMP = 0.65
+_PYRAMID_QCOMP = 0.6
+_PYRAMID_FINER = 1.3  # rate factors; it offsets the pyramid's coarser B frames, so a `qp` keeps its PSNR
 
 # Both encoders ignore QP offsets unless adaptive quantisation is on, however weak.
 _BOTH: Parameters = {"aq-mode": 1, "aq-strength": 0.0001, "scenecut": 0, "chromaloc": 1}
@@ -17,7 +27,8 @@ _X265: Parameters = {
     "log-level": "none",
     "info": 0,
     "pools": "none",
-    "frame-threads": 2,  # fixed, so that every machine writes the same bytes
+    # Frames are coded side by side, which costs no bits; rows side by side (wavefronts) cost 2%.
+    "frame-threads": 4,  # fixed, so that every machine writes the same bytes
     "wpp": 0,
     "open-gop": 0,
     "high-tier": 0,
@@ -28,15 +39,18 @@ _X265: Parameters = {
     "crqpoffs": 2,
     "pbratio": 1.1,
     "b-adapt": 0,
-    "bframes": 3,
+    "bframes": PYRAMID_FRAMES - 1,
 }
-# Rows coded side by side cut the wait by a quarter, for 2% more bits. With smaller units they cost more.
-_WAVEFRONTS: Parameters = {"wpp": 1, "pools": 2}
+# The key interval is whole pyramids, so that every P frame keeps its place after a key frame.
+_PYRAMID: Parameters = {"keyint": 62 * PYRAMID_FRAMES, "pbratio": 1.17, "cbqpoffs": 3, "crqpoffs": 3}
+# Speckle decorrelates within a few frames, so a longer look ahead only overrates the reference frames.
+_PYRAMID_LOOKAHEAD: dict[Preset, int] = {"fast": 5, "default": 8, "slow": 8}
 _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
-    "fast": ("ultrafast", {"b-intra": 1, "sao": 1, "signhide": 1, "rc-lookahead": 8}),
+    "fast": ("superfast", {"b-intra": 1, "sao": 1, "me": "dia", "deblock": "1,1"}),
     "default": (
         "medium",
-        {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "subme": 1, "tskip": 1, "tskip-fast": 1},
+        {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "subme": 1, "tskip": 1, "tskip-fast": 1}
+        | {"limit-refs": 3, "weightp": 0, "tu-inter-depth": 2},
     ),
     "slow": ("slower", {}),
 }
@@ -59,8 +73,8 @@ def encoder_options(settings: Settings, geometry: Geometry) -> dict[str, str]:
     parameters = _X265 | tools | {"level-idc": level.name, "ctu": unit, "qg-size": unit} | parameters
     if settings.structure == "intra":
         parameters["cutree"] = 0
-    if settings.preset == "default" and unit == 64 and not settings.bitrate_kbps:
-        parameters |= _WAVEFRONTS
+    if settings.has_fixed_pyramid:
+        parameters |= _PYRAMID | {"rc-lookahead": _PYRAMID_LOOKAHEAD[settings.preset]}
     return {"preset": preset, "profile": "main", "forced-idr": "1", "x265-params": _joined(parameters)}
 
 
@@ -76,9 +90,10 @@ def _rate(settings: Settings, geometry: Geometry) -> Parameters:
     # A rate factor of 0 would turn x264 lossless, which High Profile does not allow.
     if settings.resilient or settings.structure == "intra":
         return {"crf": max(1, settings.qp), "qcomp": 1, "ipratio": 1}
+    qcomp, finer = (_PYRAMID_QCOMP, _PYRAMID_FINER) if settings.has_fixed_pyramid else (_QCOMP, 0)
     # Left alone, the encoders code a fast loop more coarsely than a slow one.
-    haste = (1 - _QCOMP) * 6 * math.log2(min(max(geometry.frame_rate, 1), 100) / 30)
-    return {"crf": round(min(max(1, settings.qp - haste), MAX_QP), 2), "qcomp": _QCOMP}
+    haste = (1 - qcomp) * 6 * math.log2(min(max(geometry.frame_rate, 1), 100) / 30)
+    return {"crf": round(min(max(1, settings.qp - finer - haste), MAX_QP), 2), "qcomp": qcomp}
 
 
 def _target_rate(target_kbps: int, settings: Settings, geometry: Geometry) -> Parameters:

@@ -1,24 +1,22 @@
-"""Write a loop as video, prove the written file, and code it more finely until it meets the floors."""
+"""Write a loop as video, prove the written file, and code it again until it meets floors and target."""
 
 import math
 import tempfile
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.levels import level_for
-from workers.codecs.video.planes import Picture, Planes
 from workers.codecs.video.settings import Settings
 from workers.dicom import labels, writing
 from workers.dicom.labels import Changes
 from workers.pipeline import verify
 from workers.pipeline.ultrasound.attributes.table import describe_video
-from workers.pipeline.ultrasound.loop import Loop
-from workers.pipeline.ultrasound.measure import Measurement, measure
+from workers.pipeline.ultrasound.measure import Measurement, measure, paired
 from workers.pipeline.ultrasound.models import UltrasoundOptions, VideoQuality
 from workers.pipeline.ultrasound.plan import Plan
-from workers.pipeline.verify import VerificationError
+from workers.pipeline.ultrasound.target import AIM_DB, TOLERANCE_DB, Search, at_qp
+from workers.pipeline.ultrasound.trial import estimate_qp, trial_psnr_db
 from workers.pipeline.work import DeclinedError, Work
 
 MAX_ATTEMPTS = 5
@@ -56,20 +54,65 @@ def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
     raise DeclinedError(f"however finely it was coded, {miss}")
 
 
+def code_to_target(work: Work, plan: Plan, target_db: float) -> VideoQuality:
+    """The smallest of the codings tried that reaches `target_db` and the floors."""
+    job, options = _Job(work, plan), work.options
+    estimate = estimate_qp(plan, max(target_db, options.min_psnr) + AIM_DB, work.output.parent)
+    search = Search(estimate.qp, estimate.db_per_qp)
+    best: tuple[Settings, Measurement, int] | None = None
+    with tempfile.TemporaryDirectory(dir=work.output.parent) as folder:
+        proved = Path(folder) / "proved.dcm"
+        for attempt in range(1, MAX_ATTEMPTS + 1):
+            settings = at_qp(plan.settings, search.qp)
+            changes, size = _write(job, settings)
+            measured = _measure(job, changes)
+            surplus_db, miss = _surplus(measured, job.ratio(size), options, target_db)
+            if surplus_db >= 0 and (best is None or size < best[2]):
+                best = settings, measured, size
+                work.output.replace(proved)
+            if attempt == MAX_ATTEMPTS or not search.advance(surplus_db):
+                break
+        if best is None:
+            raise DeclinedError(f"however finely it was coded, {miss}")
+        proved.replace(work.output)
+    _require_saving(work, plan.settings)
+    quality = _quality(job, *best, attempt)
+    if (above_db := quality.psnr_db - target_db) > TOLERANCE_DB:
+        limited = _surplus(best[1], job.ratio(best[2]), options, 0)[0] <= TOLERANCE_DB
+        cause = "a floor or max_ratio asks for that" if limited else "no coding came closer"
+        work.notes.append(f"it is {above_db:.1f} dB above its target, since {cause}")
+    return quality
+
+
+def _surplus(
+    measured: Measurement, ratio: float, options: UltrasoundOptions, target_db: float
+) -> tuple[float, str]:
+    """The least margin in dB over the target, the floors and the cap; and what is missed, if any is."""
+    reached = measured.tiers[0].psnr_db
+    miss = f"the top tier reached {reached:.1f} dB, below its target of {target_db:g}"
+    margins = [(reached - target_db, miss)]
+    if options.min_psnr:
+        missing_db, miss = measured.shortfall(options.min_psnr)
+        margins.append((-missing_db, miss))
+    if options.max_ratio:
+        steps, miss = _above_cap(ratio, options.max_ratio)
+        margins.append((-steps * _DB_PER_QP, miss))
+    return min(margins)
+
+
+def _above_cap(ratio: float, cap: float) -> tuple[float, str]:
+    """In QP steps, of which six halve the size."""
+    return 6 * math.log2(ratio / cap), f"the ratio was {ratio:.1f}, above its cap of {cap:g}"
+
+
 def _after_trial(job: _Job) -> tuple[Settings, str]:
     """The settings to start with, and why if they changed. A short trial spares coding a long loop twice."""
     plan, settings = job.plan, job.plan.settings
     if len(job.work.pixels) <= _LONG_LOOP or settings.bitrate_kbps or not plan.options.min_psnr:
         return settings, ""
-    opening = plan.loop.first(_TRIAL_FRAMES)
-    with tempfile.TemporaryDirectory(dir=job.work.output.parent) as folder:
-        path = Path(folder) / "trial.mp4"
-        plan.encode(path, settings, opening)
-        with path.open("rb") as video:
-            pairs = _paired(opening, decode_planes(video))
-            measured = measure(pairs, plan.tiers, plan.despeckler, _TRIAL_FRAMES)
+    reached = trial_psnr_db(plan, settings, plan.loop.first(_TRIAL_FRAMES), job.work.output.parent)
     # Only the top tier counts: the other floors are easier to meet in a long loop.
-    missing_db = plan.options.min_psnr - measured.tiers[0].psnr_db
+    missing_db = plan.options.min_psnr - reached
     if missing_db < _DB_PER_QP:
         return settings, ""
     miss = f"its opening frames were {missing_db:.1f} dB below the floor"
@@ -83,8 +126,8 @@ def _steps_finer(measured: Measurement, ratio: float, options: UltrasoundOptions
     if options.min_psnr and missing_db > 0:
         misses.append((math.ceil(missing_db / _DB_PER_QP + 0.5), miss))
     if options.max_ratio and ratio > options.max_ratio:
-        steps = math.ceil(6 * math.log2(ratio / options.max_ratio) + 0.5)
-        misses.append((steps, f"the ratio was {ratio:.1f}, above its cap of {options.max_ratio:g}"))
+        steps, miss = _above_cap(ratio, options.max_ratio)
+        misses.append((math.ceil(steps + 0.5), miss))
     return max(misses)
 
 
@@ -114,13 +157,16 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
     work, geometry, options = job.work, job.plan.loop.geometry, job.work.options
     changes = work.changes()
     clauses = describe_video(changes, work.pixels, geometry.rows, geometry.columns)
-    rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {settings.qp}"
+    qp = settings.qp + settings.qp_fraction
+    rate = f"{settings.bitrate_kbps} kbit/s" if settings.bitrate_kbps else f"QP {qp:g}"
     description = f"Lossy {'HEVC' if settings.codec == 'hevc' else 'H.264'} at {rate}, ratio {ratio:.1f}"
     codes = [labels.LOSSY_COMPRESSION]
     if options.roi_method != "none" and options.delta_qp:
         description += f", {options.roi_method} regions with QP up to +{options.delta_qp}"
     if job.plan.smoothing(settings):
         description += ", the background beside them smoothed"
+    if levels := job.plan.averaging(settings):
+        description += f", reference pictures averaged with their neighbours by up to {levels} levels"
     if options.adjust_coefficients:
         description += ", residuals adjusted"
     if job.plan.despeckler:
@@ -144,19 +190,8 @@ def _measure(job: _Job, changes: Changes) -> Measurement:
     with verify.read_back(job.work.output, job.work.source, changes) as written:
         # Five is no multiple of any structure's period, so every type of frame has its share.
         ssim_step = 5 if len(job.work.pixels) > _LONG_LOOP else 1
-        pairs = _paired(job.plan.loop, decode_planes(written.stream()))
+        pairs = paired(job.plan.loop, decode_planes(written.stream()))
         return measure(pairs, job.plan.tiers, job.plan.despeckler, ssim_step)
-
-
-def _paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Planes]]:
-    shape = (loop.geometry.rows, loop.geometry.columns)
-    for number, picture in enumerate(loop.pictures, 1):
-        planes = next(decoded, None)
-        if planes is None or planes.y.shape != shape:
-            raise VerificationError(f"frame {number} of the video is missing or has the wrong size")
-        yield picture, planes
-    if next(decoded, None) is not None:
-        raise VerificationError("the video has more frames than its source")
 
 
 def _quality(job: _Job, settings: Settings, measured: Measurement, size: int, attempts: int) -> VideoQuality:
@@ -167,6 +202,7 @@ def _quality(job: _Job, settings: Settings, measured: Measurement, size: int, at
         attempts=attempts,
         bitrate_kbps=round(job.plan.loop.geometry.kbps(size), 1),
         floor_db=job.work.options.min_psnr,
+        target_db=job.work.options.target_psnr,
         psnr_db=measured.tiers[0].psnr_db,
         worst_frame_psnr_db=min(measured.frame_psnr_db),
         flow_psnr_db=measured.flow_psnr_db,

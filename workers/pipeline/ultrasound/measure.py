@@ -1,13 +1,15 @@
 """A decoded loop against its source, and against the floors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
 from workers.codecs.video.planes import Picture, Planes, full_range, pad_to_even, to_planes, to_rgb
+from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.models import TierName, TierQuality
+from workers.pipeline.verify import VerificationError
 from workers.quality.meter import Meter
 from workers.quality.similarity import psnr_db, squared_error, ssim_map
 from workers.ultrasound.flow import coloured
@@ -84,6 +86,18 @@ def measure(
         _floored(text.psnr_db) if text else None,
         _floored(unfiltered.psnr_db) if unfiltered else None,
     )
+
+
+def paired(loop: Loop, decoded: Iterator[Planes]) -> Iterator[tuple[Picture, Planes]]:
+    """Each picture with its decoded frame. Raises `VerificationError` if their numbers or sizes differ."""
+    shape = (loop.geometry.rows, loop.geometry.columns)
+    for number, picture in enumerate(loop.pictures, 1):
+        planes = next(decoded, None)
+        if planes is None or planes.y.shape != shape:
+            raise VerificationError(f"frame {number} of the video is missing or has the wrong size")
+        yield picture, planes
+    if next(decoded, None) is not None:
+        raise VerificationError("the video has more frames than its source")
 
 
 def _tier_quality(tier: Tier, meter: Meter) -> TierQuality:

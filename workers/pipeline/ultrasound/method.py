@@ -7,7 +7,7 @@ from workers.codecs.video.settings import Codec
 from workers.dicom import labels
 from workers.pipeline.report import Fidelity
 from workers.pipeline.ultrasound.attributes import table
-from workers.pipeline.ultrasound.coding import code_to_floors
+from workers.pipeline.ultrasound.coding import code_to_floors, code_to_target
 from workers.pipeline.ultrasound.loop import read_loop
 from workers.pipeline.ultrasound.plan import Plan, settings_for
 from workers.pipeline.work import DeclinedError, Result, Work
@@ -41,7 +41,8 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False, only_watched
     plan = Plan(loop, options, settings_for(options, codec, resilient=resilient))
     try:
         level_for(codec, plan.loop.geometry)
-        quality = code_to_floors(work, plan)
+        target_db = options.target_psnr
+        quality = code_to_target(work, plan, target_db) if target_db else code_to_floors(work, plan)
     except VideoError as error:
         raise DeclinedError(str(error)) from error
     work.notes += table.notes(work.pixels)

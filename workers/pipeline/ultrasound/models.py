@@ -49,6 +49,14 @@ class UltrasoundOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     qp: int = Field(22, ge=0, le=51, description="Quantisation parameter of the top tier; lower is finer.")
+    target_psnr: float | None = Field(
+        None,
+        ge=20,
+        le=55,
+        allow_inf_nan=False,
+        description="In place of `qp`: the coarsest coding whose top tier reaches this many dB. "
+        "The floors still hold, so lower `min_psnr` for a target below it.",
+    )
     delta_qp: int = Field(
         18,
         ge=0,
@@ -124,6 +132,12 @@ class UltrasoundOptions(BaseModel):
             raise ValueError(f"regions is not a JSON list: {error}") from None
 
     @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if self.target_psnr and self.bitrate_kbps:
+            raise ValueError("target_psnr cannot be combined with bitrate_kbps")
+        return self
+
+    @model_validator(mode="after")
     def _regions_suit_roi(self) -> Self:
         if self.regions and self.roi in ("texture", "none"):
             raise ValueError(f"regions cannot be combined with roi={self.roi}")
@@ -149,10 +163,14 @@ class VideoQuality(BaseModel):
 
     codec: Literal["hevc", "h264"]
     roi: str = Field(description="How the tiers were found.")
-    qp: int | None = Field(description="The top tier's QP in the attempt that passed; null at a target rate.")
-    attempts: int = Field(description="How often the whole loop was coded before it met the floors.")
+    qp: int | None = Field(
+        description="The top tier's QP in the attempt that passed; null at a target rate. "
+        "With `target_psnr`, a part of the tier may be one step coarser."
+    )
+    attempts: int = Field(description="How often the whole loop was coded.")
     bitrate_kbps: float
     floor_db: float = Field(description="The floor that applied over the loop; 0 if none did.")
+    target_db: float | None = Field(None, description="The `target_psnr` that was asked for, if any.")
     psnr_db: float = Field(description="The top tier over the loop.")
     worst_frame_psnr_db: float
     flow_psnr_db: float | None = Field(description="Colour flow in the top tier; null if there is none.")

@@ -1,19 +1,22 @@
 """From the options to a loop's tiers, and to the pictures that are coded."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.planes import Picture, Planes, to_planes
-from workers.codecs.video.settings import Codec, Settings
+from workers.codecs.video.settings import PYRAMID_FRAMES, Codec, Settings
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.models import TierName, UltrasoundOptions
 from workers.pipeline.work import DeclinedError
-from workers.ultrasound import plaque, texture
+from workers.ultrasound import plaque, temporal, texture
 from workers.ultrasound.adjustment import adjusted
 from workers.ultrasound.blocks import Mask, split
 from workers.ultrasound.despeckle import Despeckler
@@ -40,10 +43,14 @@ class Plan:
     loop: Loop
     options: UltrasoundOptions
     settings: Settings
+    given_tiers: TierMap | None = None
+    """In place of those that the options would find."""
 
     @cached_property
     def tiers(self) -> TierMap:
         """Raises `DeclinedError` if the marks miss the picture."""
+        if self.given_tiers:
+            return self.given_tiers
         method = self.options.roi_method
         if method == "auto":
             return self._scene.tiers
@@ -72,9 +79,10 @@ class Plan:
         """A loop is too short for rate control to settle, so a target rate may take several passes."""
         loop = part or self.loop
         offsets = self.tiers.qp_offsets(self.options.delta_qp, settings.unit, settings.text_limit)
+        if settings.qp_fraction:
+            offsets += self.tiers.top_share(settings.qp_fraction, settings.unit)
         for _ in range(_RATE_PASSES):
-            pictures = (self._planes(picture, settings) for picture in loop.pictures)
-            encode(path, pictures, loop.geometry, settings, offsets)
+            encode(path, self._prepared(loop, settings), loop.geometry, settings, offsets)
             reached = loop.geometry.kbps(path.stat().st_size)
             excess = reached / (settings.bitrate_kbps or reached)
             if abs(excess - 1) <= _RATE_TOLERANCE:
@@ -85,6 +93,27 @@ class Plan:
         """The levels by which background may change where it shares a coding unit with a marked region."""
         wanted = self.options.roi_method in ("marked", "plaque") and not settings.bitrate_kbps
         return largest_change(settings.qp, self.options.delta_qp) if wanted and self._overhang.any() else 0
+
+    def averaging(self, settings: Settings) -> int:
+        """The levels by which a reference frame may move towards its neighbours before it is coded."""
+        return temporal.largest_change(settings.qp) if settings.has_fixed_pyramid else 0
+
+    def _prepared(self, loop: Loop, settings: Settings) -> Iterator[Planes]:
+        pictures = (self._planes(picture, settings) for picture in loop.pictures)
+        return self._averaged(pictures, settings) if self.averaging(settings) else pictures
+
+    def _averaged(self, pictures: Iterator[Planes], settings: Settings) -> Iterator[Planes]:
+        left, top, width, height = cv2.boundingRect(self.tiers.mask(Tier.TOP).view(np.uint8))
+        area = np.s_[top : top + height, left : left + width]
+        waiting: deque[Planes] = deque()  # itertools.tee would hold dozens of frames
+
+        def lumas() -> Iterator[Picture]:
+            for planes in pictures:
+                waiting.append(planes)
+                yield planes.y
+
+        for luma in temporal.filtered(lumas(), area, settings.qp, PYRAMID_FRAMES):
+            yield waiting.popleft()._replace(y=luma)
 
     @cached_property
     def _overhang(self) -> Mask:

@@ -24,6 +24,8 @@ def test_regions_may_arrive_as_json_text():
         ({"regions": BOX, "roi": "texture"}, "cannot be combined"),
         ({"roi": "plaque"}, "need regions"),
         ({"qp": "52"}, "qp"),
+        ({"target_psnr": "0"}, "target_psnr"),
+        ({"target_psnr": "40", "bitrate_kbps": "500"}, "cannot be combined"),
         ({"min_psnr": "nan"}, "min_psnr"),
     ],
 )
