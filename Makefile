@@ -14,7 +14,7 @@ install: $(VENV)/.installed
 test: $(VENV)/.developing
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
 
-# The viewer that tests/service/test_viewers.py drives. Needs npm.
+# The viewer that tests/system/test_viewers.py drives. Needs npm.
 OHIF = 3.13.2
 ohif: $(VENV)/.developing
 	cd $(VENV) && rm -rf ohif && mkdir ohif && npm pack --silent @ohif/app@$(OHIF)

@@ -9,10 +9,10 @@ import imagecodecs
 import numpy as np
 
 from benchmarks.markdown import print_table
-from tests.angiograms import deepest_change, read_frames, real_shadow, saving
-from tests.peers import CORPUS
+from tests.support.inputs.angiograms import deepest_change, read_frames, real_shadow, saving
+from tests.support.peers.installed import CORPUS
 from workers.pipeline import profiles
-from workers.pipeline.report import Report
+from workers.pipeline.models.report import Report
 from workers.pipeline.run import compress_file
 
 SHADOWS = CORPUS.parent / "shadows"

@@ -14,15 +14,15 @@ from scipy import ndimage
 from skimage import filters, segmentation
 
 from benchmarks.markdown import print_table
-from tests.angiograms import ANATOMY, anatomy, dice, read_frames, write_run
-from tests.peers import CORPUS
+from tests.support.inputs.angiograms import ANATOMY, anatomy, dice, read_frames, write_run
+from tests.support.peers.installed import CORPUS
 from workers.angiography.field import find_field
 from workers.angiography.paper import RayCasting, paper_field
-from workers.angiography.simulate import Run, Scene, Shape, simulate
 from workers.codecs import jpegls
 from workers.codecs.base import PixelFormat
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
+from workers.simulation.angiogram import Run, Scene, Shape, simulate
 
 FIRST_SEED = 5000  # the method was developed on lower ones
 FORMAT = PixelFormat(1024, 1024, 1, 16, 12)

@@ -6,10 +6,10 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.markdown import print_table
-from tests.peers import CORPUS
+from tests.support.peers.installed import CORPUS
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.original.rebuilding import restore_original
 from workers.pipeline.restore import restore_file

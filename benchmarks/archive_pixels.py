@@ -14,11 +14,11 @@ from statistics import geometric_mean
 import imagecodecs
 
 from benchmarks.markdown import print_table
-from tests.instances import picture, write_instance
-from tests.peers import CORPUS
-from workers.dicom import lossy
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.installed import CORPUS
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data import lossy
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
 

@@ -7,8 +7,8 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.markdown import print_table
 from benchmarks.site import OWN_JPEGLS, directly, megabytes
-from tests.peers import corpus
-from tests.services import Running, pacspress, until
+from tests.support.peers.installed import corpus
+from tests.support.product.services import Running, pacspress, until
 from workers.dicom.instance import Instance
 
 KINDS = ("xray", "ultrasound")

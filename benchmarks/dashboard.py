@@ -12,10 +12,10 @@ from tempfile import TemporaryDirectory
 
 from benchmarks import dashboard_history, ultrasound_phantom
 from benchmarks.markdown import print_table
-from tests.services import Running
-from tests.ultrasound_loops import write_loop
+from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.product.services import Running
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 TARGET_MS = 200
 REPEATS = 9

@@ -13,9 +13,9 @@ from tempfile import TemporaryDirectory
 import pydicom
 
 from benchmarks.markdown import print_table
-from tests.instances import write_instance
-from tests.peers import corpus
-from tests.services import PACSPRESS, environment
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.installed import corpus
+from tests.support.product.services import PACSPRESS, environment
 
 KINDS = (  # folder, modality, share of the files, frames, the range of a cut's side, sources
     ("xray", "CR", 20, 1, (160, 420), "xray/cr_wg04_RG1_native xray/cr_wg04_RG3_j2kr"),

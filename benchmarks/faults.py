@@ -18,11 +18,11 @@ import pydicom
 from redis import Redis, RedisError
 
 from benchmarks.markdown import print_table
-from tests import irregular
-from tests.archives import orthanc
-from tests.instances import picture, write_instance
-from tests.scanner import scanner_for, unchanged
-from tests.services import Running, pacspress, until
+from tests.support.inputs import irregular
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.scanner import scanner_for, unchanged
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running, pacspress, until
 from workers.delivery.transport import UnreachableError
 from workers.dicom.instance import Instance
 from workers.jobs.settings import own_broker_socket

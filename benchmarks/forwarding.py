@@ -7,9 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.workloads import JPEGLS, ORTHANC, send
-from tests.archives import orthanc, started
-from tests.peers import free_port, program
-from tests.services import Running, pacspress, until
+from tests.support.peers.installed import free_port, program
+from tests.support.peers.servers import orthanc, started
+from tests.support.product.services import Running, pacspress, until
 from workers.dicom.instance import Instance
 
 FORWARD_EACH = """

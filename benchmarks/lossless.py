@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.markdown import print_table
-from tests.peers import CORPUS
+from tests.support.peers.installed import CORPUS
 from workers.codecs import registry, syntaxes
 from workers.dicom.instance import Instance
 from workers.pipeline import profiles

@@ -10,15 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.markdown import print_table
-from tests.instances import picture, write_instance
+from tests.support.inputs.instances import picture, write_instance
+from workers import isolated
 from workers.codecs import registry, syntaxes
-from workers.dicom import writing
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
-from workers.pipeline import isolated, profiles
+from workers.dicom.output import writing
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
-from workers.pipeline.sandbox import Sandbox
+from workers.sandbox.process import Sandbox
 
 HERE = "benchmarks.lossless_cost"
 REPEATS = 9

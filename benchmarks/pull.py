@@ -14,11 +14,11 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from benchmarks.markdown import print_table
-from tests.archives import orthanc
-from tests.instances import picture
-from tests.peers import free_port
-from tests.services import Running, until
-from tests.sources import fill, study, uids
+from tests.support.inputs.instances import picture
+from tests.support.peers.installed import free_port
+from tests.support.peers.servers import orthanc
+from tests.support.peers.sources import fill, study, uids
+from tests.support.product.services import Running, until
 
 CONFIG = """
 workers.lease_seconds = 5

@@ -9,17 +9,18 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.markdown import print_table
 from benchmarks.workloads import through_pacspress
-from tests.archives import redis_server
-from tests.peers import free_port
+from tests.support.peers.installed import free_port
+from tests.support.peers.servers import redis_server
 from workers import durable
 from workers.delivery.statuses import Action, Response
 from workers.dicom.instance import Instance
-from workers.jobs import arrivals, deliveries, leases, queries
-from workers.jobs.plans import Plan
-from workers.jobs.records import Door
+from workers.jobs.forwarding import deliveries
+from workers.jobs.queue import arrivals, leases, queries
+from workers.jobs.queue.route import Route
+from workers.jobs.records import Channel
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
-from workers.pipeline.report import Report
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Report
 from workers.tasks import broker
 
 
@@ -64,8 +65,8 @@ def costs(folder, stills):
     settings = StoreSettings(
         data=folder / "data", broker_url=f"redis://127.0.0.1:{port}/0", destinations=pacs
     )
-    store, plan = Store.open(settings), Plan("lossless", "lossless", destinations=("pacs",))
-    origin, content = arrivals.Origin(Door.DICOM, "SCANNER"), stills.paths[0].read_bytes()
+    store, route = Store.open(settings), Route("lossless", "lossless", destinations=("pacs",))
+    origin, content = arrivals.Origin(Channel.DICOM, "SCANNER"), stills.paths[0].read_bytes()
     report = Report(
         profile="lossless", outcome="compressed", fidelity="lossless", input_bytes=2, output_bytes=1
     )
@@ -76,7 +77,7 @@ def costs(folder, stills):
 
     def record(path):
         with Instance(path) as instance:
-            return arrivals.record(store, instance, path.name, origin, plan)
+            return arrivals.record(store, instance, path.name, origin, route)
 
     def deliver(_):
         for delivery in deliveries.claim(store, "pacs", 1):

@@ -19,19 +19,19 @@ import psutil
 from sqlalchemy import func, insert, select, update
 
 from benchmarks.markdown import print_table
-from tests import peers
-from tests.archives import orthanc
-from tests.instances import picture, write_instance
-from tests.services import Running
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers import installed
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running
 from workers import durable
 from workers.dicom.instance import Instance
-from workers.jobs import arrivals
-from workers.jobs.arrivals import Origin
-from workers.jobs.plans import Plan
-from workers.jobs.records import Door
+from workers.jobs.database.tables import index_instances, jobs
+from workers.jobs.queue import arrivals
+from workers.jobs.queue.arrivals import Origin
+from workers.jobs.queue.route import Route
+from workers.jobs.records import Channel
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
-from workers.jobs.tables import index_instances, jobs
+from workers.jobs.storage.store import Store
 
 REPEATS = 7
 SERIES, INSTANCES = 2, 10
@@ -92,8 +92,8 @@ def fill_ours(folder, studies):
     for content, _, _ in first_instances(folder, studies):
         (path := store.files.scratch_path()).write_bytes(content)
         with Instance(path) as instance:
-            origin, plan = Origin(Door.DICOM, "SCANNER"), Plan("lossless", "lossless")
-            arrivals.record(store, instance, durable.sha256_of(path), origin, plan)
+            origin, route = Origin(Channel.DICOM, "SCANNER"), Route("lossless", "lossless")
+            arrivals.record(store, instance, durable.sha256_of(path), origin, route)
     with store.database.writing() as connection:
         connection.execute(update(jobs).values(state="done", finished_at=time.time()))
         firsts = [
@@ -137,7 +137,7 @@ def qido(client, query):
 def c_find(port):
     keys = "QueryRetrieveLevel=STUDY PatientName=kalomi* StudyInstanceUID StudyDate ModalitiesInStudy"
     flags = [word for key in (*keys.split(), "NumberOfStudyRelatedInstances") for word in ("-k", key)]
-    done = peers.run("findscu", "-S", *flags, "127.0.0.1", port)
+    done = installed.run("findscu", "-S", *flags, "127.0.0.1", port)
     return (done.stdout + done.stderr).count("Find Response")
 
 

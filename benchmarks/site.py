@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import httpx
 
 from benchmarks.markdown import print_table
-from tests.archives import orthanc
-from tests.peers import corpus
-from tests.scanner import unchanged
-from tests.services import Running, pacspress, until
+from tests.support.peers.installed import corpus
+from tests.support.peers.scanner import unchanged
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running, pacspress, until
 from workers.codecs import syntaxes
 from workers.delivery.dimse.storage import StorageScu
 from workers.delivery.settings import Destination

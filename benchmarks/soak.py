@@ -14,11 +14,11 @@ from sqlalchemy import create_engine, text
 
 from benchmarks import workloads
 from benchmarks.markdown import print_table
-from tests.archives import postgres, redis_server, started
-from tests.instances import write_instance
-from tests.peers import free_port, program
-from tests.scanner import scanner_for, unchanged
-from tests.services import PACSPRESS, Client, environment, pacspress, until
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.installed import free_port, program
+from tests.support.peers.scanner import scanner_for, unchanged
+from tests.support.peers.servers import postgres, redis_server, started
+from tests.support.product.services import PACSPRESS, Client, environment, pacspress, until
 
 MAX_UNDELIVERED = 300
 """The senders wait at this many, so that the rate is that of the whole way and no backlog builds up."""

@@ -14,8 +14,8 @@ import imagecodecs
 from benchmarks import forwarding, workloads
 from benchmarks.markdown import print_table
 from benchmarks.workloads import through_orthanc, through_pacspress, timed
-from tests.peers import program
-from tests.services import Running
+from tests.support.peers.installed import program
+from tests.support.product.services import Running
 
 PACSPRESS = Path(sys.executable).with_name("pacspress")
 PARTS = {

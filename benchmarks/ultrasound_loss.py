@@ -15,8 +15,8 @@ from benchmarks.ultrasound_phantom import carotid
 from workers.codecs.video.decoder import planes_of
 from workers.codecs.video.nal import Configuration
 from workers.codecs.video.planes import full_range
+from workers.pipeline.models.ultrasound import Region
 from workers.pipeline.ultrasound.loop import Loop
-from workers.pipeline.ultrasound.models import Region
 from workers.quality.similarity import psnr_db
 from workers.ultrasound.survey import grey
 

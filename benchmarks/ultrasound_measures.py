@@ -14,13 +14,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 
-from tests.peers import CORPUS
+from tests.support.peers.installed import CORPUS
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.planes import pad_to_even, to_planes
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.ultrasound import Region, UltrasoundOptions
 from workers.pipeline.ultrasound.loop import Loop, loop_of
-from workers.pipeline.ultrasound.models import Region, UltrasoundOptions
 from workers.pipeline.ultrasound.plan import Plan, settings_for
 from workers.quality.similarity import psnr_db, squared_error, ssim_map
 from workers.ultrasound.blocks import split, spread

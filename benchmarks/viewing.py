@@ -12,12 +12,12 @@ import psutil
 
 from benchmarks.markdown import print_table
 from benchmarks.site import ORTHANC, OWN_JPEGLS
-from tests.archives import orthanc
-from tests.dicomweb import ANY_SYNTAX, path_of
-from tests.peers import corpus
-from tests.services import Running, pacspress, until
-from workers.dicom.cine import timing_of
+from tests.support.peers.dicomweb import ANY_SYNTAX, path_of
+from tests.support.peers.installed import corpus
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running, pacspress, until
 from workers.dicom.instance import Instance
+from workers.dicom.presentation.cine import timing_of
 
 LOOPS = (
     *("ultrasound/cine_sonosite_120f_jpeg", "ultrasound/cine_acuson_65f_jpeg", "xray/rubo_0002_coronary_96f"),

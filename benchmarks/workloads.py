@@ -16,11 +16,11 @@ import numpy as np
 import psutil
 import pydicom
 
-from tests.archives import orthanc
-from tests.instances import write_instance
-from tests.peers import corpus, program
-from tests.services import Running
-from workers.angiography.simulate import simulated_angiogram
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.installed import corpus, program
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running
+from workers.simulation.angiogram import simulated_angiogram
 
 JPEGLS = "1.2.840.10008.1.2.4.80"
 SENDERS = 2

@@ -1,1 +1,1 @@
-"""The doors: command line, HTTP, DICOM network and dashboard."""
+"""The entry points: command line, HTTP API, DICOM listener and dashboard."""

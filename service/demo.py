@@ -8,8 +8,7 @@ import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, XRayAngiographicImageStorage, generate_uid
 
-from service.api import models
-from workers.angiography.simulate import simulated_angiogram
+from service.api.rest import models
 from workers.codecs import syntaxes
 from workers.delivery.dimse.storage import StorageScu
 from workers.delivery.preparation import outbound_file
@@ -17,9 +16,10 @@ from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action
 from workers.delivery.transport import UnreachableError
 from workers.dicom.instance import Instance
-from workers.jobs import queries
+from workers.jobs.queue import queries
 from workers.jobs.records import JobState
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
+from workers.simulation.angiogram import simulated_angiogram
 
 _WAIT_SECONDS = 120
 _PRESENT_BUT_EMPTY = """

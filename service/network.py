@@ -3,7 +3,7 @@
 import socket
 import ssl
 
-from service.config import Dicom, Endpoint, Http
+from service.config.model import Dicom, Endpoint, Http
 
 
 class ListenError(Exception):

@@ -4,11 +4,11 @@ from datetime import datetime
 
 from pydantic import Field
 
-from service.api.models import Shown
+from service.api.rest.models import Shown
 from workers.delivery.retrieval import peers
 from workers.jobs.pulls import queries, records
 from workers.jobs.pulls.records import PullState
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 
 class Pull(Shown):

@@ -7,24 +7,25 @@ from typing import Any
 from pydantic import BaseModel
 from pydicom.uid import UID
 
-from service import config
 from service.api.app import App
-from service.api.dicomweb import bulk_types, rendered
-from service.api.dicomweb.qido_parameters import RETURNED
+from service.api.dicomweb.qido.parameters import RETURNED
+from service.api.dicomweb.wado import bulk_types, rendered
+from service.config import model as config
 from service.dimse.archive import models
 from service.dimse.negotiation import Rejection
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
 from workers.delivery import forms, policy, statuses
 from workers.delivery.settings import Destination, Peer, RemoteSystem
-from workers.dicom import limits, writing
+from workers.dicom import limits
+from workers.dicom.output import writing
 from workers.dicom.structure import tag_name
 from workers.jobs import settings
 from workers.jobs.index import keys
-from workers.pipeline.options import Options
+from workers.pipeline.models.options import Options
 from workers.pipeline.profiles import PROFILES
-from workers.pipeline.retrieval.models import LOSSLESS_CODECS, PASSED_THROUGH
 from workers.pipeline.ultrasound.attributes.table import RULES
+from workers.viewing.wado.models import LOSSLESS_CODECS, PASSED_THROUGH
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "top": config.Config,
@@ -195,12 +196,12 @@ def _query_keys() -> str:
 
 
 def _implementation() -> str:
-    door = config.Dicom()
+    dicom = config.Dicom()
     rows = [
         ("Implementation Class UID", writing.IMPLEMENTATION_UID),
         ("Implementation Version Name", writing.IMPLEMENTATION_NAME),
-        ("Default AE title and port", f"{door.ae_title}, {door.port}"),
-        ("Default limit on associations", door.max_associations),
+        ("Default AE title and port", f"{dicom.ae_title}, {dicom.port}"),
+        ("Default limit on associations", dicom.max_associations),
         ("Deepest nesting of sequences", limits.MAX_NESTING),
     ]
     return _table(("Item", "Value"), rows)

@@ -1,3 +1,3 @@
-"""The work behind the doors."""
+"""Compression, verification, storage and forwarding."""
 
 VERSION = "0.1.0"

@@ -1,1 +1,1 @@
-"""The HTTP door. Routes translate and delegate."""
+"""The HTTP API: REST and DICOMweb. Routes translate and delegate."""

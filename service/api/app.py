@@ -7,27 +7,27 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.utils import get_openapi
 
-from service.api import (
+from service.api import problems
+from service.api.access import session
+from service.api.access.request_checks import RequestChecks
+from service.api.context import Context
+from service.api.dicomweb import stow
+from service.api.dicomweb.qido import search
+from service.api.dicomweb.wado import bulk_data, instances, metadata, rendered
+from service.api.monitoring import health, metrics, overview
+from service.api.rest import (
     attributes,
     bulk,
     destinations,
     export,
-    health,
     jobs,
-    metrics,
-    overview,
     pictures,
-    problems,
     pulls,
-    session,
     site,
     studies,
     uploads,
 )
-from service.api.context import Context
-from service.api.dicomweb import bulk_data, metadata, qido, rendered, stow, wado
-from service.api.guard import Guard
-from service.config import Config
+from service.config.model import Config
 from service.dashboard import routes as dashboard
 from workers import VERSION
 
@@ -44,9 +44,9 @@ ROUTERS = (
     pulls.router,
     site.router,
     session.router,
-    qido.router,
+    search.router,
     stow.router,
-    wado.router,
+    instances.router,
     metadata.router,
     bulk_data.router,
     rendered.router,
@@ -76,12 +76,12 @@ class App(FastAPI):
 
 def create(context: Context, settings: Callable[[], Config] | None = None) -> App:
     """`settings` gives those in force, where they may be reloaded."""
-    app, door = App(), context.config.http
+    app, http = App(), context.config.http
     app.state.current_context = lambda: context.under(settings()) if settings else context
-    if door.cors_origins:
+    if http.cors_origins:
         app.add_middleware(
             CORSMiddleware,
-            allow_origins=door.cors_origins,
+            allow_origins=http.cors_origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
             expose_headers=[
@@ -94,5 +94,5 @@ def create(context: Context, settings: Callable[[], Config] | None = None) -> Ap
                 *pictures.HEADERS,
             ],
         )
-    app.add_middleware(Guard, door=door)
+    app.add_middleware(RequestChecks, http=http)
     return app

@@ -13,7 +13,7 @@ from service.api.context import Context
 from service.api.problems import ProblemError
 from workers.delivery.dicomweb.multipart import Splitter
 from workers.dicom.errors import LimitError
-from workers.jobs.files import MB, Spool
+from workers.jobs.storage.files import MB, Spool
 
 _HAND_OVER_BYTES = 1 << 20
 _MAX_FIELD_BYTES = 1 << 20

@@ -8,44 +8,44 @@ from typing import Annotated
 from fastapi import Depends, Path, Request
 from redis import Redis
 
-from service.api.dicomweb.reader import FileReader
+from service.api.access.auditing import Auditor
+from service.api.dicomweb.wado.reader import FileReader
 from service.api.sandboxes import Sandboxes
-from service.api.trail import Trail
-from service.config import Config
-from service.intake import Intake
-from workers.jobs import queries
-from workers.jobs.actions import NoSuchJobError
-from workers.jobs.disk_usage import DiskUsage
-from workers.jobs.files import MB
+from service.config.model import Config
+from service.intake.ingest import Intake
+from workers.jobs.queue import queries
+from workers.jobs.queue.actions import NoSuchJobError
 from workers.jobs.records import Job
-from workers.jobs.store import Store
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.reporting.disk_usage import DiskUsage
+from workers.jobs.storage.files import MB
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
 from workers.tasks import broker
-from workers.tasks.bell import Bell
+from workers.tasks.publisher import Publisher
 
 
 @dataclass(frozen=True)
 class Context:
     config: Config
     store: Store
-    bell: Bell
+    publisher: Publisher
     intake: Intake
     broker: Redis
-    trail: Trail
+    auditor: Auditor
     disk_usage: DiskUsage
     sandboxes: Sandboxes
     reader: FileReader
 
     @classmethod
     def of(cls, config: Config, store: Store) -> "Context":
-        bell, sandboxes = Bell(config), Sandboxes()
+        publisher, sandboxes = Publisher(config), Sandboxes()
         return cls(
             config,
             store,
-            bell,
-            Intake(config, store, bell),
+            publisher,
+            Intake(config, store, publisher),
             broker.client(config),
-            Trail(store),
+            Auditor(store),
             DiskUsage(store),
             sandboxes,
             FileReader(sandboxes, config.http.frame_cache_mb * MB),

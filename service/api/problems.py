@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from service import statuses
+from service.intake import statuses
 from workers import logs
 from workers.delivery.dicomweb.multipart import MultipartError
 

@@ -8,7 +8,7 @@ from functools import partial
 from service.api.problems import ProblemError
 from workers import logs
 from workers.machine import usable_cores
-from workers.pipeline.sandbox import Sandbox, SandboxError
+from workers.sandbox.process import Sandbox, SandboxError
 
 _WAIT_SECONDS = 120
 _WAIT_FOR_SAME_SECONDS = 2
@@ -39,7 +39,7 @@ class Sandboxes:
                 self._returned.wait_for(partial(self._idle.__contains__, sandbox))
                 self._idle.remove(sandbox)
             try:
-                sandbox.call("workers.pipeline.retrieval.preloading:load")
+                sandbox.call("workers.viewing.wado.preloading:load")
             except (SandboxError, OSError) as error:
                 logs.warning("codecs not preloaded", cause=str(error))
             finally:

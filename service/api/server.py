@@ -11,8 +11,8 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from service.api import app
 from service.api.context import Context
-from service.config import Config
-from workers.jobs.store import Store
+from service.config.model import Config
+from workers.jobs.storage.store import Store
 from workers.tasks import presence
 
 _STOP_SECONDS = 3
@@ -48,7 +48,7 @@ class _Protocol(H11Protocol):
 
 def run(current: Callable[[], Config], listening: socket.socket, name: str, stop: threading.Event) -> None:
     config = current()
-    door, context = config.http, Context.of(config, Store.open(config))
+    http, context = config.http, Context.of(config, Store.open(config))
     settings = uvicorn.Config(
         app.create(context, current),
         http=_Protocol,
@@ -59,14 +59,14 @@ def run(current: Callable[[], Config], listening: socket.socket, name: str, stop
         access_log=False,  # a query may hold an accession number
         proxy_headers=False,
         server_header=False,
-        limit_concurrency=door.max_connections,
-        timeout_keep_alive=max(1, round(door.idle_seconds)),
+        limit_concurrency=http.max_connections,
+        timeout_keep_alive=max(1, round(http.idle_seconds)),
         timeout_graceful_shutdown=_STOP_SECONDS,
         h11_max_incomplete_event_size=1 << 18,
-        ssl_certfile=door.tls_cert,
-        ssl_keyfile=door.tls_key,
-        ssl_ca_certs=str(door.tls_client_ca) if door.tls_client_ca else None,
-        ssl_cert_reqs=ssl.CERT_REQUIRED if door.tls_client_ca else ssl.CERT_NONE,
+        ssl_certfile=http.tls_cert,
+        ssl_keyfile=http.tls_key,
+        ssl_ca_certs=str(http.tls_client_ca) if http.tls_client_ca else None,
+        ssl_cert_reqs=ssl.CERT_REQUIRED if http.tls_client_ca else ssl.CERT_NONE,
     )
     server = uvicorn.Server(settings)
 
@@ -80,5 +80,5 @@ def run(current: Callable[[], Config], listening: socket.socket, name: str, stop
     beats = presence.announce(context.broker, lambda: presence.Process(name, [presence.API]), stop)
     server.run([listening])
     stop.set()
-    context.trail.wrong_tokens.end_period()
+    context.auditor.wrong_tokens.end_period()
     beats.join(1)

@@ -12,9 +12,9 @@ import typer
 from service.cli.common import FAILED, ConfigFile, DataFolder, fail, load_config, open_store, printable
 
 if TYPE_CHECKING:
-    from service.config import Config
-    from workers.jobs.integrity import Finding
-    from workers.jobs.store import Store
+    from service.config.model import Config
+    from workers.jobs.storage.integrity import Finding
+    from workers.jobs.storage.store import Store
 
 
 def audit(
@@ -28,7 +28,7 @@ def audit(
     ] = True,
 ) -> None:
     """Check every file of a store, or of a backup, against its checksum."""
-    from workers.jobs.integrity import Condition
+    from workers.jobs.storage.integrity import Condition
 
     config = load_config(config_file, {"data": data})
     counts: Counter[Condition] = Counter()
@@ -45,9 +45,9 @@ def audit(
 
 
 def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
-    from workers.jobs import integrity, store_id
     from workers.jobs.backup import reading
     from workers.jobs.compaction import rebuilding
+    from workers.jobs.storage import integrity, store_id
 
     with store_errors():
         if (config.data / store_id.BACKUP_MANIFEST).exists():
@@ -59,8 +59,8 @@ def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
 
 
 def existing_store(config: "Config") -> "Store":
-    from workers.jobs import store_id
-    from workers.jobs.database import SQLITE_FILE
+    from workers.jobs.database.connection import SQLITE_FILE
+    from workers.jobs.storage import store_id
 
     store_id.require_data_folder(config.data)
     if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
@@ -80,7 +80,7 @@ def store_errors() -> Iterator[None]:
     from sqlalchemy.exc import DBAPIError
 
     from workers.jobs.backup import BackupError
-    from workers.jobs.database import DatabaseError
+    from workers.jobs.database.connection import DatabaseError
 
     try:
         yield

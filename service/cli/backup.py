@@ -28,7 +28,7 @@ def create(
 ) -> None:
     """Make a backup, or bring one up to date. The service may keep running."""
     from workers.jobs.backup.create import create as run
-    from workers.jobs.files import MB
+    from workers.jobs.storage.files import MB
 
     config = load_config(config_file, {"data": data})
     with store_errors():
@@ -59,12 +59,12 @@ def restore(
     ] = False,
 ) -> None:
     """Restore a backup into an empty data folder and an empty database."""
-    from service import routing
+    from service.config import routing
     from workers.jobs.backup.restore import DamagedBackupError
     from workers.jobs.backup.restore import restore as run
 
     config = load_config(config_file, {"data": data})
-    route = None if leave_strays else partial(routing.plan_for_unknown_sender, config)
+    route = None if leave_strays else partial(routing.route_for_unknown_sender, config)
     with store_errors():
         try:
             done = run(config, folder, route, allow_damaged=allow_damaged, on_file=_progress())
@@ -78,7 +78,7 @@ def restore(
     )
     typer.echo(f"Restored {done.jobs:,} jobs and {done.files:,} files into {printable(config.data)}{moment}")
     if done.new_jobs:
-        unsent = sum(not plan.destinations for plan in done.new_jobs)
+        unsent = sum(not route.destinations for route in done.new_jobs)
         typer.echo(
             f"Jobs made for instances that the backup's database did not know: {len(done.new_jobs):,},"
             f" of which {unsent:,} have no destination"

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 if TYPE_CHECKING:
-    from service.config import Config
-    from workers.jobs.store import Store
+    from service.config.model import Config
+    from workers.jobs.storage.store import Store
 
 FAILED, WRONG_USAGE = 1, 2
 _USUAL_CONFIG = "pacspress.toml"
@@ -55,19 +55,19 @@ def load_config(
     file: Path | None, flags: Mapping[str, object] | None = None, *, takes_file: bool = True
 ) -> "Config":
     """`flags` are settings by their dotted keys; one that is None was not given."""
-    from service import config_sources
+    from service.config import loading
 
     if takes_file:
         note_unread_config(file)
     try:
-        return config_sources.load(file, flags or {}, warn=lambda text: typer.echo(text, err=True))
-    except config_sources.ConfigError as error:
+        return loading.load(file, flags or {}, warn=lambda text: typer.echo(text, err=True))
+    except loading.ConfigError as error:
         fail(error, WRONG_USAGE)
 
 
 def open_store(config: "Config") -> "Store":
-    from workers.jobs.database import DatabaseError
-    from workers.jobs.store import Store
+    from workers.jobs.database.connection import DatabaseError
+    from workers.jobs.storage.store import Store
 
     try:
         return Store.open(config)

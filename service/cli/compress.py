@@ -11,11 +11,11 @@ import typer
 from service.cli.common import WRONG_USAGE, ConfigFile, fail, load_config, note_unread_config, pairs
 
 if TYPE_CHECKING:
-    from service.cli.batch import Ending
-    from service.cli.inputs import Input
+    from service.cli.files.batch import Ending
+    from service.cli.files.inputs import Input
+    from workers.pipeline.models.report import Report
     from workers.pipeline.profiles import Recipe
-    from workers.pipeline.report import Report
-    from workers.pipeline.sandbox import Sandbox
+    from workers.sandbox.process import Sandbox
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders and zips to search.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where the results go.")]
@@ -52,12 +52,12 @@ def compress(
     config_file: ConfigFile = None,
 ) -> None:
     """Compress files, folders or zips, with no service."""
-    from service.cli import batch, inputs
+    from service.cli.files import batch, inputs
 
     found = inputs.gather(paths, output)
     with batch.Batch(found, jobs, "workers.pipeline.run", output) as running:
-        from service.cli.resume import earlier_report
-        from workers.pipeline import isolated
+        from service.cli.files.resume import earlier_report
+        from workers import isolated
 
         recipe_for = _recipes(profile, pairs(settings or []), config_file, output)
         for folder in filter(None, (output, masks)):
@@ -85,7 +85,7 @@ def compress(
             if as_json:
                 print(json.dumps(lines[-1]), flush=True)
     if lines and not as_json:
-        from service.cli import summary
+        from service.cli.files import summary
 
         summary.show([(str(e.source.relative), line) for e, line in zip(endings, lines, strict=True)])
     batch.finish(endings)
@@ -95,15 +95,15 @@ def _recipes(
     profile: str, options: dict[str, str], config_file: Path | None, scratch: Path
 ) -> Callable[[Path], "Recipe"]:
     from workers.pipeline import profiles
-    from workers.pipeline.options import OptionError
+    from workers.pipeline.models.options import OptionError
 
     try:
         if config_file is None:
             note_unread_config(config_file)
             recipe = profiles.recipe(profile, options)
             return lambda _: recipe
-        from service import routing
-        from service.cli.batch import FileError
+        from service.cli.files.batch import FileError
+        from service.config import routing
         from workers.dicom.instance import Instance
 
         config = load_config(config_file)
@@ -114,17 +114,17 @@ def _recipes(
     def by_the_rules(path: Path) -> "Recipe":
         with Instance(path, scratch=scratch) as instance:
             try:
-                plan = routing.plan(config, instance, routing.Sender(), override)
+                route = routing.route(config, instance, routing.Sender(), override)
             except OptionError as error:
                 raise FileError(str(error)) from error
-        return profiles.recipe(plan.base_profile, plan.options, plan.profile)
+        return profiles.recipe(route.base_profile, route.options, route.profile)
 
     return by_the_rules
 
 
 def _line(ending: "Ending[Report]", output: Path, profile: str) -> dict[str, Any]:
-    from service.cli import resume
-    from workers.pipeline.report import Outcome, Report
+    from service.cli.files import resume
+    from workers.pipeline.models.report import Outcome, Report
 
     source, report = ending.source, ending.value
     if report is None:

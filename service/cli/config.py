@@ -9,8 +9,8 @@ import typer
 from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail, load_config, printable
 
 if TYPE_CHECKING:
-    from service.config import Config
-    from service.routing import Sender
+    from service.config.model import Config
+    from service.config.routing import Sender
 
 app = typer.Typer(help="Check and explain the settings.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -27,19 +27,20 @@ def check(
     address: Annotated[str, typer.Option(metavar="IP", help="As if sent from this address.")] = "",
 ) -> None:
     """Check the settings, and say what they do."""
-    from service import config_warnings, network, routing
+    from service import network
+    from service.config import checks, routing
 
     if files and files[0].suffix.lower() == ".toml":
         config_file, *files = files
     config = load_config(config_file, {"data": data})
     try:
-        for door in (config.http, config.dicom):
-            network.tls_context(door)
+        for endpoint in (config.http, config.dicom):
+            network.tls_context(endpoint)
     except network.ListenError as error:
         fail(error, WRONG_USAGE)
     if not files:
         _say(*_describe(config))
-    for sentence in config_warnings.found(config):
+    for sentence in checks.found(config):
         typer.echo(printable(f"warning: {sentence}"), err=bool(files))
     if not files:
         return
@@ -55,7 +56,7 @@ def _say(*lines: str) -> None:
 
 
 def _describe(config: "Config") -> list[str]:
-    from service import routing
+    from service.config import routing
 
     http, dicom = config.http, config.dicom
     login = "login required" if http.needs_login else "no login"
@@ -82,22 +83,22 @@ def _describe(config: "Config") -> list[str]:
 
 
 def _route(config: "Config", file: Path, sender: "Sender") -> bool:
-    from service import routing
+    from service.config import routing
     from workers.dicom.errors import DicomError
     from workers.dicom.instance import Instance
 
     try:
         with Instance(file) as instance:
-            plan = routing.plan(config, instance, sender)
+            route = routing.route(config, instance, sender)
     except (DicomError, OSError) as error:
         typer.echo(printable(f"{file}: {getattr(error, 'strerror', error)}"), err=True)
         return False
-    base = f" ({plan.base_profile})" if plan.base_profile != plan.profile else ""
+    base = f" ({route.base_profile})" if route.base_profile != route.profile else ""
     _say(
         str(file),
-        f"  rule: {plan.rule or 'built in'}",
-        f"  profile: {plan.profile}{base} {_pairs(dict(plan.options))}".rstrip(),
-        f"  destinations: {', '.join(plan.destinations) or 'none'}",
+        f"  rule: {route.rule or 'built in'}",
+        f"  profile: {route.profile}{base} {_pairs(dict(route.options))}".rstrip(),
+        f"  destinations: {', '.join(route.destinations) or 'none'}",
     )
     by_sender = {key for rule in config.rules for key in rule.match} & {"calling_ae", "sender"}
     if by_sender and not sender.calling_ae:

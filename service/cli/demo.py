@@ -9,7 +9,7 @@ import typer
 from service.cli.common import FAILED, DicomPort, HttpPort
 
 if TYPE_CHECKING:
-    from service.config import Dicom, Http
+    from service.config.model import Dicom, Http
     from service.processes.service import Service
 
 
@@ -23,14 +23,14 @@ def demo(
 ) -> None:
     """Start the service, send it two samples, and show the saving."""
     from service.cli import common, roles
-    from service.config import Config
+    from service.config.model import Config
     from service.processes.shared_config import SharedConfig
     from service.processes.supervisor import Child, supervise
 
     # Of the site's settings only the ports count, so that no sample can reach a real PACS.
     given = common.load_config(None, {"http.port": http_port, "dicom.port": dicom_port}, takes_file=False)
-    doors = {name: {"port": _port(getattr(given, name))} for name in ("http", "dicom")}
-    config = Config.model_validate({"data": data, "log_level": "warning", "log_format": "text", **doors})
+    endpoints = {name: {"port": _port(getattr(given, name))} for name in ("http", "dicom")}
+    config = Config.model_validate({"data": data, "log_level": "warning", "log_format": "text", **endpoints})
     service = roles.prepare(SharedConfig(config))
     sender, status = Child("demo", lambda _: _show(service, keep_serving)), None
 
@@ -46,16 +46,16 @@ def demo(
         raise typer.Exit(FAILED)
 
 
-def _port(door: "Http | Dicom") -> int:
+def _port(endpoint: "Http | Dicom") -> int:
     """The usual port, or a free one if that is taken and none was named."""
     from service import network
 
-    if "port" not in door.model_fields_set:
+    if "port" not in endpoint.model_fields_set:
         try:
-            network.bind(type(door)()).close()
+            network.bind(type(endpoint)()).close()
         except network.ListenError:
             return 0
-    return door.port
+    return endpoint.port
 
 
 def _show(service: "Service", keep_serving: bool) -> None:
@@ -73,9 +73,9 @@ def _send_samples(service: "Service") -> None:
     from tempfile import TemporaryDirectory
 
     from service import demo, network
-    from service.cli import summary
+    from service.cli.files import summary
     from workers.delivery.settings import Destination
-    from workers.jobs.store import Store
+    from workers.jobs.storage.store import Store
 
     typer.echo("Sending a real ultrasound loop and a simulated angiogram by C-STORE ...")
     listener = Destination(url=f"dicom://PACSPRESS@{network.place(service.dicom)}", calling_ae="DEMO")

@@ -15,7 +15,7 @@ from service.cli.compress import Jobs
 from service.cli.pull import Match, match_keys
 
 if TYPE_CHECKING:
-    from service.config import Config
+    from service.config.model import Config
     from workers.delivery.settings import Peer
 
 
@@ -51,12 +51,13 @@ def estimate(
     _check_usage(paths or [], peer, match)
     keys, config = match_keys(match), common.load_config(config_file)
     remote = _peer(config, peer) if peer else None
-    from service.cli import estimate_tables, inputs
+    from service.cli import estimate_tables
+    from service.cli.files import inputs
     from service.estimation import candidates, files, report
     from service.estimation.trials import Trials
     from workers.delivery.retrieval.source import SourceError
     from workers.machine import usable_cores
-    from workers.pipeline.options import OptionError
+    from workers.pipeline.models.options import OptionError
 
     try:
         compared = candidates.named(config, profiles or [], common.pairs(settings or []))

@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.table import Table
 
 from service.cli.common import printable
-from service.cli.summary import size
+from service.cli.files.summary import size
 from service.dashboard.formats import counted, syntax
 from service.estimation.report import Estimate, Size
 

@@ -103,7 +103,7 @@ def archive(
 def system_at(kind: type[System], url: str, flag: str) -> System:
     from pydantic import ValidationError
 
-    from workers.pipeline.options import explain
+    from workers.pipeline.models.options import explain
 
     try:
         return kind(url=url)

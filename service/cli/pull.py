@@ -13,9 +13,9 @@ from service.cli import common
 from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail, printable
 
 if TYPE_CHECKING:
-    from service.config import Config
+    from service.config.model import Config
     from service.pull_reports import Pull
-    from workers.jobs.store import Store
+    from workers.jobs.storage.store import Store
 
 Match = Annotated[
     list[str] | None,
@@ -90,7 +90,7 @@ def _require_service(config: "Config") -> None:
 
 def _started(store: "Store", peer: str, keys: dict[str, str]) -> str:
     """The same pull goes on, if it is unfinished."""
-    from workers.jobs import audit_log
+    from workers.jobs.access import audit_log
     from workers.jobs.pulls import actions, queries
     from workers.jobs.pulls.records import ACTIVE, PullState
 
@@ -135,7 +135,7 @@ def _progress() -> Iterator[Callable[["Pull"], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-    from service.cli.summary import size
+    from service.cli.files.summary import size
     from service.dashboard.formats import duration
 
     columns = TextColumn("Studies"), BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}")
@@ -156,7 +156,7 @@ def _progress() -> Iterator[Callable[["Pull"], None]]:
 
 def _summarise(store: "Store", report: "Pull") -> None:
     from service import pull_reports
-    from service.cli.summary import size
+    from service.cli.files.summary import size
     from workers.jobs.pulls import queries
 
     lines = [f"Warning: {warning}." for warning in report.warnings]

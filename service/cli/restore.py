@@ -12,10 +12,10 @@ from service.cli.common import printable
 from service.cli.compress import AsJson, Jobs, Output, Paths
 
 if TYPE_CHECKING:
-    from service.cli.batch import Ending
-    from service.cli.inputs import Input
-    from workers.pipeline.report import Restored
-    from workers.pipeline.sandbox import Sandbox
+    from service.cli.files.batch import Ending
+    from service.cli.files.inputs import Input
+    from workers.pipeline.models.report import Restored
+    from workers.sandbox.process import Sandbox
 
 
 Original = Annotated[
@@ -30,7 +30,7 @@ def restore(
     paths: Paths, output: Output, original: Original = False, as_json: AsJson = False, jobs: Jobs = None
 ) -> None:
     """Decompress results to DICOM that every toolkit reads."""
-    from service.cli import batch, inputs
+    from service.cli.files import batch, inputs
 
     found = inputs.gather(paths, output)
     batch.make_folder(output)
@@ -51,8 +51,8 @@ def restore(
 
 
 def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
-    from service.cli.batch import FileError
-    from workers.pipeline import isolated
+    from service.cli.files.batch import FileError
+    from workers import isolated
 
     try:
         return isolated.restore_original(sandbox, path, result)
@@ -61,8 +61,8 @@ def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored
 
 
 def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
-    from service.cli.batch import FileError
-    from workers.pipeline import isolated
+    from service.cli.files.batch import FileError
+    from workers import isolated
 
     try:
         restored = isolated.restore(sandbox, path, result)
@@ -77,7 +77,7 @@ def _copy_if_in_doubt(path: Path, result: Path) -> "Restored | None":
     """A file that needs no decompressing is not worth a repair that drops some of its bytes."""
     from workers.codecs import syntaxes
     from workers.dicom.instance import Instance
-    from workers.pipeline.report import Restored
+    from workers.pipeline.models.report import Restored
 
     with Instance(path, scratch=result.parent) as source:
         if source.syntax != syntaxes.EXPLICIT_LITTLE or not (source.unreadable or source.omitted):

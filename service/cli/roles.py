@@ -15,10 +15,10 @@ from service.cli import common
 from service.cli.common import WRONG_USAGE, ConfigFile, DataFolder, DicomPort, HttpPort, fail
 
 if TYPE_CHECKING:
-    from service.config import Config
+    from service.config.model import Config
     from service.processes.service import Service
     from service.processes.shared_config import SharedConfig
-    from workers.jobs.store import Store
+    from workers.jobs.storage.store import Store
 
 Host = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="The address to listen on. [default: 127.0.0.1]")
@@ -55,13 +55,13 @@ def api(
     """Run the HTTP side alone: API, DICOMweb and dashboard."""
     shared, reload = _settings(config_file, {"data": data, "http.port": http_port, "http.host": host})
     from service import network
-    from service.processes import cast, service, supervisor
+    from service.processes import roles, service, supervisor
 
     with _starting(config := shared.current()) as store:
         service.require_credentials(config, store)
         listening = network.bind(config.http)
     typer.echo(f"pacspress answers HTTP on {network.place(listening)}")
-    supervisor.supervise([cast.api(f"{_prefix()}api", shared, listening)], reload=reload)
+    supervisor.supervise([roles.api(f"{_prefix()}api", shared, listening)], reload=reload)
 
 
 def listen(
@@ -70,12 +70,12 @@ def listen(
     """Run the DICOM listener alone."""
     shared, reload = _settings(config_file, {"data": data, "dicom.port": dicom_port, "dicom.host": host})
     from service import network
-    from service.processes import cast, supervisor
+    from service.processes import roles, supervisor
 
     with _starting(config := shared.current()):
         listening = network.bind(config.dicom)
     typer.echo(f"pacspress listens on {network.place(listening)} as {config.dicom.ae_title}")
-    supervisor.supervise([cast.listener(f"{_prefix()}listener", shared, listening)], reload=reload)
+    supervisor.supervise([roles.listener(f"{_prefix()}listener", shared, listening)], reload=reload)
 
 
 def worker(
@@ -88,7 +88,7 @@ def worker(
 ) -> None:
     """Run workers alone, for some or all of the queues."""
     shared, reload = _settings(config_file, {"data": data, "workers.processes": workers})
-    from service.processes import cast, supervisor
+    from service.processes import roles, supervisor
     from workers.jobs.records import Queue
 
     try:
@@ -96,7 +96,7 @@ def worker(
     except ValueError:
         fail(f"--queues takes some of {', '.join(Queue)}, with commas between", WRONG_USAGE)
     with _starting(shared.current()):
-        children = cast.workers(shared, _prefix(), wanted)
+        children = roles.workers(shared, _prefix(), wanted)
     typer.echo(f"pacspress works on {', '.join(wanted)}")
     supervisor.supervise(children, reload=reload)
 
@@ -126,13 +126,13 @@ def _prefix() -> str:
 @contextmanager
 def _starting(config: "Config") -> Iterator["Store"]:
     """The store is made or upgraded here, once, and closed again before any process is forked."""
-    from service import config_warnings
+    from service.config import checks
     from service.network import ListenError
-    from service.processes.cast import StartError
+    from service.processes.roles import StartError
     from workers import logs
 
     logs.configure(config.log_format, config.log_level)
-    config_warnings.log(config)
+    checks.log(config)
     store = common.open_store(config)
     try:
         yield store

@@ -32,7 +32,7 @@ def stream(
 ) -> None:
     """Send a loop in real time, as RTP or to an RTSP server."""
     from workers.codecs.video.rtp import Target
-    from workers.pipeline.options import OptionError
+    from workers.pipeline.models.options import OptionError
     from workers.pipeline.ultrasound.streaming import StreamError, broadcast
 
     try:

@@ -22,7 +22,7 @@ def create(
     data: DataFolder = None,
 ) -> None:
     """Print a new token. Only its hash is kept."""
-    from workers.jobs import tokens
+    from workers.jobs.access import tokens
 
     if not re.fullmatch(r"\w[\w.@-]{0,63}", name) or name in _RESERVED:
         others = ", ".join(_RESERVED)
@@ -36,7 +36,7 @@ def create(
 @app.command("list")
 def show(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """List the tokens' names and roles."""
-    from workers.jobs import tokens
+    from workers.jobs.access import tokens
 
     for token in tokens.listed(open_store(load_config(config_file, {"data": data}))):
         typer.echo(f"{token.name}\t{token.role}\t{time.strftime('%Y-%m-%d', time.gmtime(token.created_at))}")
@@ -45,7 +45,7 @@ def show(config_file: ConfigFile = None, data: DataFolder = None) -> None:
 @app.command()
 def revoke(name: Name, config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """End a token and its dashboard sessions, at once."""
-    from workers.jobs import tokens
+    from workers.jobs.access import tokens
 
     if not tokens.revoke(open_store(load_config(config_file, {"data": data})), name, _actor()):
         fail(f"there is no token {name}")

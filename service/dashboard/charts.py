@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from service.api.savings import Period, Savings, Step
+from service.api.monitoring.savings import Period, Savings, Step
 from service.dashboard import formats
 
 _LABELS = {Period.DAY: "%H:%M", Period.WEEK: "%a %d", Period.MONTH: "%d %b", Period.YEAR: "%b"}

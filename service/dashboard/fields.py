@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from workers.pipeline.angio.models import AngioOptions
-from workers.pipeline.options import Options
-from workers.pipeline.ultrasound.models import UltrasoundOptions
+from workers.pipeline.models.angio import AngioOptions
+from workers.pipeline.models.options import Options
+from workers.pipeline.models.ultrasound import UltrasoundOptions
 
 _PROMINENT = (
     *("codec", "suppress", "max_error", "transform"),

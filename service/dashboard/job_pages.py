@@ -9,17 +9,17 @@ from urllib.parse import quote
 from fastapi import Response
 from pydantic import TypeAdapter, ValidationError
 
-from service.api import attributes, jobs, models, studies
-from service.api.access import Reader
+from service.api.access.auditing import Caller
+from service.api.access.authentication import Reader
 from service.api.context import Context, Here, JobId
-from service.api.jobs import Cursor, Filters
 from service.api.problems import ProblemError
-from service.api.trail import Caller
-from service.dashboard.frame import Visit, Visiting, page_router
-from workers.jobs import recent
+from service.api.rest import attributes, jobs, models, studies
+from service.api.rest.jobs import Cursor, Filters
+from service.dashboard.pages import Visit, Visiting, page_router
 from workers.jobs.index import patients
 from workers.jobs.records import DeliveryState, JobState
-from workers.pipeline.options import explain
+from workers.jobs.reporting import recent
+from workers.pipeline.models.options import explain
 from workers.pipeline.profiles import AUTO
 
 router = page_router()

@@ -6,10 +6,10 @@ from typing import Annotated
 from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
 
-from service.api import session
+from service.api.access import session
 from service.api.context import Here
 from service.api.problems import ProblemError
-from service.dashboard.frame import Visit, page_router
+from service.dashboard.pages import Visit, page_router
 
 router = page_router()
 

@@ -2,11 +2,11 @@
 
 from fastapi import Response
 
-from service.api import pulls
-from service.api.access import Reader
+from service.api.access.authentication import Reader
 from service.api.context import Here
-from service.api.pulls import Cursor, PullId
-from service.dashboard.frame import Visiting, page_router
+from service.api.rest import pulls
+from service.api.rest.pulls import Cursor, PullId
+from service.dashboard.pages import Visiting, page_router
 from workers.delivery.retrieval import matching
 
 router = page_router()

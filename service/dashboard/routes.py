@@ -3,7 +3,7 @@
 from fastapi import FastAPI
 
 from service.dashboard import job_pages, login, pull_pages, site_pages
-from service.dashboard.frame import Assets
+from service.dashboard.pages import Assets
 
 
 def install(app: FastAPI) -> None:

@@ -5,14 +5,15 @@ from typing import Annotated
 from fastapi import Query, Response
 from fastapi.responses import RedirectResponse
 
-from service.api import destinations, jobs, overview, site
-from service.api.access import Anyone, Reader, Uploader
+from service.api.access.authentication import Anyone, Reader, Uploader
 from service.api.context import Here
+from service.api.monitoring import overview
+from service.api.monitoring.savings import Period
 from service.api.problems import ProblemError
-from service.api.savings import Period
+from service.api.rest import destinations, jobs, site
 from service.dashboard import fields
-from service.dashboard.frame import Visiting, page_router
 from service.dashboard.job_pages import runs_of
+from service.dashboard.pages import Visiting, page_router
 
 router = page_router()
 

@@ -8,7 +8,8 @@ from threading import Semaphore
 from pydicom.config import IGNORE
 from pydicom.uid import UID
 
-from service.config import Config
+from service.config.model import Config
+from service.config.routing import Sender
 from service.dimse import negotiation, pdus
 from service.dimse.archive import access, models
 from service.dimse.connection import Connection
@@ -16,7 +17,6 @@ from service.dimse.negotiation import Rejection, Result
 from service.dimse.pdus import AssociateRequest, ContextResult, ProtocolError
 from service.dimse.services import RequestHandler
 from service.dimse.transfer import PeerAbortError, Transfer
-from service.routing import Sender
 from workers import logs
 from workers.delivery.dimse import pdu
 from workers.delivery.settings import Right

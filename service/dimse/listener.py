@@ -5,22 +5,22 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
-from service.config import Config
+from service.config.model import Config
 from service.dimse.archive.provider import Provider
 from service.dimse.server import Server
 from service.dimse.services import Services
-from service.intake import Intake
-from workers.jobs import commitments
-from workers.jobs.store import Store
+from service.intake.ingest import Intake
+from workers.jobs.forwarding import commitments
+from workers.jobs.storage.store import Store
 from workers.tasks import broker, presence
-from workers.tasks.bell import Bell
+from workers.tasks.publisher import Publisher
 
 _STOP_SECONDS = 3
 
 
 def start(settings: Callable[[], Config], store: Store, listening: socket.socket) -> Server:
     """A reload counts from the next association for negotiation, and from the next instance for routing."""
-    intake = Intake(settings(), store, Bell(store.settings))
+    intake = Intake(settings(), store, Publisher(store.settings))
     on_report = partial(commitments.record_report, store)
     services = Services(lambda: intake.under(settings()), on_report, Provider(settings, store))
     server = Server(settings, services, listening)

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from workers.delivery.dimse import pdu
 from workers.delivery.dimse.pdu import FIXED_FIELDS, ITEM_HEADER, PDV_HEADER, Item, Type
-from workers.dicom.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
+from workers.dicom.output.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 
 SMALLEST_MAX_LENGTH = PDV_HEADER.size + 2
 """A fragment has an even number of bytes (PS3.8 E.1), so a peer that takes less can be told nothing."""

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from service import network
-from service.config import Config
+from service.config.model import Config
 from service.dimse.association import Association
 from service.dimse.connection import Connection
 from service.dimse.services import RequestHandler

@@ -8,21 +8,21 @@ from typing import Protocol
 from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
 
-from service import statuses
-from service.arrival import Arrival
+from service.config.routing import Sender
 from service.dimse.archive.provider import Provider
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult, ProtocolError
 from service.dimse.transfer import FixedResponse, Service
-from service.intake import Intake
-from service.routing import Sender
+from service.intake import statuses
+from service.intake.arrival import Arrival
+from service.intake.ingest import Intake
 from workers import logs
 from workers.codecs import syntaxes
 from workers.delivery.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
 from workers.delivery.dimse.messages import Command
 from workers.delivery.retrieval.source import Sink
-from workers.dicom import writing
-from workers.jobs.records import Door
+from workers.dicom.output import writing
+from workers.jobs.records import Channel
 
 SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211
 """PS3.7 annex C."""
@@ -43,7 +43,7 @@ class Services:
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
         if request.command is Command.C_STORE:
-            return Storage(Arrival(self.intake(), Door.DICOM, sender), request, syntax)
+            return Storage(Arrival(self.intake(), Channel.DICOM, sender), request, syntax)
         if request.command is Command.C_ECHO:
             return FixedResponse(request.response(SUCCESS))
         if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:

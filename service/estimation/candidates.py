@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from service.config import Config
+from service.config.model import Config
 from workers.pipeline import profiles
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.profiles import ARCHIVE, LOSSLESS, Recipe
-from workers.pipeline.report import Fidelity
 
 GATEWAY = "gateway"
 """`lossless`, within the syntaxes that `init gateway` allows."""

@@ -5,19 +5,19 @@ from pathlib import Path
 from uuid import uuid4
 
 from service import network
-from service.config import Config
+from service.config.model import Config
+from service.config.routing import Sender
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult
 from service.dimse.server import Server
 from service.dimse.services import SUCCESS, UNRECOGNIZED_OPERATION, Storage
 from service.dimse.transfer import FixedResponse, Service
 from service.estimation.sampling import UnavailableError
-from service.routing import Sender
-from service.statuses import OUT_OF_RESOURCES
+from service.intake.statuses import OUT_OF_RESOURCES
 from workers.delivery.dimse.messages import Command
 from workers.delivery.retrieval.source import Level, Listed, Method, Receiver, Refusal, Selection, Source
 from workers.delivery.settings import Peer
-from workers.jobs.files import MB
+from workers.jobs.storage.files import MB
 
 
 class Downloader:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from service.cli.inputs import Input
+from service.cli.files.inputs import Input
 from service.estimation import sampling
 from service.estimation.sampling import Population, PrioritySample, Stratum, UnavailableError, Unit
 from workers.dicom.errors import DicomError

@@ -10,8 +10,8 @@ from service.estimation.candidates import GATEWAY, Candidate
 from service.estimation.sampling import NOW, Interval, Population, Stratum
 from service.estimation.trials import Trials
 from workers.codecs import syntaxes
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.profiles import ARCHIVE, LOSSLESS
-from workers.pipeline.report import Fidelity
 
 _READERS = (
     ((syntaxes.ARCHIVE,), "pacspress, which decodes for others"),

@@ -13,13 +13,13 @@ from typing import Self
 
 from service.estimation.candidates import Candidate
 from service.estimation.sampling import NOW, Measured, Population, Stratum, UnavailableError
+from workers import isolated
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.pipeline import isolated
+from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
-from workers.pipeline.report import Fidelity, Outcome, Report
-from workers.pipeline.sandbox import Sandbox, SandboxError
-from workers.pipeline.stoppable import StoppableSandbox
+from workers.sandbox.process import Sandbox, SandboxError
+from workers.sandbox.stoppable import StoppableSandbox
 
 _ROUND = 4
 """Units between two looks at the precision. It is fixed, so that the result is the same on any machine."""

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from service import config_sources, config_warnings
-from service.config import Config
-from service.config_sources import ConfigError
+from service.config import checks, loading
+from service.config.loading import ConfigError
+from service.config.model import Config
 from service.processes.shared_config import SharedConfig
 from workers import logs
 
@@ -51,7 +51,7 @@ def reload(shared: SharedConfig, file: Path | None, flags: Mapping[str, object])
         logs.info("settings reloaded", changed=list(_differences(running, taken)))
         if waiting := list(_differences(taken, wanted)):
             logs.warning("changed settings need a restart", settings=waiting)
-        config_warnings.log(taken)
+        checks.log(taken)
     except ConfigError as error:
         logs.warning(_REFUSED, cause=str(error))
     except Exception:  # noqa: BLE001 - the supervisor's edge: no file may end the service
@@ -63,7 +63,7 @@ def _read(file: Path | None, flags: Mapping[str, object]) -> Config:
         raise ConfigError("the service was started without --config")
     if file.exists() and not file.is_file():  # a pipe would block, or read as empty and drop every rule
         raise ConfigError(f"{file} is not a regular file, so it cannot be read again")
-    return config_sources.load(file, flags, warn=lambda _: None)  # it warned at the start
+    return loading.load(file, flags, warn=lambda _: None)  # it warned at the start
 
 
 def _with_reloaded(running: Model, wanted: Model, prefix: str = "") -> Model:

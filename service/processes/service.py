@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from service import network
-from service.config import Config
-from service.processes import cast
-from service.processes.cast import StartError
+from service.config.model import Config
+from service.processes import roles
+from service.processes.roles import StartError
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
-from workers.jobs import tokens
+from workers.jobs.access import tokens
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 _LOCK_WAIT_SECONDS = 2
 
@@ -54,11 +54,11 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
     store.files.restrict()
     backlog.follow_setting(store)  # a worker does so too, but only after searches are being answered
     http, dicom = network.bind(config.http), network.bind(config.dicom)
-    children = [cast.api("api", shared, http), cast.listener("listener", shared, dicom)]
+    children = [roles.api("api", shared, http), roles.listener("listener", shared, dicom)]
     # The lock makes these names ours alone, so each worker takes back its namesake's job without waiting.
-    children += cast.workers(shared, "", list(Queue))
+    children += roles.workers(shared, "", list(Queue))
     if config.broker_url is None:
-        children.insert(0, cast.own_broker(config))
+        children.insert(0, roles.own_broker(config))
         store.files.clear_scratch_if_alone()
     return Service(config, children, http, dicom, lock)
 

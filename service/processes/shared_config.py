@@ -5,7 +5,7 @@ import pickle
 import struct
 import zlib
 
-from service.config import Config
+from service.config.model import Config
 
 _HEADER = struct.Struct("<LL")
 """The length of the pickled settings that follow, and their CRC."""

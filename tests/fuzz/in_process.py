@@ -5,8 +5,8 @@ import tempfile
 from itertools import count
 from pathlib import Path
 
-from service.config import Config
-from tests.instances import dataset, picture
+from service.config.model import Config
+from tests.support.inputs.instances import dataset, picture
 
 _PLACEHOLDER = "2.25.1000000000"
 _numbers = count(1_000_000_001)

@@ -6,12 +6,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.ultrasound_phantom import echo
-from tests.angiograms import write_run
-from tests.instances import picture, write_instance
-from tests.services import Running, pacspress
-from tests.ultrasound_loops import write_loop
+from tests.support.inputs.angiograms import write_run
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.product.services import Running, pacspress
 from workers import VERSION
-from workers.angiography.simulate import Scene, simulate
+from workers.simulation.angiogram import Scene, simulate
 
 CONFIG = """
 [profiles.echo]

@@ -92,15 +92,15 @@ def alpha_shape(points: NDArray[np.int32], shape: tuple[int, ...], *, radius: fl
 def _beyond_reach(mesh: Any, radius: float) -> NDArray[np.bool_]:
     """The triangles that are left once the disc has eaten all that it can reach from outside."""
     kept = np.ones(len(mesh.simplices), np.bool_)
-    doors = [(int(triangle), int(corner)) for triangle, corner in np.argwhere(mesh.neighbors < 0)]
-    while doors:
-        triangle, corner = doors.pop()
+    open_edges = [(int(triangle), int(corner)) for triangle, corner in np.argwhere(mesh.neighbors < 0)]
+    while open_edges:
+        triangle, corner = open_edges.pop()
         apex, left, right = mesh.points[np.roll(mesh.simplices[triangle], -corner)]
         if kept[triangle] and _disc_enters(left - apex, right - apex, radius):
             kept[triangle] = False
             for neighbour in mesh.neighbors[triangle]:
                 if neighbour >= 0:
-                    doors.append((neighbour, list(mesh.neighbors[neighbour]).index(triangle)))
+                    open_edges.append((neighbour, list(mesh.neighbors[neighbour]).index(triangle)))
     return kept
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import imagecodecs
 
-from workers.codecs import charls, syntaxes
+from workers.codecs import syntaxes
 from workers.codecs.base import (
     GREY,
     PALETTE,
@@ -17,6 +17,7 @@ from workers.codecs.base import (
     conformed,
     require_size,
 )
+from workers.codecs.bindings import charls
 from workers.codecs.inspection import jpeg_markers
 
 _BY_PLANE, _BY_LINE, _BY_SAMPLE = 0, 1, 2

@@ -5,7 +5,7 @@ from functools import partial
 import imagecodecs
 import numpy as np
 
-from workers.codecs import jpeg, libjxl, syntaxes
+from workers.codecs import jpeg, syntaxes
 from workers.codecs.base import (
     GREY,
     CodecError,
@@ -16,6 +16,7 @@ from workers.codecs.base import (
     conformed,
     require_size,
 )
+from workers.codecs.bindings import libjxl
 from workers.codecs.inspection import jpeg_markers
 
 _EFFORT = 5  # 7 takes several times as long, for about one per cent

@@ -12,8 +12,8 @@ from workers.delivery.settings import Destination
 from workers.delivery.statuses import Action, Response
 from workers.delivery.transport import OutboundFile, Transport
 from workers.delivery.watchdog import Watchdog
-from workers.pipeline.report import Fidelity
-from workers.pipeline.sandbox import Sandbox
+from workers.pipeline.models.report import Fidelity
+from workers.sandbox.process import Sandbox
 
 _NO_FORM = Response(Action.FAIL, None, "it accepts this kind of instance in no form that its settings allow")
 _ABORTS_PER_SYNTAX = 2

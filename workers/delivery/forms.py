@@ -8,8 +8,8 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field
 
 from workers.codecs import syntaxes
-from workers.pipeline.report import Fidelity
-from workers.pipeline.sandbox import Sandbox
+from workers.pipeline.models.report import Fidelity
+from workers.sandbox.process import Sandbox
 
 RENDITIONS = {
     syntaxes.JPEGLS_LOSSLESS: "jpegls",

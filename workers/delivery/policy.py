@@ -7,7 +7,7 @@ from workers.codecs import syntaxes
 from workers.delivery import forms
 from workers.delivery.forms import Choice, Form, StoredInstance
 from workers.delivery.settings import Destination, SyntaxName
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 
 
 @dataclass(frozen=True)

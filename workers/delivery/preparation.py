@@ -7,15 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from workers import durable
+from workers import durable, isolated
 from workers.delivery.forms import RENDITIONS, Choice, Form, StoredFile
 from workers.delivery.transport import OutboundFile
-from workers.dicom import writing
 from workers.dicom.instance import Instance
-from workers.pipeline import isolated, profiles
-from workers.pipeline.isolated import Restored, RestoreError
-from workers.pipeline.report import Outcome
-from workers.pipeline.sandbox import Sandbox, SandboxError
+from workers.dicom.output import writing
+from workers.isolated import Restored, RestoreError
+from workers.pipeline import profiles
+from workers.pipeline.models.report import Outcome
+from workers.sandbox.process import Sandbox, SandboxError
 
 DAMAGED = "a stored file is missing, or no longer matches its checksum"
 _REWRITE_TRIES = 2

@@ -7,7 +7,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 from pydantic import BaseModel, ConfigDict, Field, FilePath, SecretStr, field_validator, model_validator
 
 from workers.delivery import hours
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 
 SCHEMES = ("dicom", "dicom+tls", "http", "https", "file")
 AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"

@@ -42,7 +42,9 @@ class Compaction(StrEnum):
     """The original stays, and someone should look."""
 
 
-class Door(StrEnum):
+class Channel(StrEnum):
+    """How an instance came in. Its column and its JSON field are named `door`."""
+
     DICOM = "dicom"
     REST = "rest"
     STOW = "stow"
@@ -78,7 +80,7 @@ class Job:
     study_description: str
     modality: str
     frames: int
-    door: Door
+    door: Channel
     sender: str
     input_bytes: int
     original_transfer_syntax: str
@@ -131,7 +133,7 @@ class Job:
     @classmethod
     def of(cls, row: Row[Any]) -> "Job":
         values = row._asdict()
-        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Door, "compaction": Compaction}
+        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Channel, "compaction": Compaction}
         values.update({key: kind(values[key]) for key, kind in kinds.items() if values[key]})
         return cls(**values)
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from workers.codecs import compilation, jpegxl, registry, syntaxes
 from workers.codecs.base import PALETTE
-from workers.dicom import labels, writing
+from workers.dicom.output import labels, writing
 from workers.pipeline import verify
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 

@@ -7,10 +7,10 @@ import numpy as np
 from workers.codecs.base import CodecError
 from workers.dicom import identity
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.icons import decompress_icons
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data.icons import decompress_icons
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
 
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 from workers.codecs import registry, syntaxes, threads
 from workers.codecs.base import CodecError, Frame, FrameEncoder
-from workers.dicom import labels, lossy, writing
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Frames
+from workers.dicom.output import labels, writing
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data import lossy
+from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import baseline_jpeg, selection, verify
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 

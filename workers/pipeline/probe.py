@@ -5,8 +5,8 @@ from pathlib import Path
 from workers.codecs.base import CodecError
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.sandbox import beat
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.sandbox.process import beat
 
 
 def decodes_whole(path: Path) -> bool:

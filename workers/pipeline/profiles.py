@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from workers.pipeline.options import OptionError, Options, parse_options
+from workers.pipeline.models.options import OptionError, Options, parse_options
 
 AUTO = "auto"
 LOSSLESS = "lossless"

@@ -6,16 +6,16 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom import labels, signatures, writing
 from workers.dicom.encodings import GE_BIG_ENDIAN_PIXELS
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.icons import decompress_icons
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.output import labels, signatures, writing
+from workers.dicom.pixel_data.icons import decompress_icons
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Element
 from workers.pipeline import verify
-from workers.pipeline.report import Restored, sentence
-from workers.pipeline.sandbox import beat
+from workers.pipeline.models.report import Restored, sentence
+from workers.sandbox.process import beat
 
 _UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE)
 _VOID_SIGNATURE = "a digital signature, which recoding makes void"

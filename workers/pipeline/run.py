@@ -14,9 +14,9 @@ from workers.dicom.instance import Instance
 from workers.dicom.references import referenced_uids
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import lossless, profiles
+from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.original import recording
 from workers.pipeline.profiles import Recipe
-from workers.pipeline.report import Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from workers.codecs import registry
 from workers.codecs.base import GREY, CodecError, Frame, FrameEncoder, PixelFormat
-from workers.dicom.pixels import Frames
-from workers.pipeline.sandbox import beat
+from workers.dicom.pixel_data.pixels import Frames
+from workers.sandbox.process import beat
 
 
 class Scope(NamedTuple):

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from workers.codecs.base import CodecError, Frame
-from workers.dicom import identity, writing
+from workers.dicom import identity
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Frames, Pixels
+from workers.dicom.output import writing
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data.pixels import Frames, Pixels
 from workers.dicom.structure import PIXEL_DATA, Span, tag_name
-from workers.pipeline.sandbox import beat
+from workers.sandbox.process import beat
 
 
 class VerificationError(Exception):

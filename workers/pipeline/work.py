@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.dicom.errors import UnreadablePixelsError
-from workers.dicom.icons import decompress_icons
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
-from workers.pipeline.angio.models import Suppression
-from workers.pipeline.options import Options
-from workers.pipeline.report import Fidelity
-from workers.pipeline.sandbox import beat
-from workers.pipeline.ultrasound.models import VideoQuality
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data.icons import decompress_icons
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.angio import Suppression
+from workers.pipeline.models.options import Options
+from workers.pipeline.models.report import Fidelity
+from workers.pipeline.models.ultrasound import VideoQuality
+from workers.sandbox.process import beat
 
 
 class DeclinedError(Exception):

@@ -8,9 +8,9 @@ from workers import logs
 from workers.delivery.dimse.commitment import CommitmentScu
 from workers.delivery.transport import Transport, UnreachableError
 from workers.delivery.watchdog import Watchdog
-from workers.jobs import commitments
+from workers.jobs.forwarding import commitments
 from workers.jobs.records import Delivery
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 _BATCH = 500
 _BUSY_INTERVAL_SECONDS = 5

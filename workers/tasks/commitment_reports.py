@@ -9,9 +9,9 @@ from workers.delivery.dimse.association import AbortedError, Association
 from workers.delivery.dimse.messages import Field
 from workers.delivery.settings import Peer
 from workers.delivery.transport import UnreachableError
-from workers.jobs import commitment_requests
-from workers.jobs.commitment_requests import CommitmentRequest
-from workers.jobs.store import Store
+from workers.jobs.forwarding import commitment_requests
+from workers.jobs.forwarding.commitment_requests import CommitmentRequest
+from workers.jobs.storage.store import Store
 
 
 class Reporters:

@@ -7,16 +7,16 @@ from tempfile import TemporaryDirectory
 
 from workers import logs, machine
 from workers.dicom.errors import DicomError
-from workers.jobs import queries
 from workers.jobs.compaction import claims, endings
 from workers.jobs.compaction.attempt import Attempt, CompactionError
 from workers.jobs.compaction.claims import Claim
 from workers.jobs.compaction.endings import Ending
+from workers.jobs.queue import queries
 from workers.jobs.records import Compaction, Job
-from workers.jobs.store import Store
-from workers.pipeline.options import OptionError
-from workers.pipeline.sandbox import SandboxError
-from workers.pipeline.stoppable import StoppableSandbox, StoppedError
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.options import OptionError
+from workers.sandbox.process import SandboxError
+from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 
 NICENESS = 10
 _IDLE_SECONDS = 60

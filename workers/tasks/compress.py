@@ -7,30 +7,31 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 
-from workers import machine
+from workers import isolated, machine
 from workers.dicom.errors import DicomError
-from workers.jobs import integrity, leases
 from workers.jobs.compaction import attempt
-from workers.jobs.integrity import Condition
+from workers.jobs.queue import leases
 from workers.jobs.records import Job
-from workers.jobs.store import Store
-from workers.pipeline import isolated, profiles
-from workers.pipeline.options import OptionError
-from workers.pipeline.report import Fidelity, Outcome, Report
-from workers.pipeline.sandbox import SandboxError
-from workers.pipeline.stoppable import StoppableSandbox, StoppedError
-from workers.tasks.bell import Bell
+from workers.jobs.storage import integrity
+from workers.jobs.storage.integrity import Condition
+from workers.jobs.storage.store import Store
+from workers.pipeline import profiles
+from workers.pipeline.models.options import OptionError
+from workers.pipeline.models.report import Fidelity, Outcome, Report
+from workers.sandbox.process import SandboxError
+from workers.sandbox.stoppable import StoppableSandbox, StoppedError
+from workers.tasks.publisher import Publisher
 from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
 
 NICENESS = 5
-"""Codecs give way to the doors, where a scanner is waiting."""
+"""Codecs run at a lower priority than the listener and the API, for which a scanner is waiting."""
 
 
 class Compressor:
     """Compresses one instance at a time."""
 
-    def __init__(self, store: Store, bell: Bell, name: str) -> None:
-        self._store, self._name, self._recorder = store, name, Recorder(bell)
+    def __init__(self, store: Store, publisher: Publisher, name: str) -> None:
+        self._store, self._name, self._recorder = store, name, Recorder(publisher)
         self._sandbox = StoppableSandbox(niceness=NICENESS)
         self._busy, self._changing = threading.Lock(), threading.Lock()
         self._closed = False

@@ -10,10 +10,12 @@ from workers.delivery.dispatch import Attempt, Dispatcher
 from workers.delivery.statuses import Action, Response
 from workers.delivery.transport import UnreachableError
 from workers.delivery.watchdog import Watchdog
-from workers.jobs import commitments, deliveries, destinations, queries, stored_instances
+from workers.jobs.forwarding import commitments, deliveries, destinations
+from workers.jobs.queue import queries
 from workers.jobs.records import Delivery, Flag, Job
-from workers.jobs.store import Store
-from workers.pipeline.stoppable import StoppableSandbox, StoppedError
+from workers.jobs.storage import stored_instances
+from workers.jobs.storage.store import Store
+from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 from workers.tasks.commitment import CommitmentRequester
 from workers.tasks.compress import NICENESS
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from workers import durable, logs
-from workers.jobs import leases
-from workers.jobs.leases import ResultFiles
+from workers.jobs.queue import leases
+from workers.jobs.queue.leases import ResultFiles
 from workers.jobs.records import Job
-from workers.jobs.store import Store
-from workers.pipeline.report import Outcome, Report
-from workers.tasks.bell import Bell
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Outcome, Report
+from workers.tasks.publisher import Publisher
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _WAIT_FOR_ROOM_SECONDS = 10
@@ -41,8 +41,8 @@ class OutputFolder:
 class Recorder:
     """One job at a time, in a thread of its own, since most of that time is spent waiting for the disk."""
 
-    def __init__(self, bell: Bell) -> None:
-        self._bell = bell
+    def __init__(self, publisher: Publisher) -> None:
+        self._publisher = publisher
         self._thread = futures.ThreadPoolExecutor(1, "recorder")
         self._pending: list[futures.Future[None]] = []
         self._held: tuple[Store, Job] | None = None
@@ -80,7 +80,7 @@ class Recorder:
             store.files.delete(*{files.result_file, files.mask_file} - {job.original_file})
             return
         if store.settings.destinations:
-            self._bell.deliver()
+            self._publisher.deliver()
         log = logs.warning if report.outcome is Outcome.FAILED or report.crashed else logs.info
         figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
         log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)

@@ -9,17 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from workers import durable, logs
-from workers.jobs import originals, queries
-from workers.jobs.files import MB
-from workers.jobs.integrity import Condition, Finding
-from workers.jobs.old_jobs import DAY_SECONDS
+from workers.jobs.database.tables import jobs
+from workers.jobs.queue import queries
+from workers.jobs.queue.old_jobs import DAY_SECONDS
 from workers.jobs.records import Job
 from workers.jobs.scrub import damage, passes
 from workers.jobs.scrub.passes import Pass
-from workers.jobs.store import Store
-from workers.jobs.tables import jobs
-from workers.pipeline.sandbox import Sandbox
-from workers.pipeline.stoppable import StoppedError
+from workers.jobs.storage import originals
+from workers.jobs.storage.files import MB
+from workers.jobs.storage.integrity import Condition, Finding
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
+from workers.sandbox.stoppable import StoppedError
 from workers.tasks.compactor import NICENESS
 
 _LOCK = "scrub.lock"

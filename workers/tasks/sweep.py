@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
-from workers.jobs import destinations, leases, old_jobs, retention
+from workers.jobs.forwarding import destinations
+from workers.jobs.queue import leases, old_jobs
 from workers.jobs.records import Queue
-from workers.jobs.store import Store
+from workers.jobs.storage import retention
+from workers.jobs.storage.store import Store
 from workers.tasks import broker
-from workers.tasks.bell import Bell
+from workers.tasks.publisher import Publisher
 
 _OVERDUE_SECONDS = 2
 _MAX_REPUBLISHED = 20_000
@@ -23,8 +25,8 @@ _STALLS = {
 
 
 class Sweeper:
-    def __init__(self, store: Store, bell: Bell, client: Redis, queues: Sequence[Queue]) -> None:
-        self._store, self._bell, self._client = store, bell, client
+    def __init__(self, store: Store, publisher: Publisher, client: Redis, queues: Sequence[Queue]) -> None:
+        self._store, self._publisher, self._client = store, publisher, client
         self._queues = [queue for queue in queues if queue is not Queue.DELIVERY]
         self._tidy_at = 0.0
 
@@ -34,13 +36,13 @@ class Sweeper:
     def expire(self, dead_worker: str | None = None) -> None:
         for job in leases.expire(self._store, dead_worker):
             logs.warning("job's worker died", job=job.id, attempts=job.attempts)
-            self._bell.compress(job.id, job.queue, job.door)
+            self._publisher.compress(job.id, job.queue, job.door)
 
     def republish(self) -> None:
         """Announce again the waiting jobs whose messages may be lost. Raises `RedisError`."""
         for queue in self._queues:
             wiped = bool(self._client.set(broker.key(f"{queue}.known"), 1, nx=True))
-            if not wiped and (self._client.llen(broker.key(queue)) or not self._bell.is_idle):
+            if not wiped and (self._client.llen(broker.key(queue)) or not self._publisher.is_idle):
                 continue
             # A pull may keep messages of low priority waiting for months, which a live job must not wait out.
             only_live = not wiped and broker.has_messages(self._client, queue)
@@ -50,8 +52,8 @@ class Sweeper:
             )
             if waiting and self._client.set(broker.key(f"{queue}.sweeping"), 1, nx=True, ex=_OVERDUE_SECONDS):
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
-                for job_id, door in waiting.items():
-                    self._bell.compress(job_id, queue, door)
+                for job_id, channel in waiting.items():
+                    self._publisher.compress(job_id, queue, channel)
 
     def log_stalls(self) -> None:
         """One worker says so when a destination stalls, then now and again, and when that ends."""

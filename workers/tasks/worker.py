@@ -11,13 +11,13 @@ from workers.jobs.compaction import claims
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 from workers.tasks import broker, commitment_reports, presence
-from workers.tasks.bell import Bell
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
-from workers.tasks.pulls.puller import Inlet, Puller
+from workers.tasks.publisher import Publisher
+from workers.tasks.pulls.puller import Puller, PullIntake
 from workers.tasks.scrubber import Scrubber
 from workers.tasks.sweep import Sweeper
 
@@ -37,21 +37,21 @@ class Worker:
         name: str,
         queues: Sequence[Queue],
         stop: threading.Event,
-        inlet: Callable[[Store, Bell], Inlet],
+        intake: Callable[[Store, Publisher], PullIntake],
     ) -> None:
         self._store = store = Store.open(settings())
         self._settings, self._name, self._queues, self._stop = settings, name, queues, stop
-        self._client, bell = broker.client(store.settings), Bell(store.settings)
+        self._client, publisher = broker.client(store.settings), Publisher(store.settings)
         compresses = set(queues) != {Queue.DELIVERY}
-        self._compressor = Compressor(store, bell, name) if compresses else None
+        self._compressor = Compressor(store, publisher, name) if compresses else None
         self._compactor = Compactor(store, name) if compresses else None
         self._scrubber = Scrubber(store, stop)
         names = store.settings.destinations if Queue.DELIVERY in queues else ()
         self._forwarders = Forwarders(store, names)
-        self._sweeper = Sweeper(store, bell, self._client, queues)
+        self._sweeper = Sweeper(store, publisher, self._client, queues)
         self._reporters = commitment_reports.Reporters()
         pulls = Queue.DELIVERY in queues
-        self._puller = Puller(self._current, inlet(store, bell), name) if pulls else None
+        self._puller = Puller(self._current, intake(store, publisher), name) if pulls else None
         self._active_at = time.monotonic()
         self._in_task = self._follows_index_setting = False
 

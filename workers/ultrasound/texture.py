@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.ultrasound.blocks import BLOCK, Mask, split, spread
-from workers.ultrasound.samples import training_blocks
+from workers.ultrasound.training_set import training_blocks
 
 
 def features(blocks: NDArray[np.uint8]) -> NDArray[np.float64]:

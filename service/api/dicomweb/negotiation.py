@@ -10,7 +10,7 @@ from service.api.problems import ProblemError
 from workers.codecs import syntaxes
 from workers.delivery import forms
 from workers.delivery.forms import Choice, Form, StoredInstance
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 
 _ANY, _DEFAULT = "*", ""
 _ONLY_BY_NAME = (*syntaxes.ANY_JPEGXL, syntaxes.ARCHIVE)

@@ -10,22 +10,24 @@ from fastapi.responses import JSONResponse
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 from python_multipart.multipart import parse_options_header
 
-from service import routing, statuses
-from service.api import bodies, proxies
-from service.api.access import Uploader
+from service.api import bodies
+from service.api.access import proxies
+from service.api.access.auditing import Caller
+from service.api.access.authentication import Uploader
 from service.api.context import Context, Here
 from service.api.dicomweb import native_model
 from service.api.dicomweb.native_model import JSON, XML
 from service.api.dicomweb.negotiation import media_ranges
 from service.api.problems import ProblemError
-from service.api.trail import Caller
-from service.api.uploads import override_of, sender_of
-from service.intake import REFUSALS
+from service.api.rest.uploads import override_of, sender_of
+from service.config import routing
+from service.intake import statuses
+from service.intake.ingest import REFUSALS
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs.arrivals import storable
-from workers.jobs.files import Spool
-from workers.jobs.records import Door, Job
+from workers.jobs.queue.arrivals import storable
+from workers.jobs.records import Channel, Job
+from workers.jobs.storage.files import Spool
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
 
@@ -95,10 +97,10 @@ def _take_all(
     jobs, failures, passing = [], [], []
     for file in body.files:
         try:
-            jobs.append(context.intake.take(file.spool, Door.STOW, sender_of(caller), override, study))
+            jobs.append(context.intake.take(file.spool, Channel.STOW, sender_of(caller), override, study))
         except REFUSALS as error:
             status = statuses.status_of(error)
-            statuses.log_refusal(error, Door.STOW, sender_of(caller))
+            statuses.log_refusal(error, Channel.STOW, sender_of(caller))
             comment = status.detail[:64].replace("\\", "/")  # its VR is LO
             failures.append(
                 _attributes(ErrorComment=comment, **_identity(file.spool), FailureReason=status.dimse)
@@ -106,7 +108,7 @@ def _take_all(
             passing += [error] if status.http >= 500 else []
     if passing and not jobs:
         raise passing[0]
-    context.trail.note(caller, "upload", *(job.id for job in jobs))
+    context.auditor.record(caller, "upload", *(job.id for job in jobs))
     return jobs, failures
 
 

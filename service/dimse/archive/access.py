@@ -3,8 +3,8 @@
 import ipaddress
 import socket
 
-from service.config import Config
-from service.routing import Sender
+from service.config.model import Config
+from service.config.routing import Sender
 from workers import logs
 from workers.delivery.settings import Peer
 

@@ -6,17 +6,17 @@ from io import BytesIO
 from pydicom.dataset import Dataset
 from pynetdicom import dsutils
 
-from service.config import Config
+from service.config.model import Config
+from service.config.routing import Sender
 from service.dimse.archive.models import Model, Status
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult
 from service.dimse.transfer import Transfer
-from service.routing import Sender
 from workers.codecs.syntaxes import EXPLICIT_BIG, IMPLICIT_LITTLE
 from workers.delivery.dimse.messages import Fields
 from workers.delivery.settings import Peer
-from workers.jobs import audit_log
-from workers.jobs.store import Store
+from workers.jobs.access import audit_log
+from workers.jobs.storage.store import Store
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from workers.delivery.dimse.event_reports import Reference
 from workers.delivery.dimse.messages import Field
 from workers.delivery.dimse.storage import is_uid
 from workers.dicom import reading
-from workers.jobs import commitment_requests
+from workers.jobs.forwarding import commitment_requests
 
 _REQUEST_COMMITMENT = 1
 _RELEASE_SECONDS = 1

@@ -10,8 +10,8 @@ from pydicom.dataset import Dataset
 from pynetdicom import dsutils
 from sqlalchemy.exc import DBAPIError
 
-from service import statuses
-from service.config import Config
+from service.config.model import Config
+from service.config.routing import Sender
 from service.dimse.archive import access, commitment, find, retrieve
 from service.dimse.archive.calls import Call
 from service.dimse.archive.identifiers import Identifier
@@ -20,12 +20,12 @@ from service.dimse.archive.sandboxes import Sandboxes
 from service.dimse.commands import Request
 from service.dimse.pdus import ContextResult
 from service.dimse.transfer import FixedResponse, Operation, Service, Transfer
-from service.routing import Sender
+from service.intake import statuses
 from workers import logs
 from workers.delivery.dimse.messages import Command
-from workers.jobs import audit_log
+from workers.jobs.access import audit_log
 from workers.jobs.index.matching import QueryError
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 T = TypeVar("T")
 _MAX_BYTES = {Command.N_ACTION: 16 << 20}

@@ -25,9 +25,10 @@ from workers.delivery.statuses import Action, Response
 from workers.delivery.transport import Transport, UnreachableError
 from workers.delivery.watchdog import Watchdog
 from workers.dicom.errors import DicomError
-from workers.jobs import queries, stored_instances
 from workers.jobs.index import search
-from workers.pipeline.report import Fidelity
+from workers.jobs.queue import queries
+from workers.jobs.storage import stored_instances
+from workers.pipeline.models.report import Fidelity
 
 _GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
 _MAX_LISTED_CHARACTERS = 0xFFFE

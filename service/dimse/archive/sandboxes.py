@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from workers.machine import usable_cores
-from workers.pipeline.sandbox import Sandbox
+from workers.sandbox.process import Sandbox
 
 
 class Sandboxes:

@@ -9,12 +9,12 @@ from sqlalchemy import ColumnElement, or_, select
 
 from service.dimse.archive.identifiers import Identifier
 from service.dimse.archive.models import RefusedError, Status
+from workers.jobs.database.tables import jobs
 from workers.jobs.index import backlog, keys, matching, search
 from workers.jobs.index.entries import HAS_FILE
 from workers.jobs.index.keys import Level
-from workers.jobs.records import Door
-from workers.jobs.store import Store
-from workers.jobs.tables import jobs
+from workers.jobs.records import Channel
+from workers.jobs.storage.store import Store
 
 MAX_INSTANCES = 0xFFFF
 """A response cannot count further."""
@@ -53,7 +53,7 @@ def instances(store: Store, given: dict[str, str]) -> list[Selected]:
     if "PatientID" in given:
         where.append(_of_patient(store, given))
     columns = (jobs.c.id, *_COLUMNS[Level.INSTANCE], jobs.c.original_file, jobs.c.result_file)
-    query = select(*columns).where(jobs.c.door != Door.TRIAL, HAS_FILE, *where).order_by(jobs.c.number)
+    query = select(*columns).where(jobs.c.door != Channel.TRIAL, HAS_FILE, *where).order_by(jobs.c.number)
     asked, first, found = set(uids[Level.INSTANCE]), set(), {}
     with store.database.reading() as connection:
         for job_id, uid, new_uid, has_original, has_result in connection.execute(query):

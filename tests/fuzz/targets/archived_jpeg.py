@@ -6,7 +6,7 @@ from functools import cache
 
 from tests.fuzz.engine import Target
 from tests.fuzz.targets.pixels import MARKERS, with_checksum
-from tests.jpeg_writer import odd_frames
+from tests.support.inputs.jpeg_writer import odd_frames
 from workers.codecs.archive import container
 from workers.codecs.archive.jpeg_model import group
 from workers.codecs.base import CodecError, PixelFormat

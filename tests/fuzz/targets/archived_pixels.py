@@ -4,8 +4,8 @@ import struct
 import zlib
 from unittest import mock
 
-from tests.archive_pixel_groups import SAMPLES, format_of
 from tests.fuzz.engine import Target
+from tests.support.inputs.pixel_groups import SAMPLES, format_of
 from workers.codecs.archive import container, pixels
 from workers.codecs.archive.container import Fragment, Kind
 from workers.codecs.base import CodecError, PixelFormat

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests import irregular
 from tests.fuzz.engine import Target
+from tests.support.inputs import irregular
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom import identity

@@ -8,10 +8,10 @@ from pydicom import Dataset, uid
 
 from service import network
 from service.dimse import listener
-from tests import upper_layer as wire
 from tests.fuzz.engine import Target
 from tests.fuzz.in_process import Records, RefusedError, config_in, small_instance, with_new_uid
-from workers.jobs.store import Store
+from tests.support.peers import upper_layer as wire
+from workers.jobs.storage.store import Store
 
 _TOKENS = (
     *(bytes([kind, 0, 0]) for kind in (1, 4, 5, 7, 0x10, 0x20, 0x30, 0x40, 0x50, 0x51, 0x54, 0x55)),

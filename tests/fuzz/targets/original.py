@@ -2,14 +2,14 @@
 
 import struct
 
-from tests.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg, lossy_jpeg
 from tests.fuzz.engine import Target
 from tests.fuzz.targets.pixels import COLOUR, UIDS
-from tests.instances import write_coded
+from tests.support.inputs.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg, lossy_jpeg
+from tests.support.inputs.instances import write_coded
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.original import codings, rebuilding
 from workers.pipeline.original.codings import Coding
 from workers.pipeline.original.record import Operation, OriginalError, Record, Step

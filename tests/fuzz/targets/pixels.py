@@ -7,18 +7,18 @@ from contextlib import suppress
 import numpy as np
 from pydicom.encaps import encapsulate
 
-from tests.codestreams import jpeg_2000, jpeg_ls, layered_jpeg_2000, lossless_jpeg, lossy_jpeg
 from tests.fuzz.engine import Target
-from tests.instances import picture, write_coded
+from tests.support.inputs.codestreams import jpeg_2000, jpeg_ls, layered_jpeg_2000, lossless_jpeg, lossy_jpeg
+from tests.support.inputs.instances import picture, write_coded
 from workers.codecs import jpeg2000, jpegls, registry, syntaxes
 from workers.codecs.archive import container, group, pictures
 from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError, PixelFormat
 from workers.codecs.inspection import codestreams as inspection
-from workers.dicom import lossy
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data import lossy
+from workers.dicom.pixel_data.pixels import Pixels
 
 DEEP, DEEP_FORMAT = picture(4, 16, 24, bits=14), PixelFormat(16, 24, bits_allocated=16, bits_stored=14)
 GREY, COLOUR = picture(3, 16, 24, bits=8), picture(3, 16, 24, bits=8, samples=3)

@@ -9,7 +9,7 @@ import av
 import numpy as np
 
 from tests.fuzz.engine import Target
-from tests.instances import picture
+from tests.support.inputs.instances import picture
 from workers.codecs.video import rtp
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.errors import VideoError

@@ -3,14 +3,14 @@
 import numpy as np
 
 from tests.fuzz.engine import Target
-from tests.instances import picture
-from tests.ultrasound_loops import item, palette, voi_lut, write_loop
+from tests.support.inputs.instances import picture
+from tests.support.inputs.ultrasound_loops import item, palette, voi_lut, write_loop
 from workers.codecs.base import CodecError
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
-from workers.dicom.writing import write_instance
+from workers.dicom.output.labels import Changes
+from workers.dicom.output.writing import write_instance
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes.table import describe_video
 from workers.pipeline.ultrasound.loop import read_loop
 from workers.pipeline.work import DeclinedError

@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from service.api import zips
+from service.api.rest import zips
 from tests.fuzz.engine import Target
 from workers.dicom.errors import DicomError
 from workers.jobs.settings import Limits

@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.instances import write_instance
-from tests.peers import ROOT
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.installed import ROOT
 from tools import generate
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"

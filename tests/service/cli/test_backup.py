@@ -3,11 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from service import routing
-from service.config import Config
-from tests.instances import picture, write_instance
-from tests.services import pacspress
-from tests.stores import damage, first_release
+from service.config import routing
+from service.config.model import Config
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.product.services import pacspress
+from tests.support.product.stores import damage, first_release
 from workers.dicom.instance import Instance
 
 
@@ -61,5 +61,5 @@ def test_an_instance_of_an_unknown_sender_goes_only_where_it_would_have_gone_fro
     places = {name: {"url": (tmp_path / name).as_uri()} for name in "ab"}
     config = Config.model_validate({"rules": rules, "destinations": places})
     with Instance(write_instance(tmp_path / "in.dcm", Modality="OT")) as instance:
-        plan = routing.plan_for_unknown_sender(config, instance)
-    assert (plan.profile, plan.destinations) == (profile, destinations)
+        route = routing.route_for_unknown_sender(config, instance)
+    assert (route.profile, route.destinations) == (profile, destinations)

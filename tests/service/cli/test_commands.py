@@ -11,8 +11,8 @@ import pytest
 from PIL import Image
 
 from service import demo
-from tests.instances import picture, write_instance
-from tests.services import PACSPRESS, environment, pacspress
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.product.services import PACSPRESS, environment, pacspress
 
 REPORT_KEYS = """input output profile outcome fidelity transfer_syntax input_bytes output_bytes ratio seconds
     reason quality"""

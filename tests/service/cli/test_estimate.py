@@ -4,11 +4,11 @@ import zipfile
 
 import pytest
 
-from tests.archives import orthanc
-from tests.instances import picture, write_instance
-from tests.peers import free_port
-from tests.services import pacspress
-from tests.sources import dcmqrscp, fill, study
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.installed import free_port
+from tests.support.peers.servers import orthanc
+from tests.support.peers.sources import dcmqrscp, fill, study
+from tests.support.product.services import pacspress
 
 ONE_PROFILE = ["--profile", "gateway", "--jobs", "1"]
 

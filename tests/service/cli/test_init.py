@@ -4,15 +4,17 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from service import config_warnings, config_waste, demo
-from service.config import Config
-from tests.archives import Pacs
-from tests.instances import picture, write_instance
-from tests.services import pacspress, until
+from service import demo
+from service.config import checks
+from service.config.model import Config
+from service.config.waste import folder_that_only_grows, results_that_nobody_takes
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.servers import Pacs
+from tests.support.product.services import pacspress, until
 
 
 def waste(config):
-    return [*config_waste.results_that_nobody_takes(config), *config_waste.folder_that_only_grows(config)]
+    return [*results_that_nobody_takes(config), *folder_that_only_grows(config)]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_an_archive_gives_each_dicom_peer_every_right_and_a_name_of_its_own(tmp_
         True,
         "archive",
     )
-    assert config_warnings.found(config) == []
+    assert checks.found(config) == []
 
 
 KEEPS = "retention.results_days = 7\n"

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 from benchmarks.ultrasound_phantom import echo
 from service.cli.stream import stream
-from tests import peers
-from tests.ultrasound_loops import compress, played, psnr, write_loop
+from tests.support.inputs.ultrasound_loops import compress, played, psnr, write_loop
+from tests.support.peers import installed
 
 FRAMES = np.ascontiguousarray(echo(12).grey[:, 64:160, 192:320])
 
@@ -42,7 +42,15 @@ def is_bound(protocol, port):
 def receiver(folder, protocol, port, *source):
     """Yields a list, which holds the received RGB frames once the block has ended."""
     output = "-fps_mode passthrough -sws_flags accurate_rnd+full_chroma_int -f rawvideo -pix_fmt rgb24"
-    arguments = [peers.program("ffmpeg"), "-nostdin", "-v", "error", *source, *output.split(), folder / "raw"]
+    arguments = [
+        installed.program("ffmpeg"),
+        "-nostdin",
+        "-v",
+        "error",
+        *source,
+        *output.split(),
+        folder / "raw",
+    ]
     frames = []
     with subprocess.Popen(arguments) as process:
         try:
@@ -56,7 +64,7 @@ def receiver(folder, protocol, port, *source):
 
 def received_by_rtp(source, folder, *arguments):
     """The first run, to which nobody listens, leaves the SDP file for the receiver of the second."""
-    port, sdp = peers.free_port(), folder / "loop.sdp"
+    port, sdp = installed.free_port(), folder / "loop.sdp"
     arguments = (source, f"rtp://127.0.0.1:{port}", "--sdp", sdp, *arguments)
     assert command(*arguments).exit_code == 0
     playing = ("-protocol_whitelist", "file,rtp,udp", "-localaddr", "127.0.0.1", "-i", sdp)
@@ -79,7 +87,7 @@ def test_video_is_sent_without_being_coded_again(codec, tmp_path):
 
 
 def test_an_rtsp_server_gets_every_frame(tmp_path):
-    port = peers.free_port()
+    port = installed.free_port()
     url = f"rtsp://127.0.0.1:{port}/echo"
     with receiver(tmp_path, "tcp", port, "-rtsp_flags", "listen", "-i", url) as frames:
         ended = command(write_loop(tmp_path / "in.dcm", FRAMES), url, "--set", "qp=12")
@@ -118,13 +126,13 @@ def test_packets_are_small_and_keep_the_loops_own_times(tmp_path):
 )
 def test_wrong_usage_ends_with_status_2(arguments, cause, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    url = f"rtp://127.0.0.1:{peers.free_port()}"
+    url = f"rtp://127.0.0.1:{installed.free_port()}"
     ended = command(write_loop(tmp_path / "in.dcm", FRAMES), *(word.format(url=url) for word in arguments))
     assert (ended.exit_code, cause in ended.output) == (2, True)
 
 
 def test_a_failure_ends_with_status_1_and_its_cause(tmp_path):
-    url = f"rtsp://user:secret@127.0.0.1:{peers.free_port()}/echo"
+    url = f"rtsp://user:secret@127.0.0.1:{installed.free_port()}/echo"
     (tmp_path / "text").write_text("no image")
     for source, cause in [
         (tmp_path / "absent", "No such file"),

@@ -6,14 +6,14 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.ultrasound_phantom import echo
-from tests import peers
-from tests.instances import write_instance
-from tests.services import PATIENCE_SECONDS, Running
-from tests.ultrasound_loops import write_loop
-from workers.jobs import tokens
+from tests.support.inputs.instances import write_instance
+from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.peers import installed
+from tests.support.product.services import PATIENCE_SECONDS, Running
+from workers.jobs.access import tokens
+from workers.jobs.access.tokens import Role
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
-from workers.jobs.tokens import Role
+from workers.jobs.storage.store import Store
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 OFFLINE += ["--disable-component-update", "--disable-sync"]
@@ -75,7 +75,7 @@ def loop(site):
 
 @pytest.fixture(scope="package")
 def browser():
-    chromium = peers.program("chromium")
+    chromium = installed.program("chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
 

@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tests.irregular import KINDS
+from tests.support.inputs.irregular import KINDS
 
 
 def test_repairs_and_differing_attributes_outlast_the_job_and_are_shown(site, visit, tmp_path):

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from service.dashboard import charts, fields, formats
-from tests.history import History
-from workers.pipeline.options import Options
+from tests.support.product.history import History
+from workers.pipeline.models.options import Options
 from workers.pipeline.ultrasound import measure
 
 

@@ -1,9 +1,9 @@
 import time
 
-from tests.archives import postgres
-from tests.history import History
-from tests.instances import write_instance
-from workers.jobs import queries
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.servers import postgres
+from tests.support.product.history import History
+from workers.jobs.queue import queries
 
 
 def answers(site):

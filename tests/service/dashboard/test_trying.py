@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from playwright.sync_api import expect
 
-from tests.instances import write_instance
+from tests.support.inputs.instances import write_instance
 
 
 def test_an_upload_is_watched_until_it_is_done_and_is_not_forwarded(visit, site, tmp_path):

@@ -7,11 +7,19 @@ import pytest
 from pydicom import Dataset, uid
 from pynetdicom import AE, NonPatientObjectPresentationContexts, build_role
 
-from tests import upper_layer as wire
-from tests.instances import dataset, write_instance
-from tests.peers import run
-from tests.services import Running, until
-from tests.upper_layer import CAPTURE, PUSH_MODEL, VERIFICATION, connected, context, item, request
+from tests.support.inputs.instances import dataset, write_instance
+from tests.support.peers import upper_layer as wire
+from tests.support.peers.installed import run
+from tests.support.peers.upper_layer import (
+    CAPTURE,
+    PUSH_MODEL,
+    VERIFICATION,
+    connected,
+    context,
+    item,
+    request,
+)
+from tests.support.product.services import Running, until
 
 EXPLICIT = uid.ExplicitVRLittleEndian
 WORKLIST = "1.2.840.10008.5.1.4.31"

@@ -11,11 +11,19 @@ from pydicom import uid
 from pynetdicom import AE, _config
 from pynetdicom.sop_class import Verification
 
-from tests.archives import certificate
-from tests.instances import dataset, picture, save, write_instance
-from tests.peers import run
-from tests.services import until
-from tests.upper_layer import ABORT_RQ, CAPTURE, RELEASE_RQ, connected, data_pdu, request, store_message
+from tests.support.inputs.instances import dataset, picture, save, write_instance
+from tests.support.peers.installed import run
+from tests.support.peers.servers import certificate
+from tests.support.peers.upper_layer import (
+    ABORT_RQ,
+    CAPTURE,
+    RELEASE_RQ,
+    connected,
+    data_pdu,
+    request,
+    store_message,
+)
+from tests.support.product.services import until
 
 
 @pytest.fixture(autouse=True)

@@ -4,10 +4,10 @@ from hypothesis import strategies as st
 from pydicom import uid
 from pynetdicom import AllStoragePresentationContexts, NonPatientObjectPresentationContexts, sop_class
 
-from service.config import Config
+from service.config.model import Config
 from service.dimse import negotiation
 from service.dimse.pdus import AssociateRequest, Roles
-from tests.upper_layer import CAPTURE, PUSH_MODEL, context, request, role
+from tests.support.peers.upper_layer import CAPTURE, PUSH_MODEL, context, request, role
 
 IMPLICIT, EXPLICIT, BIG = uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.ExplicitVRBigEndian
 BASELINE, JPEGLS, HEVC, PRIVATE = uid.JPEGBaseline8Bit, uid.JPEGLSLossless, uid.HEVCMP51, "2.25.5678"

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from service.config import Config
+from service.config.model import Config
 from service.processes.reload import RELOADED, reload
 from service.processes.shared_config import SharedConfig
-from tests import upper_layer
-from tests.archives import Pacs, redis_server
-from tests.instances import dataset, picture, write_instance
-from tests.peers import ROOT, free_port
-from tests.services import PACSPRESS, Client, Running, environment, until
+from tests.support.inputs.instances import dataset, picture, write_instance
+from tests.support.peers import upper_layer
+from tests.support.peers.installed import ROOT, free_port
+from tests.support.peers.servers import Pacs, redis_server
+from tests.support.product.services import PACSPRESS, Client, Running, environment, until
 
 RELOAD, REFUSAL = "settings reloaded", "settings not reloaded; the old ones stay"
 

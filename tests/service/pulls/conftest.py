@@ -5,10 +5,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests import sources
-from tests.archives import orthanc
-from tests.peers import free_port
-from tests.services import Running, until
+from tests.support.peers import sources
+from tests.support.peers.installed import free_port
+from tests.support.peers.servers import orthanc
+from tests.support.product.services import Running, until
 from workers.jobs.settings import StoreSettings
 from workers.tasks import broker
 

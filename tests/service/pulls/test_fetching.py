@@ -5,9 +5,9 @@ import json
 import pydicom
 import pytest
 
-from tests.instances import save
-from tests.services import pacspress
-from tests.sources import fill, study, uids
+from tests.support.inputs.instances import save
+from tests.support.peers.sources import fill, study, uids
+from tests.support.product.services import pacspress
 
 
 def counts(pull):

@@ -1,8 +1,8 @@
 from playwright.sync_api import expect, sync_playwright
 
-from tests import peers
 from tests.service.dashboard.conftest import OFFLINE
-from tests.sources import fill, study
+from tests.support.peers import installed
+from tests.support.peers.sources import fill, study
 
 
 def test_a_pull_is_started_paused_resumed_and_cancelled_in_the_dashboard(site):
@@ -11,7 +11,9 @@ def test_a_pull_is_started_paused_resumed_and_cancelled_in_the_dashboard(site):
     fill(site.plain, *studies)
     site.configure(plain_settings=", pull_parallel = 1, pull_mb_per_second = 0.000001")
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=peers.program("chromium"), args=OFFLINE).new_page()
+        page = playwright.chromium.launch(
+            executable_path=installed.program("chromium"), args=OFFLINE
+        ).new_page()
         page.on("dialog", lambda dialog: dialog.accept())
         page.goto(f"{site.url}/pulls")
         page.get_by_label("Studies from").fill("2021-03-04")

@@ -2,12 +2,12 @@ import threading
 import time
 from datetime import datetime
 
-from tests.instances import write_instance
-from tests.services import PATIENCE_SECONDS, until
-from tests.sources import ScriptedArchive, fill, study, uids
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.sources import ScriptedArchive, fill, study, uids
+from tests.support.product.services import PATIENCE_SECONDS, until
 from workers.jobs.records import Queue
-from workers.jobs.store import Store
-from workers.tasks.bell import Bell
+from workers.jobs.storage.store import Store
+from workers.tasks.publisher import Publisher
 from workers.tasks.sweep import Sweeper
 
 
@@ -78,7 +78,7 @@ def test_a_backlog_holds_a_pull_back_and_live_instances_overtake_it(site, tmp_pa
         assert (waiting["waiting"], waiting["received"]) == ("4 or more jobs are queued", 4)
         queued, live = site.jobs_of(*studies), site.upload(write_instance(tmp_path / "live.dcm"))
         until(lambda: site.broker.delete("pacspress.stills"))  # as if its message had been lost
-        sweeper = Sweeper(Store.open(site.settings), Bell(site.settings), site.broker, [Queue.STILLS])
+        sweeper = Sweeper(Store.open(site.settings), Publisher(site.settings), site.broker, [Queue.STILLS])
         until(lambda: sweeper.republish() or site.broker.exists("pacspress.stills"))
     finally:
         worker.resume()

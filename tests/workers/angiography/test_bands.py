@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.angiograms import deepest_change, real_shadow, saving
+from tests.support.inputs.angiograms import deepest_change, real_shadow, saving
 from workers.angiography.field import Verdict, find_field
-from workers.angiography.phantom import phantom
-from workers.angiography.simulate import Scene, Shape, simulate
+from workers.simulation.angiogram import Scene, Shape, simulate
+from workers.simulation.chest_phantom import phantom
 
 SIZE = 512
 ROWS, COLUMNS = np.mgrid[:SIZE, :SIZE]

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from tests.angiograms import ANATOMY, anatomy, dice, read_frames
-from tests.peers import corpus
+from tests.support.inputs.angiograms import ANATOMY, anatomy, dice, read_frames
+from tests.support.peers.installed import corpus
 from workers.angiography.field import Verdict, find_field
-from workers.angiography.phantom import phantom
-from workers.angiography.simulate import Scene, Shape, simulate
+from workers.simulation.angiogram import Scene, Shape, simulate
+from workers.simulation.chest_phantom import phantom
 
 SIZE = 512
 SMALL = Scene(size=SIZE, frames=4, penumbra=1.5, scatter_reach=30)

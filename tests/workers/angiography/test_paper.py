@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from tests.angiograms import dice
+from tests.support.inputs.angiograms import dice
 from workers.angiography.paper import RayCasting, alpha_shape, diffuse, paper_field
-from workers.angiography.simulate import Scene, Shape, simulate, simulated_angiogram
+from workers.simulation.angiogram import Scene, Shape, simulate, simulated_angiogram
 
 
 @pytest.mark.parametrize("shape", [Shape.CIRCLE, Shape.OCTAGON, Shape.RECTANGLE])

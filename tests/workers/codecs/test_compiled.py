@@ -2,8 +2,8 @@ import shutil
 import subprocess
 import sys
 
-from tests.instances import picture, write_instance
-from tests.peers import ROOT
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.installed import ROOT
 
 MAIN = """
 import callee

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.instances import picture
+from tests.support.inputs.instances import picture
 from workers.codecs import jpeg2000, progressive
 from workers.codecs.base import CodecError, PixelFormat
 

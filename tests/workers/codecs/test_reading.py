@@ -7,13 +7,14 @@ import imagecodecs
 import numpy as np
 import pytest
 
-from tests import decoders, peers
-from tests.decoders import by_pacspress, by_pydicom, compressed, restored
-from tests.instances import picture, write_coded, write_instance
-from workers.codecs import libjxl, registry, rle, syntaxes
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers import decoders, installed
+from tests.support.peers.decoders import by_pacspress, by_pydicom, compressed, restored
+from workers.codecs import registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
+from workers.codecs.bindings import libjxl
 from workers.dicom.errors import UnreadablePixelsError
-from workers.pipeline.report import Outcome
+from workers.pipeline.models.report import Outcome
 
 KINDS = {"8-bit": {"bits": 8}, "signed": {"bits": 12, "signed": True}, "colour": {"bits": 8, "samples": 3}}
 LOSSLESS_WRITERS = [
@@ -33,7 +34,7 @@ LOSSLESS_WRITERS = [
 
 
 def written_by(command, tmp_path, frames, **described):
-    peers.run(
+    installed.run(
         *command.split(), write_instance(tmp_path / "plain.dcm", frames, **described), tmp_path / "in.dcm"
     )
     return tmp_path / "in.dcm"
@@ -57,7 +58,7 @@ def test_lossless_files_of_other_toolkits_give_their_values(command, kind, tmp_p
 )
 def test_lossy_jpeg_decodes_as_it_does_in_dcmtk(command, kind, tmp_path):
     source = written_by(f"dcmcjpeg {command}", tmp_path, picture(2, 45, 67, **kind), BitsStored=kind["bits"])
-    peers.run("dcmdjpeg", source, tmp_path / "theirs.dcm")
+    installed.run("dcmdjpeg", source, tmp_path / "theirs.dcm")
 
     assert np.abs(by_pacspress(source).astype(int) - by_pydicom(tmp_path / "theirs.dcm")).max() <= 3
 

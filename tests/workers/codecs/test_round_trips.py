@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom.encaps import get_frame
 
-from tests import decoders
-from tests.decoders import attributes, compressed, new_errors, restored
-from tests.instances import picture, write_instance
-from workers.codecs import charls, jpegls, registry, syntaxes
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers import decoders
+from tests.support.peers.decoders import attributes, compressed, new_errors, restored
+from workers.codecs import jpegls, registry, syntaxes
 from workers.codecs.base import PixelFormat
-from workers.pipeline.report import Outcome
+from workers.codecs.bindings import charls
+from workers.pipeline.models.report import Outcome
 
 SYNTAXES = {
     "jpegls": syntaxes.JPEGLS_LOSSLESS,

@@ -9,10 +9,10 @@ import pytest
 from pydicom import uid
 
 from service import demo
-from tests.archives import Pacs, certificate, orthanc, started
-from tests.instances import picture, write_instance
-from tests.peers import free_port, program
-from tests.services import until
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.installed import free_port, program
+from tests.support.peers.servers import Pacs, certificate, orthanc, started
+from tests.support.product.services import until
 
 
 def by_name(job):

@@ -1,10 +1,10 @@
 import pytest
 from sqlalchemy import update
 
-from tests.forwarding import gateway
-from tests.instances import write_instance
+from tests.support.inputs.instances import write_instance
+from tests.support.product.forwarding import gateway
 from workers.delivery.folder import MARKER
-from workers.jobs import tables
+from workers.jobs.database import tables
 
 
 def test_a_first_use_makes_only_the_last_part_of_the_path(tmp_path):

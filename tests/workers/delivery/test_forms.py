@@ -8,9 +8,9 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from tests.archives import Pacs
-from tests.forwarding import gateway
-from tests.instances import picture, write_coded, write_instance
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers.servers import Pacs
+from tests.support.product.forwarding import gateway
 from workers.codecs import syntaxes
 from workers.pipeline import profiles, run
 

@@ -4,14 +4,16 @@ import pytest
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from service import demo, routing
-from tests.archives import Pacs
-from tests.forwarding import gateway
-from tests.instances import write_instance
-from workers.angiography.simulate import simulated_angiogram
+from service import demo
+from service.config import routing
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.servers import Pacs
+from tests.support.product.forwarding import gateway
 from workers.codecs import syntaxes
 from workers.delivery.settings import Destination
-from workers.jobs import destinations, queries
+from workers.jobs.forwarding import destinations
+from workers.jobs.queue import queries
+from workers.simulation.angiogram import simulated_angiogram
 
 
 @pytest.mark.parametrize(

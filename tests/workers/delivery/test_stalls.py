@@ -2,9 +2,9 @@
 
 from pydicom.dataset import Dataset
 
-from tests.archives import Pacs
-from tests.instances import write_instance
-from tests.services import is_alive, until
+from tests.support.inputs.instances import write_instance
+from tests.support.peers.servers import Pacs
+from tests.support.product.services import is_alive, until
 
 
 def test_an_instance_that_is_always_put_off_stalls_its_destination_and_holds_up_no_other(serve, tmp_path):

@@ -12,18 +12,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom.dataset import Dataset
 
-from tests.decoders import attributes, by_pydicom, compressed, restored
-from tests.instances import picture, save, write_instance
+from tests.support.inputs.instances import picture, save, write_instance
+from tests.support.peers.decoders import attributes, by_pydicom, compressed, restored
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom import limits
 from workers.dicom.errors import CutShortError, DicomError, LimitError, NotDicomError, UnreadablePixelsError
 from workers.dicom.identity import differences
 from workers.dicom.instance import Instance
+from workers.dicom.output.writing import file_header
 from workers.dicom.structure import ITEM, ITEM_END, PIXEL_DATA, SEQUENCE_END, UNDEFINED
 from workers.dicom.transcode import header
-from workers.dicom.writing import file_header
-from workers.pipeline.report import Outcome
+from workers.pipeline.models.report import Outcome
 from workers.pipeline.verify import VerificationError
 
 PRIVATE = 0x7FE11001

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom.uid import ExplicitVRBigEndian, ImplicitVRLittleEndian
 
-from tests.instances import dataset, save, write_instance
-from tests.irregular import Draft, element, item
-from tests.peers import corpus, corpus_names
-from tests.ultrasound_loops import item as item_of
+from tests.support.inputs.instances import dataset, save, write_instance
+from tests.support.inputs.irregular import Draft, element, item
+from tests.support.inputs.ultrasound_loops import item as item_of
+from tests.support.peers.installed import corpus, corpus_names
 from workers.dicom import json_model
 from workers.dicom.instance import Instance
 from workers.dicom.structure import VRS

@@ -4,22 +4,23 @@ import numpy as np
 import pydicom
 import pytest
 
-from tests import peers
-from tests.codestreams import jpeg_ls, lossy_jpeg
-from tests.decoders import attributes, by_gdcm, by_pydicom, compressed
-from tests.instances import write_coded, write_instance
-from tests.jpeg_writer import echo_loop, write_jpeg_loop
+from tests.support.inputs.codestreams import jpeg_ls, lossy_jpeg
+from tests.support.inputs.instances import write_coded, write_instance
+from tests.support.inputs.jpeg_writer import echo_loop, write_jpeg_loop
+from tests.support.peers import installed
+from tests.support.peers.decoders import attributes, by_gdcm, by_pydicom, compressed
+from workers import isolated
 from workers.codecs import registry, syntaxes
 from workers.codecs.coefficients import image, optimising
-from workers.pipeline import isolated, profiles
-from workers.pipeline.report import Fidelity, Outcome
-from workers.pipeline.sandbox import Sandbox
+from workers.pipeline import profiles
+from workers.pipeline.models.report import Fidelity, Outcome
+from workers.sandbox.process import Sandbox
 
 LOOP, GREY = echo_loop(), echo_loop(colour=False)
 
 
 def by_dcmtk(path):
-    peers.run("dcmdjpeg", path, path.with_suffix(".dcmtk"))
+    installed.run("dcmdjpeg", path, path.with_suffix(".dcmtk"))
     return pydicom.dcmread(path.with_suffix(".dcmtk")).PixelData
 
 

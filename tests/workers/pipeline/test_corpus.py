@@ -4,20 +4,20 @@ import numpy as np
 import pydicom
 import pytest
 
-from tests import decoders, peers
-from tests.decoders import attributes, compressed, new_errors, restored
+from tests.support.peers import decoders, installed
+from tests.support.peers.decoders import attributes, compressed, new_errors, restored
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
-from workers.pipeline.report import Fidelity, Outcome
+from workers.pipeline.models.report import Fidelity, Outcome
 
 SMALL_BYTES = 1 << 20
 
 
-@pytest.mark.parametrize("name", peers.corpus_names())
+@pytest.mark.parametrize("name", installed.corpus_names())
 def test_every_file_is_kept_or_compressed_with_nothing_lost(name, tmp_path):
-    source = peers.corpus(name)
+    source = installed.corpus(name)
     report, result = compressed(source, folder=tmp_path)
 
     assert report.fidelity is Fidelity.LOSSLESS
@@ -42,13 +42,13 @@ def test_every_file_is_kept_or_compressed_with_nothing_lost(name, tmp_path):
         assert not ((decoders.by_gdcm(result) ^ expected).astype(int) & stored).any()
 
 
-@pytest.mark.parametrize("name", peers.corpus_names())
+@pytest.mark.parametrize("name", installed.corpus_names())
 def test_every_file_is_restored_for_every_toolkit(name, tmp_path):
-    source = peers.corpus(name)
+    source = installed.corpus(name)
     plain = restored(source, folder=tmp_path)
 
     assert pydicom.dcmread(plain).file_meta.TransferSyntaxUID == syntaxes.EXPLICIT_LITTLE
-    peers.run("dcmdump", "-q", "+P", "SOPInstanceUID", plain)
+    installed.run("dcmdump", "-q", "+P", "SOPInstanceUID", plain)
     with Instance(plain) as instance:
         assert instance.sop_instance_uid == pydicom.dcmread(source, force=True).SOPInstanceUID
         if PIXEL_DATA in instance:
@@ -56,7 +56,7 @@ def test_every_file_is_restored_for_every_toolkit(name, tmp_path):
             assert np.array_equal(
                 decoders.by_pydicom(plain, 0, correct_unused_bits="high_bits" not in name), first
             )
-            peers.run("gdcminfo", plain)
+            installed.run("gdcminfo", plain)
     plain.unlink()
 
 
@@ -68,7 +68,7 @@ def test_every_file_is_restored_for_every_toolkit(name, tmp_path):
     ],
 )
 def test_jpeg_loops_shrink_when_repacked_and_come_back_bit_for_bit(name, tmp_path):
-    source = peers.corpus(name)
+    source = installed.corpus(name)
     report, result = compressed(source, folder=tmp_path, codecs="jpegls,jpegxl")
 
     assert (report.outcome, report.transfer_syntax) == (Outcome.COMPRESSED, syntaxes.JPEGXL_REPACKED)
@@ -91,7 +91,7 @@ def test_jpeg_loops_shrink_when_repacked_and_come_back_bit_for_bit(name, tmp_pat
     ],
 )
 def test_no_profile_adds_an_error_that_the_validator_finds(profile, name, tmp_path):
-    source = peers.corpus(name)
+    source = installed.corpus(name)
     report, result = compressed(source, profile, tmp_path, min_psnr=0)
 
     assert (report.outcome, report.fell_back) == (Outcome.COMPRESSED, False)

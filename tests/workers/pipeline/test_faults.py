@@ -11,14 +11,14 @@ import pytest
 from PIL import Image
 from pydicom.encaps import encapsulate, get_frame
 
-from tests import decoders
-from tests.decoders import attributes, by_pacspress, by_pydicom, compressed, restored
-from tests.instances import picture, write_coded, write_instance
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers import decoders
+from tests.support.peers.decoders import attributes, by_pacspress, by_pydicom, compressed, restored
 from workers.codecs import jpegxl, registry, syntaxes
-from workers.dicom.display import Display
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.report import Outcome
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.display import Display
+from workers.pipeline.models.report import Outcome
 
 CODECS = list(registry.ENCODERS)
 COLOUR = picture(1, 48, 64, samples=3, bits=8, noise=0) // np.array([1, 2, 5], np.uint8)

@@ -9,18 +9,29 @@ import pydicom
 import pytest
 from pynetdicom import AE, _config
 
-from tests import archives, decoders, irregular, peers
-from tests.decoders import attributes, by_pydicom, compressed
-from tests.instances import picture, write_instance
-from tests.irregular import FRAMES, ICON, IN_DOUBT, KINDS, NO_IMAGE, PIXELS, Draft, element, item
-from tests.services import pacspress
+from tests.support.inputs import irregular
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.inputs.irregular import (
+    FRAMES,
+    ICON,
+    IN_DOUBT,
+    KINDS,
+    NO_IMAGE,
+    PIXELS,
+    Draft,
+    element,
+    item,
+)
+from tests.support.peers import decoders, installed, servers
+from tests.support.peers.decoders import attributes, by_pydicom, compressed
+from tests.support.product.services import pacspress
+from workers import isolated
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.transcode import Transcoder
-from workers.pipeline import isolated
-from workers.pipeline.report import Outcome
+from workers.pipeline.models.report import Outcome
 from workers.pipeline.restore import restore_file, rewrite_file, try_restore
-from workers.pipeline.sandbox import Sandbox
+from workers.sandbox.process import Sandbox
 
 UID = "2.25.7"
 SOUND = {"private_pixels", "pixels_in_icon", "private_thumbnail", "damaged_thumbnail"}
@@ -92,13 +103,13 @@ def test_dcmtk_and_orthanc_take_every_kind(tmp_path, monkeypatch):
         build(tmp_path / f"{kind}.dcm", f"2.25.{n}") for n, (kind, build) in enumerate(KINDS.items(), 1)
     ]
     made = [list(copies(source)) for source in sources]
-    dump = peers.run("dcmdump", *(path for paths in made for path in paths))
-    port = peers.free_port()
+    dump = installed.run("dcmdump", *(path for paths in made for path in paths))
+    port = installed.free_port()
     (stored := tmp_path / "stored").mkdir()
-    storescp = [peers.program("storescp"), "+xa", "-od", stored, port]
+    storescp = [installed.program("storescp"), "+xa", "-od", stored, port]
 
     assert [line for line in dump.stderr.splitlines() if "CP-246" not in line] == []  # a private sequence
-    with archives.started(storescp, port), archives.orthanc(tmp_path / "orthanc") as orthanc:
+    with servers.started(storescp, port), servers.orthanc(tmp_path / "orthanc") as orthanc:
         for rewritten, *_ in made:
             assert send_unchanged(port, rewritten, monkeypatch) == 0, rewritten.name
             assert orthanc.post("/instances", content=rewritten.read_bytes()).json()["Status"] == "Success"

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from tests.decoders import attributes, by_pydicom, compressed, restored
-from tests.instances import picture, write_coded, write_instance
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers.decoders import attributes, by_pydicom, compressed, restored
 from workers.codecs import registry, syntaxes
 from workers.dicom.errors import UnreadablePixelsError
 from workers.pipeline import selection
-from workers.pipeline.report import Outcome
+from workers.pipeline.models.report import Outcome
 
 NO_IMAGE = dict.fromkeys(["PixelData", "Rows", "Columns", "BitsAllocated"])
 DEFAULT_CODECS = ("jpegls", "jpeg2000", "rle")

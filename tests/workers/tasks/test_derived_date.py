@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import pydicom
 
-from tests.instances import picture, write_instance
-from tests.services import Running
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.product.services import Running
 
 
 def test_a_derived_instance_bears_the_time_of_its_job(tmp_path):

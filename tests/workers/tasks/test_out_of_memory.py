@@ -6,14 +6,14 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.instances import write_instance
-from tests.services import until
-from tests.workers.jobs.test_store import open_store, receive
+from tests.support.inputs.instances import write_instance
+from tests.support.product.services import until
+from tests.workers.jobs.storage.test_store import open_store, receive
 from workers import machine
-from workers.jobs import queries
-from workers.pipeline.sandbox import Sandbox
-from workers.tasks.bell import Bell
+from workers.jobs.queue import queries
+from workers.sandbox.process import Sandbox
 from workers.tasks.compress import Compressor
+from workers.tasks.publisher import Publisher
 
 
 @pytest.mark.parametrize(("event", "attempts"), [("none", 0), ("codec gone", 1), ("codec dying", 1)])
@@ -29,7 +29,7 @@ def test_the_attempt_counts_only_if_its_codec_was_killed(tmp_path, monkeypatch, 
         others.add(codec)
         return codec
 
-    compressor = Compressor(store, Bell(store.settings), "worker")
+    compressor = Compressor(store, Publisher(store.settings), "worker")
     codec = frozen_codec()
     threading.Thread(target=compressor.run, args=[job.id]).start()
     until(lambda: any(store.files.scratch.iterdir()))

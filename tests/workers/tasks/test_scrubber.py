@@ -4,11 +4,11 @@ from dataclasses import replace
 import pytest
 from sqlalchemy import update
 
-from tests import stores
-from tests.compaction import codecs_in_process, compact, done, instance, now, opened, setting
-from workers.jobs.files import MB
+from tests.support.product import stores
+from tests.support.product.compaction import codecs_in_process, compact, done, instance, now, opened, setting
+from workers.jobs.database.tables import jobs
 from workers.jobs.scrub import damage, passes
-from workers.jobs.tables import jobs
+from workers.jobs.storage.files import MB
 from workers.tasks import scrubber
 from workers.tasks.scrubber import Scrubber
 

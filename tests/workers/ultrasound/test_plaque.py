@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.ultrasound_phantom import carotid
 from benchmarks.ultrasound_regions import dice
-from tests import peers
+from tests.support.peers import installed
 from workers.ultrasound.plaque import extent, outlines_from_flow, track
 from workers.ultrasound.shapes import filled, grown
 from workers.ultrasound.snake import edge_strength, resampled
@@ -55,7 +55,7 @@ def test_the_extent_holds_the_plaque_in_every_frame_and_little_else():
     ],
 )
 def test_on_a_real_carotid_the_snake_moves_onto_the_wall(name, marked):
-    picture = imagecodecs.imread(peers.corpus(f"ultrasound/carotid_{name}.png"))
+    picture = imagecodecs.imread(installed.corpus(f"ultrasound/carotid_{name}.png"))
     ((found,),) = track([picture], [np.array(marked)])
     edges = edge_strength(picture)
     before, after = (edges[tuple(ring.astype(int).T[::-1])].mean() for ring in (resampled(marked), found))
@@ -64,7 +64,7 @@ def test_on_a_real_carotid_the_snake_moves_onto_the_wall(name, marked):
 
 
 def test_in_a_real_artery_the_wall_below_the_flow_is_followed():
-    frames = pydicom.dcmread(peers.corpus("ultrasound/cine_artery_30f_native.dcm")).pixel_array
+    frames = pydicom.dcmread(installed.corpus("ultrasound/cine_artery_30f_native.dcm")).pixel_array
     shape, flow = frames.shape[1:3], survey(frames).flow
     box = filled([(170, 175), (240, 175), (240, 235), (170, 235)], shape)
     walls = [filled(found, shape) for (found,) in track(frames, outlines_from_flow(box, frames[0], flow))]

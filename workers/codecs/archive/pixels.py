@@ -84,9 +84,8 @@ def _better(plain: Levels, fitted: Levels, frames: Frame, layout: _Layout) -> Le
     trial, bands = frames[len(frames) // 2, rows][None], replace(layout, inside=layout.inside[rows])
 
     def cost(table: Levels) -> float:
-        return (
-            len(_encoded(trial, Kind.PIXELS, table, bands)) + len(table.packed()) * trial.size / frames.size
-        )
+        share: float = trial.size / frames.size
+        return len(_encoded(trial, Kind.PIXELS, table, bands)) + len(table.packed()) * share
 
     return min(plain, fitted, key=cost)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from workers.dicom.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
+from workers.dicom.output.writing import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 
 HEADER = struct.Struct(">BxL")
 MAX_BYTES = 1 << 20

@@ -26,7 +26,7 @@ from workers.delivery.retrieval.source import (
 )
 from workers.delivery.settings import Peer
 from workers.delivery.transport import UnreachableError
-from workers.dicom import writing
+from workers.dicom.output import writing
 
 MODELS = {
     Command.C_FIND: "1.2.840.10008.5.1.4.1.2.2.1",

@@ -9,10 +9,10 @@ from workers.codecs import registry
 from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.codecs.inspection import codestreams
 from workers.codecs.inspection.codestreams import Codestream
-from workers.dicom import fragments
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.layout.base import Layout
+from workers.dicom.pixel_data import fragments
 from workers.dicom.structure import Span
 
 _CLEARLY = 1.5

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, inspect
 
-from workers.jobs import integrity
 from workers.jobs.backup import copying, snapshots
 from workers.jobs.backup.folder import UNFINISHED
-from workers.jobs.integrity import Condition
+from workers.jobs.storage import integrity
+from workers.jobs.storage.integrity import Condition
 
 TABLE = "backup_files"
 """In the backup's database, beside the store's tables."""

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 from workers import durable
 from workers.jobs.backup import BackupError
-from workers.jobs.integrity import Condition
+from workers.jobs.storage.integrity import Condition
 
 _CHUNK_BYTES = 1 << 20
 

@@ -14,16 +14,16 @@ from pathlib import Path
 from sqlalchemy import Connection, func, select
 
 from workers import durable
-from workers.jobs import database as databases
-from workers.jobs import file_columns, integrity, retention, store_id
 from workers.jobs.backup import BackupError, folder, snapshots
 from workers.jobs.backup.copies import Copies
 from workers.jobs.backup.folder import LOCK, UNFINISHED, Manifest, Snapshot
-from workers.jobs.database import Database
-from workers.jobs.files import KINDS
-from workers.jobs.integrity import Condition, Finding
+from workers.jobs.database import connection as databases
+from workers.jobs.database.connection import Database
+from workers.jobs.database.tables import jobs
 from workers.jobs.settings import StoreSettings
-from workers.jobs.tables import jobs
+from workers.jobs.storage import file_columns, integrity, retention, store_id
+from workers.jobs.storage.files import KINDS
+from workers.jobs.storage.integrity import Condition, Finding
 
 _TRIES = 5
 """Snapshots, where files vanish in spite of the pause: release 0.1.0's retention does not heed it."""

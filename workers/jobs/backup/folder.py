@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from workers import VERSION, durable
 from workers.jobs.backup import BackupError
-from workers.jobs.store_id import BACKUP_MANIFEST
+from workers.jobs.storage.store_id import BACKUP_MANIFEST
 
 LOCK = "backup.lock"
 UNFINISHED = "unfinished"

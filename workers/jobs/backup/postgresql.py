@@ -6,10 +6,10 @@ from typing import Any
 
 from sqlalchemy import JSON, Connection, MetaData, Table, Text, cast, delete, func, inspect, select
 
-from workers.jobs import database as databases
 from workers.jobs.backup import BackupError
-from workers.jobs.database import Database
-from workers.jobs.tables import metadata
+from workers.jobs.database import connection as databases
+from workers.jobs.database.connection import Database
+from workers.jobs.database.tables import metadata
 
 _BATCH = 2000
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from sqlalchemy import Engine
 
-from workers.jobs import file_columns, integrity
 from workers.jobs.backup import BackupError, copying, folder, snapshots
 from workers.jobs.backup.copies import Checksums
 from workers.jobs.backup.folder import Manifest, Snapshot
-from workers.jobs.integrity import Condition, Finding
+from workers.jobs.storage import file_columns, integrity
+from workers.jobs.storage.integrity import Condition, Finding
 
 
 def completed(backup: Path, manifest: Manifest | None) -> Snapshot:

@@ -14,17 +14,18 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from workers import durable
-from workers.jobs import audit_log, file_columns, store_id
+from workers.jobs.access import audit_log
 from workers.jobs.backup import BackupError, copies, copying, folder, postgresql, reading, snapshots, strays
 from workers.jobs.backup.strays import Router, Stray
-from workers.jobs.database import SQLITE_FILE, Database
-from workers.jobs.integrity import Condition, Finding
-from workers.jobs.plans import Plan
+from workers.jobs.database.connection import SQLITE_FILE, Database
+from workers.jobs.database.tables import jobs
+from workers.jobs.queue.route import Route
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
-from workers.jobs.store_id import UNFINISHED_RESTORE
-from workers.jobs.tables import jobs
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.storage import file_columns, store_id
+from workers.jobs.storage.integrity import Condition, Finding
+from workers.jobs.storage.store import Store
+from workers.jobs.storage.store_id import UNFINISHED_RESTORE
+from workers.sandbox.process import Sandbox
 
 _WAL = "-wal"
 
@@ -35,7 +36,7 @@ class Restored:
     """None for a copy that was made by hand."""
     jobs: int = 0
     files: int = 0
-    new_jobs: list[Plan] = field(default_factory=list)
+    new_jobs: list[Route] = field(default_factory=list)
     """Of the instances that the backup's database did not know."""
     damaged: list[Finding] = field(default_factory=list)
 
@@ -52,12 +53,12 @@ class DamagedBackupError(BackupError):
 def restore(
     settings: StoreSettings,
     backup: Path,
-    route: Router | None,
+    router: Router | None,
     *,
     allow_damaged: bool = False,
     on_file: Callable[[], None] = lambda: None,
 ) -> Restored:
-    """`route` plans for instances that have no job. With None they stay strays, and nothing is migrated.
+    """`router` routes instances that have no job. With None they stay strays, and nothing is migrated.
 
     Raises `BackupError`, `DatabaseError`, `OSError` or a database driver's error.
     """
@@ -69,7 +70,7 @@ def restore(
         _require_empty(settings.data, database)
         with folder.locked(backup, writing=False), folder.private_files(), _staging(settings.data) as stage:
             run = _Run(backup, settings.model_copy(update={"data": stage, "database_url": None}), on_file)
-            run.build(route)
+            run.build(router)
             if run.result.damaged and not allow_damaged:
                 raise DamagedBackupError(run.result.damaged)
             _install_database(stage / SQLITE_FILE, database, settings.data)
@@ -145,7 +146,7 @@ class _Run:
         self._folders = copying.Folders()
         self.result = Restored()
 
-    def build(self, route: Router | None) -> None:
+    def build(self, router: Router | None) -> None:
         self._copy_database()
         with snapshots.opened(self._database) as engine, engine.connect() as snapshot:
             snapshots.require_sound(snapshot, "the backup's database")
@@ -154,11 +155,11 @@ class _Run:
             for name, sha256 in reading.files(engine):
                 self._copy(name, sha256)
             found = strays.find(self._backup, self._staged.data, snapshot, self._emptied())
-        if route is None:
+        if router is None:
             for stray in found:
                 self._copy(stray.name, stray.sha256)
         elif found:
-            self._take_in(found, route)
+            self._take_in(found, router)
         self._folders.sync()
         self._fold_log()
         with snapshots.opened(self._database, writable=True) as engine, engine.begin() as snapshot:
@@ -208,11 +209,11 @@ class _Run:
         results = file_columns.on_disk(self._staged.data, "results") if missing else ()
         return missing - set(map(file_columns.job_id, results))
 
-    def _take_in(self, found: list[Stray], route: Router) -> None:
+    def _take_in(self, found: list[Stray], router: Router) -> None:
         store, sandbox = Store.open(self._staged), Sandbox("workers.pipeline.restore")
         try:
             for stray in found:
-                outcome = strays.take_in(store, self._backup, stray, route, sandbox)
+                outcome = strays.take_in(store, self._backup, stray, router, sandbox)
                 if isinstance(outcome, Finding):
                     self.result.damaged.append(outcome)
                 elif outcome:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from sqlalchemy import Connection, Engine, MetaData, StaticPool, create_engine, select
 
-from workers.jobs import database as databases
 from workers.jobs.backup import BackupError, postgresql
-from workers.jobs.database import Database
-from workers.jobs.tables import audit_log, jobs
+from workers.jobs.database import connection as databases
+from workers.jobs.database.connection import Database
+from workers.jobs.database.tables import audit_log, jobs
 
 
 def uri(path: Path, *, writable: bool) -> str:

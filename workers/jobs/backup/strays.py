@@ -8,24 +8,24 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
-from workers import durable
+from workers import durable, isolated
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs import arrivals, file_columns
-from workers.jobs.arrivals import Origin
+from workers.isolated import RestoreError
 from workers.jobs.backup import copying, snapshots
 from workers.jobs.backup.copies import Checksums
-from workers.jobs.integrity import Condition, Finding
-from workers.jobs.plans import Plan
-from workers.jobs.records import Door
-from workers.jobs.store import Store
-from workers.pipeline import isolated
-from workers.pipeline.isolated import RestoreError
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.queue import arrivals
+from workers.jobs.queue.arrivals import Origin
+from workers.jobs.queue.route import Route
+from workers.jobs.records import Channel
+from workers.jobs.storage import file_columns
+from workers.jobs.storage.integrity import Condition, Finding
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
 
-Router = Callable[[Instance], Plan]
+Router = Callable[[Instance], Route]
 SENDER = "backup restore"
-NOWHERE = Plan("lossless", "lossless")
+NOWHERE = Route("lossless", "lossless")
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ def find(backup: Path, restored: Path, snapshot: Connection, emptied: Collection
 
 
 def take_in(
-    store: Store, backup: Path, stray: Stray, route: Router, sandbox: Sandbox
-) -> Plan | Finding | None:
-    """The plan of its new job; None if it is a resend of an instance that has one; else what is wrong."""
+    store: Store, backup: Path, stray: Stray, router: Router, sandbox: Sandbox
+) -> Route | Finding | None:
+    """The route of its new job; None if it is a resend of an instance that has one; else what is wrong."""
     path = store.files.scratch_path()
     found, sha256 = copying.copy(backup / stray.name, path, stray.sha256)
     if found is not Condition.INTACT or sha256 is None:
@@ -72,12 +72,12 @@ def take_in(
         path, sha256 = rebuilt, durable.sha256_of(rebuilt)
     try:
         with Instance(path) as instance:
-            plan = NOWHERE if stray.is_result and not rebuilt else route(instance)
-            origin = Origin(Door.REST, SENDER, job_id=stray.job_id)
-            job = arrivals.record(store, instance, sha256, origin, plan)
+            route = NOWHERE if stray.is_result and not rebuilt else router(instance)
+            origin = Origin(Channel.REST, SENDER, job_id=stray.job_id)
+            job = arrivals.record(store, instance, sha256, origin, route)
     except DicomError:
         return Finding(stray.name, None, Condition.UNREADABLE)
-    return plan if job.id == stray.job_id else None
+    return route if job.id == stray.job_id else None
 
 
 def _rebuilt(store: Store, result: Path, sandbox: Sandbox) -> Path | None:

@@ -4,19 +4,19 @@ import errno
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from workers import durable
+from workers import durable, isolated
 from workers.codecs import syntaxes
-from workers.jobs import integrity, originals
+from workers.isolated import RestoreError
 from workers.jobs.compaction import claims
 from workers.jobs.compaction.claims import Claim
 from workers.jobs.compaction.endings import Ending, NewResult
-from workers.jobs.integrity import Condition
-from workers.jobs.records import Compaction, Door, Flag, Job
-from workers.jobs.store import Store
-from workers.pipeline import isolated, profiles
-from workers.pipeline.isolated import RestoreError
-from workers.pipeline.report import Fidelity, Outcome, Quality, Report
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.records import Channel, Compaction, Flag, Job
+from workers.jobs.storage import integrity, originals
+from workers.jobs.storage.integrity import Condition
+from workers.jobs.storage.store import Store
+from workers.pipeline import profiles
+from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report
+from workers.sandbox.process import Sandbox
 
 _COPY_WITH_RECORD = "workers.pipeline.original.stored_results:copy_with_record"
 _ONE_FILE = "it is stored as it came, in one file"
@@ -30,7 +30,7 @@ class CompactionError(Exception):
 
 def is_free_to_change(job: Job) -> bool:
     """A result that someone asked for by profile or option is the one that they expect to fetch."""
-    return not job.request and job.door is not Door.TRIAL
+    return not job.request and job.door is not Channel.TRIAL
 
 
 def as_only_copy(job: Job, report: Report) -> Report:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, Connection, case, delete, func, select, text, update
 
-from workers.jobs import clock
+from workers.jobs.database import clock
+from workers.jobs.database.tables import COMPACTION_FAILED, TO_COMPACT, compactions, jobs
 from workers.jobs.records import Job, JobState
-from workers.jobs.store import Store
-from workers.jobs.tables import COMPACTION_FAILED, TO_COMPACT, compactions, jobs
-from workers.pipeline.report import Outcome
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Outcome
 
 _UNTRIED = {"failures": 0, "interruptions": 0, "leftovers": ()}
 

@@ -6,13 +6,15 @@ from typing import Any
 from sqlalchemy import Connection, select, update
 
 from workers import durable
-from workers.jobs import audit_log, file_columns, retention, statistics
+from workers.jobs.access import audit_log
 from workers.jobs.compaction import claims
 from workers.jobs.compaction.claims import Claim
+from workers.jobs.database.tables import jobs
 from workers.jobs.records import Compaction, Job
-from workers.jobs.store import Store
-from workers.jobs.tables import jobs
-from workers.pipeline.report import Report
+from workers.jobs.reporting import statistics
+from workers.jobs.storage import file_columns, retention
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Report
 
 _FROM_REPORT = {"outcome", "transfer_syntax", "output_bytes", "reason", "quality"}
 

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 
-from workers.jobs import originals, queries
-from workers.jobs.integrity import Condition, Finding
-from workers.jobs.store import Store
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.queue import queries
+from workers.jobs.storage import originals
+from workers.jobs.storage.integrity import Condition, Finding
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
 
 
 def checked(store: Store, findings: Iterable[Finding]) -> Iterator[Finding]:

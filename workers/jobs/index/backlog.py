@@ -8,12 +8,13 @@ from sqlalchemy import delete, func, select, text
 from workers import logs
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs import audit_log, originals
+from workers.jobs.access import audit_log
+from workers.jobs.database.tables import index_backlog, index_instances, index_patients, index_series, jobs
 from workers.jobs.index import entries
 from workers.jobs.index.entries import Attributes
 from workers.jobs.records import Job
-from workers.jobs.store import Store
-from workers.jobs.tables import index_backlog, index_instances, index_patients, index_series, jobs
+from workers.jobs.storage import originals
+from workers.jobs.storage.store import Store
 
 _BATCH = 50
 """Jobs in one transaction: few enough that a sender, who waits for it on SQLite, does not notice."""

@@ -8,18 +8,18 @@ from functools import cache, cached_property
 from sqlalchemy import ColumnElement, Connection, Insert, Table, bindparam, delete, func, or_, select
 
 from workers.dicom.instance import Instance
-from workers.jobs.database import Database
+from workers.jobs.database.connection import Database
+from workers.jobs.database.tables import index_backlog as backlog
+from workers.jobs.database.tables import index_instances as instances
+from workers.jobs.database.tables import index_patients as patients
+from workers.jobs.database.tables import index_requests as requests
+from workers.jobs.database.tables import index_series as series
+from workers.jobs.database.tables import index_studies as studies
+from workers.jobs.database.tables import jobs
 from workers.jobs.index import extraction
 from workers.jobs.index.extraction import Values
-from workers.jobs.records import Door, Job
-from workers.jobs.store import Store
-from workers.jobs.tables import index_backlog as backlog
-from workers.jobs.tables import index_instances as instances
-from workers.jobs.tables import index_patients as patients
-from workers.jobs.tables import index_requests as requests
-from workers.jobs.tables import index_series as series
-from workers.jobs.tables import index_studies as studies
-from workers.jobs.tables import jobs
+from workers.jobs.records import Channel, Job
+from workers.jobs.storage.store import Store
 
 HAS_FILE = or_(jobs.c.original_file.is_not(None), jobs.c.result_file.is_not(None))
 _STUDY_LOCKS = 0x696E6478
@@ -60,7 +60,7 @@ def add(
     store: Store, connection: Connection, job: Job, attributes: Attributes, *, fill: bool = False
 ) -> None:
     """In a known series it costs two statements. With `fill`, it also adds what that and its study lack."""
-    if job.door is Door.TRIAL or not job.study_instance_uid:
+    if job.door is Channel.TRIAL or not job.study_instance_uid:
         return
     lock_studies(store, connection, [job.study_instance_uid], shared=True)
     uids = {"study": job.study_instance_uid, "series": job.series_instance_uid}
@@ -91,7 +91,7 @@ def remove(store: Store, connection: Connection, gone: Collection[Job]) -> None:
 
 def enqueue(store: Store, connection: Connection, *which: ColumnElement[bool]) -> None:
     """Have the files of these jobs read for the index."""
-    chosen = select(jobs.c.number).where(jobs.c.door != Door.TRIAL, HAS_FILE, *which)
+    chosen = select(jobs.c.number).where(jobs.c.door != Channel.TRIAL, HAS_FILE, *which)
     connection.execute(store.database.upsert(backlog).from_select(["job"], chosen).on_conflict_do_nothing())
 
 

@@ -7,9 +7,15 @@ from sqlalchemy import Table
 
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
+from workers.jobs.database.tables import (
+    index_instances,
+    index_patients,
+    index_requests,
+    index_series,
+    index_studies,
+)
 from workers.jobs.index import keys, names
 from workers.jobs.index.keys import Key
-from workers.jobs.tables import index_instances, index_patients, index_requests, index_series, index_studies
 
 Values = dict[str, Any]
 _LONGEST_BYTES, _LONGEST_CHARACTERS = 4096, 256

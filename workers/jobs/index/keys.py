@@ -8,12 +8,12 @@ from typing import Any
 from sqlalchemy import Column, Table
 
 from workers.dicom.dictionary import standard_vr, tag_of
-from workers.jobs.tables import index_instances as instances
-from workers.jobs.tables import index_patients as patients
-from workers.jobs.tables import index_requests as requests
-from workers.jobs.tables import index_series as series
-from workers.jobs.tables import index_studies as studies
-from workers.jobs.tables import jobs
+from workers.jobs.database.tables import index_instances as instances
+from workers.jobs.database.tables import index_patients as patients
+from workers.jobs.database.tables import index_requests as requests
+from workers.jobs.database.tables import index_series as series
+from workers.jobs.database.tables import index_studies as studies
+from workers.jobs.database.tables import jobs
 
 
 class Level(IntEnum):

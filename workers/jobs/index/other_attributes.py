@@ -14,7 +14,7 @@ from workers.dicom.instance import Instance
 from workers.dicom.structure import is_private
 from workers.dicom.values import BAD_VALUE
 from workers.jobs.index.results import Found
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 _CHARACTER_SET = tag_of("SpecificCharacterSet")
 _LONGEST_BYTES = 1 << 16

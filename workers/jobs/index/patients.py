@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import select
 
-from workers.jobs.store import Store
-from workers.jobs.tables import index_patients as patients
-from workers.jobs.tables import index_studies as studies
+from workers.jobs.database.tables import index_patients as patients
+from workers.jobs.database.tables import index_studies as studies
+from workers.jobs.storage.store import Store
 
 
 @dataclass(frozen=True)

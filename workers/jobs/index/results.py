@@ -21,18 +21,19 @@ from sqlalchemy import (
 
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs import originals, queries
+from workers.jobs.database.tables import index_instances as instances
+from workers.jobs.database.tables import index_patients as patients
+from workers.jobs.database.tables import index_requests as requests
+from workers.jobs.database.tables import index_series as series
+from workers.jobs.database.tables import index_studies as studies
+from workers.jobs.database.tables import jobs
 from workers.jobs.index import extraction, keys
 from workers.jobs.index.keys import KEYS, Key, Level
+from workers.jobs.queue import queries
 from workers.jobs.records import Job
-from workers.jobs.store import Store
-from workers.jobs.tables import index_instances as instances
-from workers.jobs.tables import index_patients as patients
-from workers.jobs.tables import index_requests as requests
-from workers.jobs.tables import index_series as series
-from workers.jobs.tables import index_studies as studies
-from workers.jobs.tables import jobs
-from workers.pipeline.report import Fidelity
+from workers.jobs.storage import originals
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Fidelity
 
 NUMBER = {
     Level.PATIENT: studies.c.number,

@@ -6,18 +6,18 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, FromClause, Select, case, func, or_, select
 
+from workers.jobs.database.tables import index_instances as instances
+from workers.jobs.database.tables import index_patients as patients
+from workers.jobs.database.tables import index_requests as requests
+from workers.jobs.database.tables import index_series as series
+from workers.jobs.database.tables import index_studies as studies
+from workers.jobs.database.tables import jobs
 from workers.jobs.index import keys, matching, results
 from workers.jobs.index.keys import KEYS, Key, Level
 from workers.jobs.index.matching import Condition, Matcher, QueryError
 from workers.jobs.index.results import Found
-from workers.jobs.store import Store
-from workers.jobs.tables import index_instances as instances
-from workers.jobs.tables import index_patients as patients
-from workers.jobs.tables import index_requests as requests
-from workers.jobs.tables import index_series as series
-from workers.jobs.tables import index_studies as studies
-from workers.jobs.tables import jobs
-from workers.pipeline.report import Fidelity
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Fidelity
 
 _BATCH = 500
 _NEWEST_FIRST = (

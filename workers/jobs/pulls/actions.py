@@ -9,12 +9,12 @@ from sqlalchemy import Connection, insert, select, update
 from workers.delivery.retrieval import matching
 from workers.delivery.retrieval.search import Search
 from workers.delivery.retrieval.source import Keys
-from workers.jobs import clock
-from workers.jobs.actions import WrongStateError
+from workers.jobs.database import clock
+from workers.jobs.database.tables import pull_studies, pulls
 from workers.jobs.pulls import rows
 from workers.jobs.pulls.records import ACTIVE, Pull, PullState, StudyState
-from workers.jobs.store import Store
-from workers.jobs.tables import pull_studies, pulls
+from workers.jobs.queue.actions import WrongStateError
+from workers.jobs.storage.store import Store
 
 _UNHINDERED = {"waiting": None, "error": None, "errors": 0, "retry_at": 0}
 

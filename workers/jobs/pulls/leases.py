@@ -8,13 +8,13 @@ from sqlalchemy import Connection, bindparam, delete, insert, or_, select, updat
 
 from workers.delivery.retrieval.search import Found, Search
 from workers.delivery.retrieval.source import Listed, SourceError
-from workers.jobs import clock
-from workers.jobs.arrivals import storable
+from workers.jobs.database import clock
+from workers.jobs.database.tables import pull_instances, pull_studies, pulls
 from workers.jobs.pulls import rows
 from workers.jobs.pulls.records import ACTIVE, Pull, PullState, PullStudy, StudyState
 from workers.jobs.pulls.rows import UNLEASED
-from workers.jobs.store import Store
-from workers.jobs.tables import pull_instances, pull_studies, pulls
+from workers.jobs.queue.arrivals import storable
+from workers.jobs.storage.store import Store
 
 _ATTEMPTS, _RETRY_SECONDS = 2, 3
 _MAX_WAIT_SECONDS = 60

@@ -7,10 +7,10 @@ from sqlalchemy import Select, select
 
 from workers.delivery import hours
 from workers.delivery.settings import Peer
-from workers.jobs.files import MB
+from workers.jobs.database.tables import deliveries, jobs
 from workers.jobs.records import DeliveryState, JobState
-from workers.jobs.store import Store
-from workers.jobs.tables import deliveries, jobs
+from workers.jobs.storage.files import MB
+from workers.jobs.storage.store import Store
 
 
 def cause_to_stop(store: Store, peer: Peer) -> str | None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, func, select
 
+from workers.jobs.database.tables import deliveries, jobs, pull_instances, pull_studies, pulls
 from workers.jobs.pulls.actions import NoSuchPullError
 from workers.jobs.pulls.records import Pull, PullState, PullStudy, StudyState
-from workers.jobs.records import Door
-from workers.jobs.store import Store
-from workers.jobs.tables import deliveries, jobs, pull_instances, pull_studies, pulls
+from workers.jobs.records import Channel
+from workers.jobs.storage.store import Store
 
 _BATCH = 200
 
@@ -64,7 +64,7 @@ def reconciled(store: Store, of: Pull) -> Iterator[list[Reconciled]]:
     """In batches, between which no connection is held."""
     after, uid = 0, jobs.c.study_instance_uid
     while studies := _studies(store, of, _BATCH, after, pull_studies.c.state != StudyState.UNMATCHED):
-        theirs = (uid.in_([each.study_instance_uid for each in studies]), jobs.c.door != Door.TRIAL)
+        theirs = (uid.in_([each.study_instance_uid for each in studies]), jobs.c.door != Channel.TRIAL)
         by_job, by_delivery = (uid, jobs.c.state), (uid, deliveries.c.destination, deliveries.c.state)
         ended: defaultdict[str, Counter[str]] = defaultdict(Counter)
         sent: defaultdict[str, Counter[tuple[str, str]]] = defaultdict(Counter)

@@ -4,9 +4,9 @@ from collections import Counter
 
 from sqlalchemy import Connection, bindparam, select, update
 
-from workers.jobs import clock
+from workers.jobs.database import clock
+from workers.jobs.database.tables import PULL_AMOUNTS, pull_studies, pulls
 from workers.jobs.pulls.records import ACTIVE, Pull, PullState, PullStudy, StudyState
-from workers.jobs.tables import PULL_AMOUNTS, pull_studies, pulls
 
 UNLEASED = dict.fromkeys(("worker", "lease", "lease_until"))
 _READ = select(pulls).where(pulls.c.number == bindparam("key"))

@@ -6,11 +6,11 @@ from itertools import islice
 
 from sqlalchemy import ColumnElement, bindparam, func, literal_column, or_, select
 
+from workers.jobs.database.tables import deliveries, jobs, pull_instances, pull_studies, pulls
 from workers.jobs.pulls import rows
 from workers.jobs.pulls.records import PullStudy, StudyState
-from workers.jobs.records import Door, JobState
-from workers.jobs.store import Store
-from workers.jobs.tables import deliveries, jobs, pull_instances, pull_studies, pulls
+from workers.jobs.records import Channel, JobState
+from workers.jobs.storage.store import Store
 
 _BATCH = 500
 _WANTED_FROM = (
@@ -37,7 +37,7 @@ _HELD = select(
     .where(deliveries.c.destination.in_(bindparam("destinations", expanding=True)))
     .scalar_subquery()
     .label("routed"),
-).where(jobs.c.door != Door.TRIAL)
+).where(jobs.c.door != Channel.TRIAL)
 _HELD_OF_STUDY = _HELD.where(jobs.c.study_instance_uid == bindparam("uid"))
 _HELD_BY_UID = _HELD.where(jobs.c.sop_instance_uid.in_(bindparam("uids", expanding=True)))
 
@@ -62,7 +62,7 @@ def held(
             found += connection.execute(_HELD_BY_UID, routes | {"uids": batch})
     instances: dict[str, Held] = {}
     for row in found:
-        is_pulled = row.door == Door.PULL and row.sender == peer
+        is_pulled = row.door == Channel.PULL and row.sender == peer
         is_settled = is_pulled or (row.has_file and row.routed == len(destinations))
         if is_settled or row.sop_instance_uid not in instances:
             instances[row.sop_instance_uid] = Held(row.created_at, row.input_bytes, is_settled)
@@ -103,7 +103,7 @@ def moved_from(store: Store, study_uid: str, instance_uid: str, calling_ae: str)
 
 def sum_bytes(store: Store) -> None:
     """For the studies whose jobs have all ended."""
-    theirs = (jobs.c.study_instance_uid == pull_studies.c.study_instance_uid, jobs.c.door != Door.TRIAL)
+    theirs = (jobs.c.study_instance_uid == pull_studies.c.study_instance_uid, jobs.c.door != Channel.TRIAL)
     # As an expression, the state cannot tempt the planner away from the index of study UIDs.
     state: ColumnElement[str] = jobs.c.state + ""
     unfinished = select(jobs.c.number).where(*theirs, state.in_([JobState.QUEUED, JobState.RUNNING]))

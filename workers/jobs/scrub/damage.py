@@ -3,10 +3,10 @@
 from sqlalchemy import delete, func, select
 
 from workers import logs
-from workers.jobs import clock
-from workers.jobs.integrity import Condition, Finding
-from workers.jobs.store import Store
-from workers.jobs.tables import damaged_files
+from workers.jobs.database import clock
+from workers.jobs.database.tables import damaged_files
+from workers.jobs.storage.integrity import Condition, Finding
+from workers.jobs.storage.store import Store
 
 
 def record(store: Store, finding: Finding) -> None:

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 
 from sqlalchemy import func, select
 
-from workers.jobs.store import Store
-from workers.jobs.tables import jobs, scrub
+from workers.jobs.database.tables import jobs, scrub
+from workers.jobs.storage.store import Store
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ import numpy as np
 from workers.angiography.noise import hidden_error, noise_deviation
 from workers.codecs import jpegls, registry
 from workers.codecs.base import GREY, FrameEncoder
-from workers.dicom import functional_groups, labels, lossy, writing
-from workers.dicom.pixels import Frames
+from workers.dicom.output import functional_groups, labels, writing
+from workers.dicom.pixel_data import lossy
+from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import verify
 from workers.pipeline.angio import suppression
 from workers.pipeline.angio.suppression import Derivation, Plan
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.work import DeclinedError, Result, Work
 
 NOISE_FRAMES = 3  # spread over the run; the dose is regulated, so noise changes slowly

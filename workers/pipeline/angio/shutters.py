@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.dicom import functional_groups
 from workers.dicom.instance import Instance
+from workers.dicom.output import functional_groups
 
 _SIDES = ("LeftVerticalEdge", "RightVerticalEdge", "UpperHorizontalEdge", "LowerHorizontalEdge")
 _FARTHEST = 1 << 17  # no image is wider than 65,535, and OpenCV draws with 32-bit numbers

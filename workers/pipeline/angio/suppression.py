@@ -11,14 +11,15 @@ import numpy as np
 from workers.angiography.field import Field, Verdict, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
-from workers.dicom import functional_groups, labels, lossy
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes, Code
-from workers.dicom.pixels import Frames
+from workers.dicom.output import functional_groups, labels
+from workers.dicom.output.labels import Changes, Code
+from workers.dicom.pixel_data import lossy
+from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import lossless, selection
-from workers.pipeline.angio.models import Segmentation, Suppression
 from workers.pipeline.angio.shutters import declared_field
-from workers.pipeline.report import Fidelity
+from workers.pipeline.models.angio import Segmentation, Suppression
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.work import Result, Work
 
 MAX_PIXELS = 5000 * 5000  # a frame; segmentation holds several copies of one

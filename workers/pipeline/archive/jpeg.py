@@ -4,9 +4,9 @@ from pathlib import Path
 
 from workers.codecs import compilation, registry, syntaxes
 from workers.codecs.archive import container, search
-from workers.dicom import labels, writing
+from workers.dicom.output import labels, writing
 from workers.pipeline import verify
-from workers.pipeline.report import JPEG_MODEL, Fidelity
+from workers.pipeline.models.report import JPEG_MODEL, Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 

@@ -13,17 +13,17 @@ from workers.codecs.archive import group, pictures, search
 from workers.codecs.archive.container import Kind
 from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError
-from workers.dicom import labels, writing
-from workers.dicom.pixels import Frames
+from workers.dicom.output import labels, writing
+from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import lossless, verify
 from workers.pipeline.angio import suppression
-from workers.pipeline.angio.models import Transform
 from workers.pipeline.angio.suppression import Plan
 from workers.pipeline.archive import jpeg
-from workers.pipeline.options import Options
-from workers.pipeline.sandbox import beat
+from workers.pipeline.models.angio import Transform
+from workers.pipeline.models.options import Options
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
+from workers.sandbox.process import beat
 
 _FAILURES = (DeclinedError, CodecError, VerificationError)
 _MOST_MODELLED_SAMPLES = 1 << 25

@@ -6,7 +6,7 @@ from types import ModuleType
 
 from workers.codecs import compilation, registry, syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 
 
 class Coding(IntEnum):

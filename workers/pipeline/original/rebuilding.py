@@ -7,14 +7,14 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom import writing
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.output import writing
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.report import Restored
 from workers.pipeline.original import codings, record
 from workers.pipeline.original.record import Operation, OriginalError, Record
-from workers.pipeline.report import Restored
-from workers.pipeline.sandbox import beat
+from workers.sandbox.process import beat
 
 _NO_RECORD = "it holds no record of its original, which only the archive profile writes, and 0.1.0 did not"
 _CHANGED = "what it rebuilds does not have the original's checksum, as happens if its attributes were changed"

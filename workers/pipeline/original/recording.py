@@ -6,19 +6,19 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom import writing
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
+from workers.dicom.output import writing
 from workers.dicom.parsing import meta
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, Element, Span
 from workers.dicom.transcode import header
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.original import describing, rebuilding, record
 from workers.pipeline.original.record import OriginalError
-from workers.pipeline.report import Fidelity
-from workers.pipeline.sandbox import beat
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import Result, Work
+from workers.sandbox.process import beat
 
 
 def add_record(work: Work, result: Result) -> str | None:

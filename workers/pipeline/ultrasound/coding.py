@@ -8,12 +8,12 @@ from pathlib import Path
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Settings
-from workers.dicom import labels, writing
-from workers.dicom.labels import Changes
+from workers.dicom.output import labels, writing
+from workers.dicom.output.labels import Changes
 from workers.pipeline import verify
+from workers.pipeline.models.ultrasound import UltrasoundOptions, VideoQuality
 from workers.pipeline.ultrasound.attributes.table import describe_video
 from workers.pipeline.ultrasound.measure import Measurement, measure, paired
-from workers.pipeline.ultrasound.models import UltrasoundOptions, VideoQuality
 from workers.pipeline.ultrasound.plan import Plan
 from workers.pipeline.ultrasound.target import AIM_DB, TOLERANCE_DB, Search, at_qp
 from workers.pipeline.ultrasound.trial import estimate_qp, trial_psnr_db

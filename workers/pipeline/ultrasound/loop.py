@@ -7,9 +7,9 @@ from typing import Protocol
 
 from workers.codecs.video.planes import Picture
 from workers.codecs.video.settings import Geometry
-from workers.dicom.display import Display
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.display import Display
 from workers.dicom.reading import items, numbers
 from workers.pipeline.ultrasound.attributes import table, timing
 from workers.pipeline.work import DeclinedError

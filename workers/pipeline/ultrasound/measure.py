@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from workers.codecs.video.planes import Picture, Planes, full_range, pad_to_even, to_planes, to_rgb
+from workers.pipeline.models.ultrasound import TierName, TierQuality
 from workers.pipeline.ultrasound.loop import Loop
-from workers.pipeline.ultrasound.models import TierName, TierQuality
 from workers.pipeline.verify import VerificationError
 from workers.quality.meter import Meter
 from workers.quality.similarity import psnr_db, squared_error, ssim_map

@@ -4,8 +4,8 @@ from workers.codecs import registry
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Codec
-from workers.dicom import labels
-from workers.pipeline.report import Fidelity
+from workers.dicom.output import labels
+from workers.pipeline.models.report import Fidelity
 from workers.pipeline.ultrasound.attributes import table
 from workers.pipeline.ultrasound.coding import code_to_floors, code_to_target
 from workers.pipeline.ultrasound.loop import read_loop

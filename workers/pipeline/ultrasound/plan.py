@@ -13,8 +13,8 @@ import numpy as np
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.planes import Picture, Planes, to_planes
 from workers.codecs.video.settings import PYRAMID_FRAMES, Codec, Settings
+from workers.pipeline.models.ultrasound import TierName, UltrasoundOptions
 from workers.pipeline.ultrasound.loop import Loop
-from workers.pipeline.ultrasound.models import TierName, UltrasoundOptions
 from workers.pipeline.work import DeclinedError
 from workers.ultrasound import plaque, temporal, texture
 from workers.ultrasound.adjustment import adjusted

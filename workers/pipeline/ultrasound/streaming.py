@@ -10,8 +10,8 @@ from workers.codecs.video.errors import VideoError
 from workers.codecs.video.rtp import Broadcast
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.options import parse_options
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.options import parse_options
 from workers.pipeline.ultrasound.method import compress_stream
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Work

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.planes import Picture
 from workers.codecs.video.settings import Settings
-from workers.pipeline.sandbox import beat
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.measure import measure, paired
 from workers.pipeline.ultrasound.plan import Plan
+from workers.sandbox.process import beat
 from workers.ultrasound.spectrum import Spectrum
 from workers.ultrasound.survey import grey
 from workers.ultrasound.tiers import Tier, TierMap

@@ -14,10 +14,10 @@ from workers import logs
 from workers.delivery.retrieval import peers, search
 from workers.delivery.retrieval.source import Receiver, Sink, Source, SourceError, StoppedError
 from workers.delivery.settings import Peer
-from workers.jobs.files import MB
 from workers.jobs.pulls import leases, limits, queries, study_jobs
 from workers.jobs.pulls.records import ACTIVE, Pull, PullState, PullStudy
-from workers.jobs.store import Store
+from workers.jobs.storage.files import MB
+from workers.jobs.storage.store import Store
 from workers.tasks.pulls.study import StudyFetch
 
 _POLL_SECONDS = 1
@@ -27,7 +27,7 @@ _LOG_SECONDS = 300
 """At the limit of its backlog, a pull waits again after every study."""
 
 
-class Inlet(Protocol):
+class PullIntake(Protocol):
     """The service's intake, which routes what is pulled as it does anything else."""
 
     def begin(self, peer: str) -> Sink: ...
@@ -46,8 +46,8 @@ class _Task:
 class Puller:
     """`current` gives the store under the settings in force."""
 
-    def __init__(self, current: Callable[[], Store], inlet: Inlet, worker: str) -> None:
-        self._current, self._inlet, self._worker = current, inlet, worker
+    def __init__(self, current: Callable[[], Store], intake: PullIntake, worker: str) -> None:
+        self._current, self._intake, self._worker = current, intake, worker
         self._woken, self._lock = threading.Event(), threading.Lock()
         self._tasks: dict[str, _Task] = {}
         self._idle: list[tuple[Peer, Source, float]] = []
@@ -196,8 +196,8 @@ class Puller:
     def _fetch(self, study: PullStudy, task: _Task, source: Source) -> None:
         store, pull, peer = self._current(), task.pull, task.peer
         receiver = Receiver(
-            partial(self._inlet.begin, pull.peer),
-            peer.pull_move_ae or self._inlet.ae_title(),
+            partial(self._intake.begin, pull.peer),
+            peer.pull_move_ae or self._intake.ae_title(),
             partial(study_jobs.arrivals, store, study.study_instance_uid),
         )
         attempt = StudyFetch(store, pull, study, source, receiver, _destinations(store, pull, peer)).run()

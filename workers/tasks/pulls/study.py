@@ -21,7 +21,7 @@ from workers.jobs.pulls import leases, study_jobs
 from workers.jobs.pulls.leases import Attempt
 from workers.jobs.pulls.records import Pull, PullStudy
 from workers.jobs.pulls.study_jobs import Held
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 _UIDS_AT_ONCE = 100
 _LATE_SECONDS = 2

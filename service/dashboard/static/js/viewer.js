@@ -84,7 +84,7 @@ export class Viewer extends EventTarget {
     }
   }
 
-  /** Draws the present state. While a drawing is under way only the newest wish is kept. */
+  /** Draws the present state. While a drawing is under way only the newest request is kept. */
   show() {
     this.#stale = true;
     this.#drawing ??= this.#drawUntilCurrent();

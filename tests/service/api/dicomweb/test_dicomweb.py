@@ -6,9 +6,9 @@ import pytest
 from pydicom import uid
 
 from service import demo
-from tests.archives import orthanc
-from tests.dicomweb import client_of
-from tests.instances import picture, write_instance
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.dicomweb import client_of
+from tests.support.peers.servers import orthanc
 
 RELATED = 'multipart/related; type="application/dicom"'
 

@@ -2,9 +2,9 @@ import pytest
 from dicomweb_client import DICOMwebClient
 from pydicom.dataset import Dataset
 
-from tests import catalogue
-from tests.catalogue import numbers, uid
-from tests.services import Running
+from tests.support.inputs import catalogue
+from tests.support.inputs.catalogue import numbers, uid
+from tests.support.product.services import Running
 
 STUDIES = "/dicom-web/studies"
 

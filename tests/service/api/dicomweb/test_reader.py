@@ -6,17 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.api.dicomweb.cache import Cache
-from service.api.dicomweb.groups import FileVersion, GroupDecoder
-from service.api.dicomweb.reader import FileReader
+from service.api.dicomweb.wado.cache import Cache
+from service.api.dicomweb.wado.groups import FileVersion, GroupDecoder
+from service.api.dicomweb.wado.reader import FileReader
 from service.api.sandboxes import Sandboxes
-from tests import codestreams
-from tests.decoders import by_pacspress, compressed
-from tests.instances import picture, write_coded, write_instance
+from tests.support.inputs import codestreams
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers.decoders import by_pacspress, compressed
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
-from workers.pipeline.retrieval.models import UndecodableError
+from workers.viewing.wado.models import UndecodableError
 
 FRAMES = picture(24, 32, 48, bits=8, samples=3, noise=0)
 

@@ -9,8 +9,10 @@ import pytest
 from PIL import Image, ImageSequence
 from pydicom import uid
 
-from tests import codestreams, stores
-from tests.dicomweb import (
+from tests.support.inputs import codestreams
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.inputs.ultrasound_loops import palette
+from tests.support.peers.dicomweb import (
     ANY_SYNTAX,
     OCTETS,
     client_of,
@@ -21,9 +23,8 @@ from tests.dicomweb import (
     path_of,
     uids_of,
 )
-from tests.instances import picture, write_coded, write_instance
-from tests.peers import corpus
-from tests.ultrasound_loops import palette
+from tests.support.peers.installed import corpus
+from tests.support.product import stores
 from workers.codecs import syntaxes
 
 GREY, COLOUR = picture(5, 48, 64, bits=8), picture(10, 48, 64, bits=8, samples=3, noise=0)

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 import pydicom
 import pytest
 
-from tests.instances import write_instance
+from tests.support.inputs.instances import write_instance
 
 NATIVE = {"": "http://dicom.nema.org/PS3.19/models/NativeDICOM"}
 JSON, XML = "application/dicom+json", "application/dicom+xml"

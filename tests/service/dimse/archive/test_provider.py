@@ -13,10 +13,12 @@ from pydicom import uid as uids
 from pydicom.dataset import Dataset
 from pynetdicom import AE, build_role, dsutils, evt, sop_class
 
-from tests import catalogue, peers, stores, upper_layer
-from tests.archives import orthanc
-from tests.catalogue import numbers, uid
-from tests.services import Running, until
+from tests.support.inputs import catalogue
+from tests.support.inputs.catalogue import numbers, uid
+from tests.support.peers import installed, upper_layer
+from tests.support.peers.servers import orthanc
+from tests.support.product import stores
+from tests.support.product.services import Running, until
 
 CT, MR = catalogue.CT["SOPClassUID"], catalogue.MR["SOPClassUID"]
 CAPTURE, PUSH_MODEL = uids.SecondaryCaptureImageStorage, sop_class.StorageCommitmentPushModel
@@ -38,7 +40,7 @@ elsewhere = {{ url = "dicom://ELSEWHERE@127.0.0.2:{port}", may = {all} }}
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    folder, port = tmp_path_factory.mktemp("archive"), peers.free_port()
+    folder, port = tmp_path_factory.mktemp("archive"), installed.free_port()
     with Running(folder, CONFIG.format(port=port, all=ALL)) as running:
         running.peer_port, running.sources = port, catalogue.write_all(folder / "in")
         for job in list(map(running.upload, running.sources)):
@@ -51,7 +53,7 @@ def dcmtk(site, tool, folder, *flags, title="VIEWER", check=True, **keys):
     folder.mkdir(exist_ok=True)
     given = [word for key, value in keys.items() for word in ("-k", f"{key}={value}")]
     where = ("-od", folder, "-aet", title, "127.0.0.1", site.dicom_port)
-    done = peers.run(tool, "-d", *flags, *given, *where, check=check)
+    done = installed.run(tool, "-d", *flags, *given, *where, check=check)
     return [pydicom.dcmread(path) for path in sorted(folder.iterdir())], done.stdout + done.stderr
 
 

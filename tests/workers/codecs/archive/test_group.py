@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.archive_reader import read_group
-from tests.instances import picture
+from tests.support.archive_format.container import read_group
+from tests.support.inputs.instances import picture
 from workers.codecs.archive import group, lifting, pictures, search
 from workers.codecs.archive.pictures import Method
 from workers.codecs.archive.transforms import TRANSFORMS

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.archive_pixel_groups import SAMPLES, disc, format_of, loop
-from tests.archive_reader import read_group
-from tests.instances import picture
+from tests.support.archive_format.container import read_group
+from tests.support.inputs.instances import picture
+from tests.support.inputs.pixel_groups import SAMPLES, disc, format_of, loop
 from workers.codecs.archive import container, group, pixels
 from workers.codecs.archive.container import Kind
 from workers.codecs.archive.pixel_model import thorough

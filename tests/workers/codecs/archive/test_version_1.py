@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.archive_reader import read_group
+from tests.support.archive_format.container import read_group
 from workers.codecs import syntaxes
 from workers.codecs.archive import group
 from workers.codecs.base import PixelFormat

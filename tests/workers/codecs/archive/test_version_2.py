@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.archive_pixel_groups import SAMPLES, format_of
-from tests.archive_reader import read_group
+from tests.support.archive_format.container import read_group
+from tests.support.inputs.pixel_groups import SAMPLES, format_of
 from workers.codecs.archive import container, group
 from workers.codecs.archive.pixel_model.levels import Levels
 

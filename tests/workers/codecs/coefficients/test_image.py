@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.codestreams import lossless_jpeg, lossy_jpeg
-from tests.instances import picture
-from tests.jpeg_writer import echo_loop, random_jpeg, segment
+from tests.support.inputs.codestreams import lossless_jpeg, lossy_jpeg
+from tests.support.inputs.instances import picture
+from tests.support.inputs.jpeg_writer import echo_loop, random_jpeg, segment
 from workers.codecs.base import CodecError
 from workers.codecs.coefficients import huffman, image, optimising
 

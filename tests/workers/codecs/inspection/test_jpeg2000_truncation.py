@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests import codestreams
-from tests.codestreams import jpeg_2000, layered_jpeg_2000
-from tests.instances import picture
+from tests.support.inputs import codestreams
+from tests.support.inputs.codestreams import jpeg_2000, layered_jpeg_2000
+from tests.support.inputs.instances import picture
 from workers.codecs import jpeg2000
 
 

@@ -5,14 +5,14 @@ import random
 import numpy as np
 import pytest
 
-from tests import peers
-from tests.codestreams import lossless_jpeg, lossy_jpeg
-from tests.decoders import compressed, restored
-from tests.instances import picture, write_coded
+from tests.support.inputs.codestreams import lossless_jpeg, lossy_jpeg
+from tests.support.inputs.instances import picture, write_coded
+from tests.support.peers import installed
+from tests.support.peers.decoders import compressed, restored
 from workers.codecs import jpeg, registry, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.codecs.inspection import libjpeg
-from workers.pipeline.report import Outcome
+from workers.pipeline.models.report import Outcome
 
 FRAME = picture(1, 64, 80, bits=8, noise=4)[0]
 FORMAT = PixelFormat(64, 80)
@@ -81,7 +81,7 @@ def test_damage_of_which_dcmtk_warns_is_never_recoded(syntax, stream, decode, tm
     warned = 0
     for each in cases:
         source = write_coded(tmp_path / "in.dcm", FRAME, syntax, [each])
-        done = peers.run("dcmdjpeg", source, tmp_path / "theirs.dcm", check=False)
+        done = installed.run("dcmdjpeg", source, tmp_path / "theirs.dcm", check=False)
         if "Corrupt JPEG" in done.stdout + done.stderr:
             warned += 1
             report, _ = compressed(source, codec="jpegls")

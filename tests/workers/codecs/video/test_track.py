@@ -4,8 +4,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from tests import peers
-from tests.instances import picture
+from tests.support.inputs.instances import picture
+from tests.support.peers import installed
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.nal import Configuration
@@ -69,7 +69,7 @@ def test_a_track_repeats_without_its_times_going_backwards(durations, tmp_path):
 )
 def test_a_track_from_another_system_gives_every_frame(arguments, tmp_path):
     source = "-f lavfi -i testsrc=d=0.4:s=64x64:r=25"
-    peers.run("ffmpeg", *f"{source} {arguments} -pix_fmt yuv420p".split(), tmp_path / "v.mp4")
+    installed.run("ffmpeg", *f"{source} {arguments} -pix_fmt yuv420p".split(), tmp_path / "v.mp4")
     with (tmp_path / "v.mp4").open("rb") as file, closing(Track(file)) as track:
         assert len(list(track)) == 10
         assert float(track.period * track.tick) == pytest.approx(0.4)

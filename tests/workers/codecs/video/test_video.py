@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from benchmarks.ultrasound_loss import Stream
 from benchmarks.ultrasound_measures import Clip
 from benchmarks.ultrasound_phantom import carotid, echo
-from tests import peers
-from tests.ultrasound_loops import probe, psnr
+from tests.support.inputs.ultrasound_loops import probe, psnr
+from tests.support.peers import installed
 from workers.codecs.video import decode
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.encoder import encode
@@ -20,7 +20,7 @@ from workers.codecs.video.planes import full_range, to_planes
 from workers.codecs.video.settings import Geometry, Settings, first_qp
 from workers.codecs.video.tuning import SLICE_BYTES
 from workers.pipeline.ultrasound.loop import Loop
-from workers.ultrasound.samples import speckle
+from workers.ultrasound.training_set import speckle
 
 LOOP = np.ascontiguousarray(echo(7).frames[:, 64:160, 192:320])
 CODECS = ["hevc", "h264"]
@@ -115,7 +115,7 @@ def test_encoding_leaves_the_callers_arithmetic_sound(tmp_path):
 def test_video_from_other_systems_decodes_to_its_colours(name, arguments, tmp_path):
     (tmp_path / "raw").write_bytes(LOOP.tobytes())
     source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "128x96", "-i", tmp_path / "raw"]
-    peers.run("ffmpeg", *source, *arguments.split(), "-crf", 8, "-preset", "veryfast", tmp_path / name)
+    installed.run("ffmpeg", *source, *arguments.split(), "-crf", 8, "-preset", "veryfast", tmp_path / name)
     shown = decoded(tmp_path / name)
     flow = np.s_[:, 52:64, 94:106]
     assert psnr(LOOP, shown) > 36

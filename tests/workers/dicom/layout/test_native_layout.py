@@ -4,13 +4,14 @@ import numpy as np
 import pydicom
 import pytest
 
-from tests import codestreams, decoders
-from tests.decoders import by_pacspress, by_pydicom, compressed, restored
-from tests.instances import picture, write_instance
+from tests.support.inputs import codestreams
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers import decoders
+from tests.support.peers.decoders import by_pacspress, by_pydicom, compressed, restored
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.report import Outcome
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.report import Outcome
 
 LOOP = picture(3, 33, 35, bits=8)
 YBR = codestreams.doppler()[1][None]

@@ -6,16 +6,17 @@ import pydicom
 import pytest
 from pydicom.encaps import encapsulate
 
-from tests import codestreams, decoders, peers
-from tests.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg, lossy_jpeg
-from tests.decoders import by_pacspress, by_pydicom, compressed, restored
-from tests.instances import picture, write_coded
+from tests.support.inputs import codestreams
+from tests.support.inputs.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg, lossy_jpeg
+from tests.support.inputs.instances import picture, write_coded
+from tests.support.peers import decoders, installed
+from tests.support.peers.decoders import by_pacspress, by_pydicom, compressed, restored
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.report import Outcome
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.report import Outcome
 
 LOOP = picture(3, 72, 96, bits=8, noise=1)
 RGB, YBR = codestreams.doppler()
@@ -107,7 +108,7 @@ class TestSize:
         noise = np.random.default_rng(0).integers(0, 256, (1, 72, 96), np.uint8)
         coded = [lossless_jpeg(noise.reshape(96, 72))]
         source = write_coded(tmp_path / "in.dcm", noise, syntaxes.JPEG_LOSSLESS_SV1, coded)
-        peers.run("dcmdjpeg", source, tmp_path / "theirs.dcm")
+        installed.run("dcmdjpeg", source, tmp_path / "theirs.dcm")
 
         assert "fits both" in kept_because(source)
         assert np.array_equal(by_pydicom(restored(source)), by_pydicom(tmp_path / "theirs.dcm"))

@@ -5,15 +5,16 @@ import pydicom
 import pytest
 from pydicom.dataset import Dataset
 
-from tests import codestreams, decoders
-from tests.decoders import by_pacspress, by_pydicom, compressed, restored
-from tests.instances import picture, write_coded
+from tests.support.inputs import codestreams
+from tests.support.inputs.instances import picture, write_coded
+from tests.support.peers import decoders
+from tests.support.peers.decoders import by_pacspress, by_pydicom, compressed, restored
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
-from workers.pipeline.report import Outcome
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.pipeline.models.report import Outcome
 
 FRAMES = picture(6, 64, 96, bits=8, samples=3, noise=0)
 H264 = ("-c:v", "libx264", "-crf", "8", "-pix_fmt", "yuv420p")

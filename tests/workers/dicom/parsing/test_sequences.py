@@ -7,9 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests import irregular
-from tests.decoders import attributes
-from tests.irregular import (
+from tests.support.inputs import irregular
+from tests.support.inputs.irregular import (
     ITEM_END,
     OPEN_ITEM,
     PRIVATE,
@@ -20,6 +19,7 @@ from tests.irregular import (
     element,
     item,
 )
+from tests.support.peers.decoders import attributes
 from workers.dicom.errors import CutShortError
 from workers.dicom.instance import Instance
 from workers.pipeline.restore import restore_file, rewrite_file

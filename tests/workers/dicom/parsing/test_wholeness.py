@@ -5,8 +5,8 @@ import zlib
 
 import pytest
 
-from tests import irregular
-from tests.irregular import (
+from tests.support.inputs import irregular
+from tests.support.inputs.irregular import (
     FRAMES,
     JPEG,
     KINDS,

@@ -4,12 +4,22 @@ import shutil
 import pytest
 from sqlalchemy import text
 
-from tests.stores import add, damage, first_release, images, restored, rows, settings, states_at_each_sync
-from workers.jobs import old_jobs, queries, retention
+from tests.support.product.stores import (
+    add,
+    damage,
+    first_release,
+    images,
+    restored,
+    rows,
+    settings,
+    states_at_each_sync,
+)
 from workers.jobs.backup import BackupError, copies, folder, reading, snapshots
 from workers.jobs.backup.create import create
-from workers.jobs.database import DatabaseError
-from workers.jobs.store import Store
+from workers.jobs.database.connection import DatabaseError
+from workers.jobs.queue import old_jobs, queries
+from workers.jobs.storage import retention
+from workers.jobs.storage.store import Store
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.stores import (
+from tests.support.product.stores import (
     add,
     damage,
     first_release,
@@ -16,12 +16,13 @@ from tests.stores import (
     states_at_each_sync,
     to_a,
 )
-from workers.jobs import integrity, queries, retention
 from workers.jobs.backup import BackupError
 from workers.jobs.backup.create import create
 from workers.jobs.backup.restore import DamagedBackupError, restore
-from workers.jobs.database import DatabaseError
-from workers.jobs.store import Store
+from workers.jobs.database.connection import DatabaseError
+from workers.jobs.queue import queries
+from workers.jobs.storage import integrity, retention
+from workers.jobs.storage.store import Store
 
 
 @pytest.fixture(scope="module")

@@ -6,13 +6,25 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import text
 
-from tests.archives import postgres
-from tests.stores import add, first_release, images, new_database, restored, rows, settings, to_a
-from workers.jobs import audit_log, destinations, old_jobs, queries, retention
+from tests.support.peers.servers import postgres
+from tests.support.product.stores import (
+    add,
+    first_release,
+    images,
+    new_database,
+    restored,
+    rows,
+    settings,
+    to_a,
+)
+from workers.jobs.access import audit_log
 from workers.jobs.backup import BackupError, postgresql
 from workers.jobs.backup.create import create
 from workers.jobs.backup.restore import restore
-from workers.jobs.store import Store
+from workers.jobs.forwarding import destinations
+from workers.jobs.queue import old_jobs, queries
+from workers.jobs.storage import retention
+from workers.jobs.storage.store import Store
 
 
 @pytest.fixture(scope="module")

@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import update
 
-from service.api.savings import Period, savings
-from service.config import Config
-from service.intake import Intake
-from service.routing import Override, Sender
-from tests import stores
-from tests.archives import postgres
-from tests.compaction import (
+from service.api.monitoring.savings import Period, savings
+from service.config.model import Config
+from service.config.routing import Override, Sender
+from service.intake.ingest import Intake
+from tests.support.peers.servers import postgres
+from tests.support.product import stores
+from tests.support.product.compaction import (
     codecs_in_process,
     compact,
     done,
@@ -28,21 +28,23 @@ from tests.compaction import (
     receive,
     setting,
 )
-from tests.workers.jobs.test_store import deliver
+from tests.workers.jobs.storage.test_store import deliver
 from workers.codecs import syntaxes
 from workers.delivery import forms
 from workers.delivery.preparation import prepared
-from workers.jobs import actions, integrity, originals, queries, retention, statistics, stored_instances
 from workers.jobs.backup.create import create
 from workers.jobs.compaction import claims, endings, rebuilding
 from workers.jobs.compaction.endings import Ending
-from workers.jobs.disk_usage import DiskUsage
+from workers.jobs.database.tables import compactions, jobs
+from workers.jobs.queue import actions, queries
 from workers.jobs.records import Compaction
+from workers.jobs.reporting import statistics
+from workers.jobs.reporting.disk_usage import DiskUsage
 from workers.jobs.scrub import damage
 from workers.jobs.settings import Storage
-from workers.jobs.store import Store
-from workers.jobs.tables import compactions, jobs
-from workers.pipeline.sandbox import Sandbox
+from workers.jobs.storage import integrity, originals, retention, stored_instances
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
 from workers.tasks.compactor import Compactor
 from workers.tasks.scrubber import Scrubber
 
@@ -60,8 +62,8 @@ def store(tmp_path):
     return opened(tmp_path / "data", compact=True)
 
 
-def compacted(store, source, profile="archive", **plan):
-    job = done(store, source, profile, **plan)
+def compacted(store, source, profile="archive", **route):
+    job = done(store, source, profile, **route)
     compact(store)
     assert now(store, job).is_compacted
     return now(store, job)
@@ -173,9 +175,7 @@ def test_a_damaged_result_is_made_anew_before_the_original_goes(store, tmp_path)
 def test_an_original_stays_if_other_bytes_are_rebuilt_until_a_retry_succeeds(store, tmp_path, monkeypatch):
     job = done(store, instance(tmp_path))
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "workers.pipeline.isolated.restore_original", lambda _, __, output: output.write_text("?")
-        )
+        patch.setattr("workers.isolated.restore_original", lambda _, __, output: output.write_text("?"))
         compact(store)
         assert "checksum" in claims.progress(store).cause
         retry_at_once(store)
@@ -193,7 +193,7 @@ def test_a_full_disk_postpones_compaction_and_never_fails_it(store, tmp_path, mo
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("workers.pipeline.isolated.restore_original", full)
+        patch.setattr("workers.isolated.restore_original", full)
         for _ in range(2):
             retry_at_once(store)
     assert "No space" in claims.progress(store).cause

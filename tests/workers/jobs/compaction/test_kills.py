@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from sqlalchemy import event
 
-from tests.compaction import (
+from tests.support.product.compaction import (
     codecs_in_process,
     compact,
     done,
@@ -17,10 +17,10 @@ from tests.compaction import (
     original_bytes,
     setting,
 )
-from tests.services import environment
-from workers.jobs import originals
+from tests.support.product.services import environment
 from workers.jobs.compaction import claims
-from workers.jobs.disk_usage import DiskUsage
+from workers.jobs.reporting.disk_usage import DiskUsage
+from workers.jobs.storage import originals
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +34,7 @@ def test_a_kill_at_any_step_leaves_an_exact_copy_and_a_restart_leaves_only_that(
     source, store = instance(tmp_path), opened(tmp_path / "data")
     job = done(store, source, profile)
     store.database.engine.dispose()
-    program = [sys.executable, "-m", "tests.killed_compactions", store.files.root]
+    program = [sys.executable, "-m", "tests.support.product.killed_compactions", store.files.root]
     killed = subprocess.run(program, env=environment(), capture_output=True, text=True)
     assert killed.returncode == 0, killed.stderr
     seen = set()

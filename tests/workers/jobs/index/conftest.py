@@ -2,10 +2,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.archives import postgres
-from tests.stores import DESTINATIONS, new_database
+from tests.support.peers.servers import postgres
+from tests.support.product.stores import DESTINATIONS, new_database
 from workers.jobs.settings import StoreSettings
-from workers.jobs.store import Store
+from workers.jobs.storage.store import Store
 
 
 @pytest.fixture(scope="session")

@@ -6,14 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import update
 
-from tests import catalogue
-from tests.catalogue import numbers, uid
-from tests.workers.jobs.test_store import receive
+from tests.support.inputs import catalogue
+from tests.support.inputs.catalogue import numbers, uid
+from tests.workers.jobs.storage.test_store import receive
+from workers.jobs.database.tables import index_studies
 from workers.jobs.index import keys, search
 from workers.jobs.index.keys import KEYS, Level
 from workers.jobs.index.matching import QueryError
 from workers.jobs.index.search import Query
-from workers.jobs.tables import index_studies
 
 
 @pytest.fixture(scope="module")

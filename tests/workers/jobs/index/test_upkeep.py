@@ -6,20 +6,22 @@ import pydicom
 import pytest
 from sqlalchemy import update
 
-from tests import catalogue, stores
-from tests.catalogue import uid
-from tests.services import pacspress
-from tests.workers.jobs.test_store import deliver, finish, receive
-from workers.jobs import queries, retention
+from tests.support.inputs import catalogue
+from tests.support.inputs.catalogue import uid
+from tests.support.product import stores
+from tests.support.product.services import pacspress
+from tests.workers.jobs.storage.test_store import deliver, finish, receive
 from workers.jobs.backup.create import create
+from workers.jobs.database.tables import jobs
 from workers.jobs.index import backlog, entries, search
 from workers.jobs.index.keys import KEYS, Level
 from workers.jobs.index.matching import QueryError
 from workers.jobs.index.search import Query
+from workers.jobs.queue import queries
 from workers.jobs.settings import Retention, Storage, StoreSettings
-from workers.jobs.store import Store
-from workers.jobs.tables import jobs
-from workers.pipeline.report import Fidelity
+from workers.jobs.storage import retention
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.report import Fidelity
 
 
 def listed(store, keyword=None, level=Level.INSTANCE, **options):

@@ -1,14 +1,14 @@
 import pytest
 
-from tests.stores import add
+from tests.support.product.stores import add
 from tests.workers.jobs.index.conftest import new_store, server_url  # noqa: F401 - fixtures
 from workers.delivery.retrieval.search import Found, Search
 from workers.delivery.retrieval.source import Listed, SourceError
 from workers.delivery.settings import Peer
-from workers.jobs import deliveries
+from workers.jobs.database.tables import jobs, pull_studies
+from workers.jobs.forwarding import deliveries
 from workers.jobs.pulls import actions, leases, limits, queries, study_jobs
 from workers.jobs.pulls.leases import Attempt
-from workers.jobs.tables import jobs, pull_studies
 
 PEERS = {"old": Peer(url="dicom://OLD@127.0.0.1:1")}
 

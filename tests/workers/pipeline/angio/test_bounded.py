@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom.dataset import Dataset
 
-from tests.angiograms import read_frames, write_run
-from tests.decoders import new_errors
-from tests.peers import corpus, run
+from tests.support.inputs.angiograms import read_frames, write_run
+from tests.support.peers.decoders import new_errors
+from tests.support.peers.installed import corpus, run
 from tests.workers.pipeline.angio.test_method import angiogram, compress
 from workers.angiography.noise import hidden_error, noise_deviation
 from workers.codecs import jpegls, syntaxes

@@ -4,8 +4,8 @@ import pytest
 from pydicom.dataset import Dataset
 from pydicom.uid import EnhancedXAImageStorage, EnhancedXRFImageStorage, ImplicitVRLittleEndian
 
-from tests.angiograms import read_frames, write_run
-from tests.decoders import new_errors
+from tests.support.inputs.angiograms import read_frames, write_run
+from tests.support.peers.decoders import new_errors
 from tests.workers.pipeline.angio.test_method import angiogram, compress
 
 TYPE = ["ORIGINAL", "PRIMARY", "ANGIO", "NONE"]

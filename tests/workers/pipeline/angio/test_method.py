@@ -6,17 +6,17 @@ import pydicom
 import pytest
 from pydicom.dataset import Dataset
 
-from tests.angiograms import read_frames, write_run
-from tests.peers import corpus, corpus_names, run
-from workers.angiography.simulate import Scene, Shape, simulate
+from tests.support.inputs.angiograms import read_frames, write_run
+from tests.support.peers.installed import corpus, corpus_names, run
 from workers.codecs import progressive, syntaxes
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.angio.shutters import declared_field
-from workers.pipeline.options import OptionError
+from workers.pipeline.models.options import OptionError
 from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
+from workers.simulation.angiogram import Scene, Shape, simulate
 
 
 @cache

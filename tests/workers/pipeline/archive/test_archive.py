@@ -7,19 +7,19 @@ import pytest
 from PIL import Image
 from pydicom.encaps import generate_fragments
 
-from tests.angiograms import read_frames, write_run
-from tests.archive_reader import read_file
-from tests.instances import picture, write_coded, write_instance
-from tests.peers import corpus, run
-from workers.angiography.simulate import Scene, simulate
+from tests.support.archive_format.container import read_file
+from tests.support.inputs.angiograms import read_frames, write_run
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.peers.installed import corpus, run
 from workers.codecs import syntaxes
 from workers.codecs.archive import container, pixels, stills
 from workers.codecs.base import CodecError
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
+from workers.simulation.angiogram import Scene, simulate
 
 LOOP = picture(1, 96, 96, noise=40) // 2 + picture(7, 96, 96, bits=3, noise=1)
 
@@ -201,7 +201,7 @@ def test_a_frame_is_read_by_decoding_its_group_alone(loop, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("options", [{"preset": "fast"}, {"transform": "dpcm", "codec": "jpegls"}])
 def test_a_long_run_is_never_held_whole(tmp_path, monkeypatch, options):
-    monkeypatch.setattr("workers.dicom.pixels._CACHE_BYTES", 0)
+    monkeypatch.setattr("workers.dicom.pixel_data.pixels._CACHE_BYTES", 0)
     frames = np.zeros((240, 256, 256), "u2")
     frames[:, :8, :16] = picture(240, 8, 16)
     compress(write_instance(tmp_path / "short.dcm", frames[:2]), tmp_path, **options)  # loads the codecs

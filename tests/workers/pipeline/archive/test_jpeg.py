@@ -3,17 +3,17 @@ import pydicom
 import pytest
 from pydicom.encaps import encapsulate, generate_frames
 
-from tests.archive_jpeg_model_reader import read_group
-from tests.archive_original_reader import read_original
-from tests.codestreams import lossy_jpeg
-from tests.decoders import by_pacspress, compressed, restored
-from tests.jpeg_writer import echo_loop, odd_frames, write_jpeg_loop
-from tests.peers import corpus
+from tests.support.archive_format.jpeg_model import read_group
+from tests.support.archive_format.original import read_original
+from tests.support.inputs.codestreams import lossy_jpeg
+from tests.support.inputs.jpeg_writer import echo_loop, odd_frames, write_jpeg_loop
+from tests.support.peers.decoders import by_pacspress, compressed, restored
+from tests.support.peers.installed import corpus
 from workers.codecs import syntaxes
 from workers.codecs.archive.jpeg_model import group
-from workers.dicom import writing
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.output import writing
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.original.rebuilding import restore_original
 from workers.pipeline.verify import VerificationError
 
@@ -63,7 +63,7 @@ def test_a_frame_is_read_by_decoding_its_group_alone_and_restoring_decodes_each_
     output = archived(write_jpeg_loop(tmp_path / "loop.dcm", LOOP), group_frames=3)
     decode, calls = group.decode, []
     monkeypatch.setattr(group, "decode", lambda *given: calls.append(given) or decode(*given))
-    monkeypatch.setattr("workers.dicom.pixels._CACHE_BYTES", 0)
+    monkeypatch.setattr("workers.dicom.pixel_data.pixels._CACHE_BYTES", 0)
     with Instance(output) as result:
         assert Pixels(result)[6].shape == LOOP[6].shape
     assert len(calls) == 1

@@ -9,23 +9,23 @@ import pydicom
 import pytest
 from pydicom.encaps import encapsulate, generate_fragments
 
-from tests.angiograms import write_run
-from tests.archive_original_reader import read_original
-from tests.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg
-from tests.decoders import by_pacspress, compressed, restored
-from tests.instances import picture, write_coded, write_instance
-from tests.jpeg_writer import echo_loop, write_jpeg_loop
-from tests.peers import corpus, run
-from tests.services import pacspress
-from workers.angiography.simulate import Scene, simulate
+from tests.support.archive_format.original import read_original
+from tests.support.inputs.angiograms import write_run
+from tests.support.inputs.codestreams import jpeg_2000, jpeg_ls, lossless_jpeg
+from tests.support.inputs.instances import picture, write_coded, write_instance
+from tests.support.inputs.jpeg_writer import echo_loop, write_jpeg_loop
+from tests.support.peers.decoders import by_pacspress, compressed, restored
+from tests.support.peers.installed import corpus, run
+from tests.support.product.services import pacspress
 from workers.codecs import syntaxes
 from workers.codecs.archive import container
 from workers.codecs.recoding import jpeg2000_tile, jpegls_scans
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.original import describing, record
 from workers.pipeline.original.rebuilding import restore_original
 from workers.pipeline.original.record import OriginalError
+from workers.simulation.angiogram import Scene, simulate
 
 QUICK = {"codec": "jpegls", "transform": "none"}
 """The record does not depend on how the groups are coded."""

@@ -4,8 +4,7 @@ import pytest
 from pydicom.dataelem import DataElement
 
 from benchmarks.ultrasound_phantom import echo
-from tests import peers
-from tests.ultrasound_loops import (
+from tests.support.inputs.ultrasound_loops import (
     compress,
     item,
     palette,
@@ -15,8 +14,9 @@ from tests.ultrasound_loops import (
     voi_lut,
     write_loop,
 )
+from tests.support.peers import installed
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes import table
 from workers.pipeline.ultrasound.streaming import StreamError, broadcast
 
@@ -221,8 +221,8 @@ def test_a_stream_is_barred_only_by_what_a_player_cannot_show(tmp_path):
         pass
 
 
-@pytest.mark.parametrize("name", peers.corpus_names("ultrasound/cine_*.dcm"))
+@pytest.mark.parametrize("name", installed.corpus_names("ultrasound/cine_*.dcm"))
 def test_a_real_loop_is_declined_only_if_its_pixels_are_not_square(name):
-    with Instance(peers.corpus(name)) as source:
+    with Instance(installed.corpus(name)) as source:
         reason = table.obstacle(Pixels(source))
         assert "not square" in reason if "PixelAspectRatio" in source else reason is None

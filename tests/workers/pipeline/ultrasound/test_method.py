@@ -8,8 +8,8 @@ import pytest
 from pydicom.pixels import convert_color_space
 
 from benchmarks.ultrasound_phantom import echo
-from tests import peers
-from tests.ultrasound_loops import compress, palette, played, probe, psnr, video_of, write_loop
+from tests.support.inputs.ultrasound_loops import compress, palette, played, probe, psnr, video_of, write_loop
+from tests.support.peers import installed
 from workers.pipeline.ultrasound import plan
 
 ECHO = echo(6)
@@ -82,7 +82,7 @@ def test_dciodvfy_finds_no_error_in_a_result(model, tmp_path):
     loop_in(model, tmp_path / "in.dcm")
     _, result = compress(tmp_path / "in.dcm", tmp_path)
     result.write_bytes(result.read_bytes().replace(HEVC.encode(), H264.encode()))  # it cannot parse .107
-    verdict = peers.run("dciodvfy", result, check=False).stderr
+    verdict = installed.run("dciodvfy", result, check=False).stderr
     assert "USMultiFrameImage" in verdict
     assert "Error" not in verdict
 
@@ -177,14 +177,14 @@ def test_a_lossy_loop_is_not_recoded_to_save_less_than_a_quarter(tmp_path):
 
 @pytest.mark.parametrize("name", ["cine_barre_palette_rle_10f.dcm", "cine_acuson_8f_rgb_native.dcm"])
 def test_real_colour_doppler_loops_shrink_and_play(name, tmp_path):
-    report, result = compress(peers.corpus(f"ultrasound/{name}"), tmp_path)
+    report, result = compress(installed.corpus(f"ultrasound/{name}"), tmp_path)
     assert (report.fidelity, report.ratio > 2) == ("lossy", True)
     assert len(played(result)) == report.quality.verified_frames
     assert report.quality.video.flow_psnr_db >= 35
 
 
 def test_thousands_of_frames_are_never_in_memory_together(tmp_path, monkeypatch):
-    monkeypatch.setattr("workers.dicom.pixels._CACHE_BYTES", 0)
+    monkeypatch.setattr("workers.dicom.pixel_data.pixels._CACHE_BYTES", 0)
     frames = np.tile(ECHO.grey[:1, 64:128, 224:320], (2000, 1, 1))
     source = write_loop(tmp_path / "in.dcm", frames)
     compress(write_loop(tmp_path / "warm.dcm", SMALL), tmp_path)

@@ -1,6 +1,6 @@
 import pytest
 
-from workers.pipeline.options import OptionError, parse_options
+from workers.pipeline.models.options import OptionError, parse_options
 
 BOX = '[{"rectangle": [1, 2, 30, 40]}]'
 

@@ -10,9 +10,9 @@ from pydicom.dataset import Dataset
 
 from benchmarks.ultrasound_measures import Clip
 from benchmarks.ultrasound_phantom import carotid, echo
-from tests import peers
-from tests.ultrasound_loops import compress, played, psnr, video_of, write_loop
-from workers.ultrasound.samples import speckle
+from tests.support.inputs.ultrasound_loops import compress, played, psnr, video_of, write_loop
+from tests.support.peers import installed
+from workers.ultrasound.training_set import speckle
 
 ECHO = echo(6)
 RANDOM = np.random.default_rng(0)
@@ -91,7 +91,7 @@ def test_the_instances_own_regions_are_read_and_broken_ones_passed_over(tmp_path
     ],
 )
 def test_in_real_loops_chambers_are_top_the_ecg_middle_and_text_neither(name, top, middle, background):
-    peers.corpus(f"ultrasound/cine_{name}.dcm")
+    installed.corpus(f"ultrasound/cine_{name}.dcm")
     mask = Clip.read(name).plan().tiers.tiers
     assert (mask[top].min(), mask[middle].min(), mask[background].max()) == (255, 128, 0)
 

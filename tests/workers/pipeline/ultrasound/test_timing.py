@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.ultrasound_phantom import echo
-from tests.ultrasound_loops import compress, probe, video_of, write_loop
+from tests.support.inputs.ultrasound_loops import compress, probe, video_of, write_loop
 from workers.dicom.instance import Instance
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
-from workers.dicom.writing import write_instance
+from workers.dicom.output.labels import Changes
+from workers.dicom.output.writing import write_instance
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes import timing
 
 FRAMES = echo(4).grey[:, 64:128, 224:288]

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.codecs.base import GREY, PALETTE
-from workers.dicom.display import Display
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.display import Display
 from workers.dicom.reading import items, numbers, values
 
 UNSEEN_LEVELS = 4

@@ -7,10 +7,10 @@ from pydicom.datadict import keyword_for_tag
 from pydicom.dataset import Dataset
 
 from workers.codecs import syntaxes
-from workers.dicom.cine import TIME_KEYWORDS
 from workers.dicom.dictionary import tag_of
 from workers.dicom.instance import Instance
-from workers.dicom.pixels import Pixels
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.cine import TIME_KEYWORDS
 from workers.dicom.reading import Holder, items, numbers, values
 
 SQUARE_WITHIN = 0.005

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from workers.codecs.base import GREY
-from workers.dicom.labels import OFFSET_TABLES, Changes
-from workers.dicom.pixels import Pixels
+from workers.dicom.output.labels import OFFSET_TABLES, Changes
+from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes import appearance, geometry, timing
 
 Check = Callable[[Pixels], str | None]

@@ -1,10 +1,10 @@
 """The times at which a video shows its frames, and the attributes that say so."""
 
 from workers.codecs import syntaxes
-from workers.dicom.cine import FRAME_TIME, FRAME_TIME_VECTOR, Timing, timing_of
 from workers.dicom.dictionary import tag_of
-from workers.dicom.labels import Changes
-from workers.dicom.pixels import Pixels
+from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.cine import FRAME_TIME, FRAME_TIME_VECTOR, Timing, timing_of
 from workers.dicom.reading import numbers
 
 ASSUMED_RATE = 30

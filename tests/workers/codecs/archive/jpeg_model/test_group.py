@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.archive_jpeg_model_reader import read_group
-from tests.codestreams import lossy_jpeg
-from tests.jpeg_writer import echo_loop, odd_frames, random_jpeg
+from tests.support.archive_format.jpeg_model import read_group
+from tests.support.inputs.codestreams import lossy_jpeg
+from tests.support.inputs.jpeg_writer import echo_loop, odd_frames, random_jpeg
 from workers.codecs.archive import container
 from workers.codecs.archive.jpeg_model import group
 from workers.codecs.archive.jpeg_model.group import Form

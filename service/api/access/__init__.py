@@ -1,0 +1,1 @@
+"""Authentication, the checks on every request, and the audit log's entries."""

@@ -1,0 +1,53 @@
+"""Logging a browser in and out."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Body, Request, Response
+from pydantic import BaseModel, Field
+
+from service.api.access import authentication
+from service.api.access.auditing import Caller
+from service.api.access.authentication import Anyone
+from service.api.context import Here
+from workers.jobs.access import tokens
+from workers.jobs.access.tokens import Role
+
+router = APIRouter(prefix="/api/v1/session", tags=["session"])
+
+
+class Identity(BaseModel):
+    name: str
+    role: Role
+    anonymous: bool = Field(description="On loopback, with no login.")
+
+    @classmethod
+    def of(cls, caller: Caller) -> "Identity":
+        return cls(name=caller.name, role=caller.role, anonymous=caller.anonymous)
+
+
+@router.get("")
+def who_am_i(caller: Anyone) -> Identity:
+    return Identity.of(caller)
+
+
+@router.post("")
+def log_in(
+    context: Here,
+    request: Request,
+    response: Response,
+    token: Annotated[str, Body(embed=True, max_length=1000)],
+) -> Identity:
+    """Trade a token for a cookie that lasts twelve hours."""
+    caller = authentication.by_token(context, request, token.strip())
+    session = tokens.open_session(context.store, tokens.digest(token.strip()))
+    secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
+    response.set_cookie(authentication.COOKIE, session, tokens.SESSION_SECONDS, secure=secure, httponly=True)
+    context.auditor.record(caller, "log-in", caller.name)
+    return Identity.of(caller)
+
+
+@router.delete("", status_code=204)
+def log_out(context: Here, request: Request, response: Response) -> None:
+    if session := request.cookies.get(authentication.COOKIE):
+        tokens.close_session(context.store, session)
+    response.delete_cookie(authentication.COOKIE)

@@ -1,0 +1,61 @@
+"""WADO-RS for whole instances (PS3.18 10.4.1.1.1)."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain
+
+from fastapi import APIRouter, Response
+
+from service.api.context import Context
+from service.api.dicomweb import parts
+from service.api.dicomweb.negotiation import Wanted
+from service.api.dicomweb.parts import Part
+from service.api.dicomweb.wado.resources import LEVELS, Named, route
+from service.api.problems import ProblemError
+from workers.delivery.forms import Choice
+from workers.delivery.preparation import DamagedFileError, PreparationError, prepared
+from workers.delivery.transport import OutboundFile
+from workers.jobs.storage import stored_instances
+
+router = APIRouter()
+
+
+@route(router, LEVELS, "", ("multipart/related", "application/dicom"))
+def retrieve_instances(resource: Named) -> Response:
+    """Uncompressed, unless Accept names a `transfer-syntax`, or `*` for what is stored."""
+    context, wanted = resource.context, Wanted.of(resource.accept, single=resource.is_instance)
+    stored = [stored_instances.of(context.store, job) for job in resource.jobs]
+    plans = [list(wanted.choices(each, resource.most_loss)) for each in stored]
+    if not all(plans):
+        raise ProblemError(406, "an instance cannot be had in the transfer syntax and fidelity asked for")
+    made = _parts(context, plans)
+    return resource.audited(
+        "retrieve", parts.related(made) if wanted.multipart else parts.single(_only(made))
+    )
+
+
+def _only(made: Iterator[Part]) -> Part:
+    """Its file is deleted when the iterator moves on, so that happens after its last chunk."""
+    part = next(made)
+    return Part(part.media_type, chain(part.chunks, (chunk for each in made for chunk in each.chunks)))
+
+
+def _parts(context: Context, plans: Sequence[Sequence[Choice]]) -> Iterator[Part]:
+    for choices in plans:
+        with ExitStack() as made:
+            outbound = _first_possible(context, choices, made)
+            length = {"Content-Length": str(outbound.path.stat().st_size)}
+            chunks = iter(partial(made.enter_context(outbound.path.open("rb")).read, parts.CHUNK_BYTES), b"")
+            yield Part("application/dicom", chunks, outbound.transfer_syntax, length)
+
+
+def _first_possible(context: Context, choices: Sequence[Choice], made: ExitStack) -> OutboundFile:
+    problem = ProblemError(406, "it cannot be had in that form")
+    with context.sandboxes.borrowed() as sandbox:
+        for choice in choices:
+            try:
+                return made.enter_context(prepared(choice, sandbox, context.store.files.scratch))
+            except PreparationError as error:
+                problem = ProblemError(500 if isinstance(error, DamagedFileError) else 406, str(error))
+    raise problem

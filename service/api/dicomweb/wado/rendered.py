@@ -1,0 +1,143 @@
+"""WADO-RS for rendered resources and thumbnails (PS3.18 10.4.1.1.3 and 10.4.1.1.4)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from fastapi import APIRouter, Response
+
+from service.api.dicomweb import parts
+from service.api.dicomweb.negotiation import MediaRange, media_ranges
+from service.api.dicomweb.parts import Part
+from service.api.dicomweb.wado import ranges
+from service.api.dicomweb.wado.bulk_data import DOCUMENT, stored_value
+from service.api.dicomweb.wado.ranges import Value
+from service.api.dicomweb.wado.rendering_parameters import Asked
+from service.api.dicomweb.wado.resources import FRAMES, LEVELS, Named, Resource, require_frames, route
+from service.api.dicomweb.wado.served import ServedInstance
+from service.api.problems import ProblemError
+from workers.viewing.wado.models import Description, Rendering, Viewport
+
+router = APIRouter()
+
+PICTURE_TYPES = ("image/jpeg", "image/png", "image/gif")
+REPORT_TYPES = ("text/html", "text/plain")
+DOCUMENT_TYPES = ("application/pdf", "text/xml")
+VIDEO_TYPES = ("video/mp4", "video/mpeg")
+THUMBNAIL = Viewport(128, 128)
+_ALL_TYPES = (*PICTURE_TYPES, *REPORT_TYPES, *DOCUMENT_TYPES, *VIDEO_TYPES)
+_NOT_SUPPORTED = ("annotation", "iccprofile")
+
+
+@route(router, [*LEVELS, FRAMES], "rendered", (*_ALL_TYPES, "multipart/related"))
+def retrieve_rendered(resource: Named, rendering: Asked) -> Response:
+    """Pictures as JPEG, PNG or GIF; reports as HTML or text; documents and video as they are stored."""
+    accepted = media_ranges(resource.accept)
+    if resource.is_instance:
+        answer = _of_instance(resource, accepted, rendering)
+    else:
+        answer = parts.related(_of_all(resource.instances(), accepted, rendering))
+        if answer.status_code == 204:
+            raise ProblemError(406, "no instance can be rendered in a media type that is accepted")
+    query = resource.request.query_params
+    if ignored := [name for name in _NOT_SUPPORTED if query.get(name, "no") != "no"]:
+        answer.headers["Warning"] = f'299 pacspress "Not supported, and ignored: {", ".join(ignored)}"'
+    return resource.audited("retrieve-rendered", answer)
+
+
+@route(router, [*LEVELS, FRAMES], "thumbnail", PICTURE_TYPES)
+def retrieve_thumbnail(resource: Named, rendering: Asked) -> Response:
+    """The first image's representative or first frame, fitted to `viewport`, or else to 128 × 128."""
+    kind, _ = _selected(media_ranges(resource.accept), PICTURE_TYPES)
+    instances = resource.instances()
+    instance = next((each for each in instances if each.description.frames), instances[0])
+    require_frames(instance)
+    is_named = "frames" in resource.request.path_params
+    index = resource.frame_indices(instance)[0] if is_named else instance.description.representative_frame
+    picture = instance.rendered(
+        "picture", index, kind, replace(rendering, viewport=rendering.viewport or THUMBNAIL)
+    )
+    return resource.audited("retrieve-thumbnail", Response(picture, media_type=kind), [instance.job])
+
+
+def _of_instance(resource: Resource, accepted: list[MediaRange], rendering: Rendering) -> Response:
+    (instance,) = resource.instances()
+    named = resource.frame_indices(instance) if "frames" in resource.request.path_params else None
+    offered = PICTURE_TYPES if named else _offered(instance.description)
+    if not offered:
+        raise ProblemError(406, f"the instance cannot be rendered: {instance.description.no_frames_reason}")
+    kind, every_frame = _selected(accepted, offered)
+    if value := _stored(instance, kind):
+        return ranges.respond(value, resource.request.headers.get("range", ""), multipart=every_frame)
+    made = _made(instance, kind, named or _indices(instance, kind, every_frame), rendering)
+    several = named and len(named) > 1 and kind != "image/gif"
+    return parts.related(made) if every_frame or several else parts.single(next(made))
+
+
+def _of_all(
+    instances: list[ServedInstance], accepted: list[MediaRange], rendering: Rendering
+) -> Iterator[Part]:
+    """Instances that have no form among the accepted ones, such as a report among pictures, are left out."""
+    for instance in instances:
+        if found := _best(accepted, _offered(instance.description)):
+            if value := _stored(instance, found[0]):
+                yield value.part()
+            else:
+                yield from _made(instance, found[0], _indices(instance, *found), rendering)
+
+
+def _offered(found: Description) -> tuple[str, ...]:
+    """The default first."""
+    if found.document_type in DOCUMENT_TYPES:
+        return (found.document_type,)
+    if found.is_report:
+        return REPORT_TYPES
+    pictures = PICTURE_TYPES if found.frames else ()
+    video = (found.video_type,) if found.video_type else ()
+    return video + pictures if found.is_video_class else pictures + video
+
+
+def _best(accepted: list[MediaRange], offered: Sequence[str]) -> tuple[str, bool] | None:
+    """A media type, and whether it was asked for inside multipart/related."""
+    fitting = (
+        (kind, each.kind.startswith(b"multipart/"))
+        for each in accepted
+        for kind in offered
+        if each.takes_parts(kind)
+    )
+    return next(fitting, None)
+
+
+def _selected(accepted: list[MediaRange], offered: Sequence[str]) -> tuple[str, bool]:
+    if found := _best(accepted, offered):
+        return found
+    raise ProblemError(406, f"this is rendered as {', '.join(offered)}")
+
+
+def _stored(instance: ServedInstance, kind: str) -> Value | None:
+    path = DOCUMENT if kind in DOCUMENT_TYPES else instance.description.pixel_path
+    return stored_value(instance, path, kind) if kind in DOCUMENT_TYPES + VIDEO_TYPES else None
+
+
+def _indices(instance: ServedInstance, kind: str, every_frame: bool) -> Sequence[int]:
+    found = instance.description
+    return range(found.frames) if every_frame or kind == "image/gif" else [found.representative_frame]
+
+
+def _made(
+    instance: ServedInstance, kind: str, indices: Sequence[int], rendering: Rendering
+) -> Iterator[Part]:
+    whole = {"Content-Location": f"{instance.url}/rendered"}
+    if kind in REPORT_TYPES:
+        yield Part(kind, [instance.report(kind)], headers=whole)
+    elif kind == "image/gif" and len(indices) > 1:
+        yield Part(kind, _animation(instance, indices, rendering), headers=whole)
+    else:
+        for index in indices:
+            location = {"Content-Location": f"{instance.url}/frames/{index + 1}/rendered"}
+            yield Part(kind, [instance.rendered("picture", index, kind, rendering)], headers=location)
+
+
+def _animation(instance: ServedInstance, indices: Sequence[int], rendering: Rendering) -> Iterator[bytes]:
+    for index in indices:
+        yield instance.rendered("animation_frame", index, index == indices[0], rendering)
+    yield b";"

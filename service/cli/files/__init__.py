@@ -1,0 +1,1 @@
+"""What `compress`, `restore` and `estimate` share: input files, batches and summaries."""

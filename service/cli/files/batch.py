@@ -1,0 +1,185 @@
+"""Working through many files, several at once, so that one file's trouble stays its own."""
+
+import fcntl
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Generic, Self, TypeVar
+
+import typer
+
+from service.cli.common import FAILED, WRONG_USAGE, fail, printable
+from service.cli.files.inputs import Input
+from workers import durable
+from workers.dicom.errors import DicomError, NotDicomError
+from workers.machine import usable_cores
+from workers.sandbox.process import Sandbox, SandboxError
+from workers.sandbox.stoppable import StoppableSandbox
+
+T = TypeVar("T")
+
+_UNFINISHED = f".{'[0-9a-f]' * 32}.partial"
+_MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
+
+
+class FileError(Exception):
+    """This file cannot be done; the others still are."""
+
+
+@dataclass(frozen=True)
+class Ending(Generic[T]):
+    source: Input
+    value: T | None = None
+    problem: str | None = None
+    foreign: bool = False
+    """Found in a folder and not DICOM, which is no failure."""
+
+
+class Batch:
+    """Its sandboxes start loading at once, while the caller goes on preparing."""
+
+    def __init__(self, inputs: Sequence[Input], jobs: int | None, preload: str, output: Path) -> None:
+        self._inputs, self._output = inputs, output
+        count = max(1, min(jobs or usable_cores(), len(inputs)))
+        self._sandboxes = [StoppableSandbox(preload) for _ in range(count)]
+        self._idle: SimpleQueue[Sandbox] = SimpleQueue()
+        self._pool = ThreadPoolExecutor(len(self._sandboxes))
+        self._held = ExitStack()
+
+    def __enter__(self) -> Self:
+        for sandbox in self._sandboxes:
+            sandbox.start()
+            self._idle.put(sandbox)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for sandbox in self._sandboxes:
+            sandbox.stop()
+        self._pool.shutdown(cancel_futures=True)
+        for sandbox in self._sandboxes:
+            sandbox.close()
+        self._held.close()
+
+    def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
+        """In the inputs' order. Files that are passed over are reported here, and not yielded."""
+        self._held.enter_context(_in_use(self._output))
+        futures = [self._pool.submit(self._attempt, work, source) for source in self._inputs]
+        with _progress(verb, len(futures)) as advance:
+            for future in futures:
+                future.add_done_callback(lambda _: advance())
+            for future in futures:
+                ending = future.result()
+                if ending.problem:
+                    word = "passed over" if ending.foreign else "failed"
+                    print(printable(f"{word}: {ending.source.path}: {ending.problem}"), file=sys.stderr)
+                if not ending.foreign:
+                    yield ending
+
+    def _attempt(self, work: Callable[[Sandbox, Input], T], source: Input) -> Ending[T]:
+        if source.obstacle:
+            return Ending(source, problem=source.obstacle)
+        sandbox, readable = self._idle.get(), source
+        with ExitStack() as scratch:
+            scratch.callback(self._idle.put, sandbox)
+            try:
+                if source.member:
+                    readable = replace(source, path=scratch.enter_context(_scratch(self._output)) / "input")
+                    source.member.unpack(readable.path)
+                return Ending(source, work(sandbox, readable))
+            except (DicomError, SandboxError, FileError) as error:
+                return _refusal(source, readable.path, error)
+            except OSError as error:
+                return Ending(source, problem=f"{error.strerror}: {error.filename or source.path}")
+
+
+def _refusal(source: Input, file: Path, error: Exception) -> Ending[T]:
+    if source.named:
+        return Ending(source, problem=str(error))
+    if isinstance(error, NotDicomError):
+        hint = "; to have a zip searched, name it" if source.path.suffix.lower() == ".zip" else ""
+        return Ending(source, problem=f"{error}{'' if source.member else hint}", foreign=True)
+    if _is_dicomdir(source, file):
+        return Ending(source, problem="the file is a damaged DICOMDIR, which holds no instance", foreign=True)
+    return Ending(source, problem=str(error))
+
+
+def _is_dicomdir(source: Input, file: Path) -> bool:
+    """By its file meta information, or by its name where that is too damaged to say."""
+    from workers.dicom.instance import Instance
+
+    with suppress(DicomError, OSError), Instance(file, meta_only=True) as instance:
+        if instance.sop_class_uid:
+            return instance.sop_class_uid == _MEDIA_DIRECTORY
+    return source.path.name.upper().removesuffix(";1").rstrip(".") == "DICOMDIR"  # as ISO 9660 may show it
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        fail(f"the folder {folder} cannot be made: {error.strerror}", WRONG_USAGE)
+
+
+@contextmanager
+def placed(root: Path, relative: Path) -> Iterator[Path]:
+    """A scratch name. What is written there gets its real name whole, and only if all goes well."""
+    with _scratch(root) as folder:
+        yield (partial := folder / "output")
+        if partial.exists():
+            durable.move(partial, root.absolute() / relative)
+
+
+@contextmanager
+def _scratch(root: Path) -> Iterator[Path]:
+    """A folder, so that the temporary files that codecs put beside an output go with it."""
+    folder = root.absolute() / f".{uuid.uuid4().hex}.partial"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _in_use(output: Path) -> Iterator[None]:
+    """Delete what a killed run left unfinished, unless another run is writing to the folder."""
+    with ExitStack() as held:
+        with suppress(OSError):  # where the folder cannot be locked, nothing is deleted
+            descriptor = os.open(output, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            with suppress(OSError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                for left in output.glob(_UNFINISHED):
+                    shutil.rmtree(left, ignore_errors=True)
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield
+
+
+@contextmanager
+def _progress(verb: str, total: int) -> Iterator[Callable[[], None]]:
+    if not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    redirect = sys.stdout.isatty()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=redirect) as bar:
+        task = bar.add_task(verb, total=total)
+        yield lambda: bar.advance(task)
+
+
+def finish(endings: Sequence[Ending[T]]) -> None:
+    """Set the exit status."""
+    if not endings:
+        fail("no DICOM file was found")
+    if any(ending.problem for ending in endings):
+        raise typer.Exit(FAILED)

@@ -1,0 +1,1 @@
+"""Receiving an instance: routing it, storing it, and the status that its sender gets."""

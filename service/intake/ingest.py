@@ -1,0 +1,108 @@
+"""The one way in, for C-STORE, STOW-RS and uploads: check, route, sync, record, and only then acknowledge."""
+
+import errno
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from sqlalchemy.exc import DBAPIError
+
+from service.config import routing
+from service.config.model import Config
+from service.config.routing import Override, OverrideForbiddenError, Sender
+from workers import logs
+from workers.dicom.errors import DicomError, LimitError
+from workers.dicom.instance import Instance
+from workers.jobs.pulls import study_jobs
+from workers.jobs.queue import arrivals
+from workers.jobs.queue.actions import WrongStateError
+from workers.jobs.queue.arrivals import Origin
+from workers.jobs.records import Channel, Job
+from workers.jobs.storage import originals
+from workers.jobs.storage.files import MB, DiskFullError, Spool
+from workers.jobs.storage.store import Store
+from workers.pipeline.models.options import OptionError
+from workers.sandbox.process import Sandbox
+from workers.tasks.publisher import Publisher
+
+REFUSALS = (DicomError, OptionError, OverrideForbiddenError, DiskFullError, OSError, DBAPIError)
+"""What taking an instance in may raise. `statuses` turns each into an answer."""
+
+
+class OtherStudyError(DicomError):
+    """The request named a study, and the instance is of another."""
+
+
+class Intake:
+    def __init__(self, config: Config, store: Store, publisher: Publisher) -> None:
+        self._config, self._store, self._publisher = config, store, publisher
+
+    def under(self, config: Config) -> "Intake":
+        """With settings that have been reloaded."""
+        return Intake(config, self._store.under(config), self._publisher)
+
+    def spool(self, max_mb: float | None = None) -> Spool:
+        return Spool(self._store.files, (max_mb or self._config.limits.max_instance_mb) * MB)
+
+    def require_size(self, size: int) -> None:
+        if size > (most := self._config.limits.max_instance_mb) * MB:
+            raise LimitError(f"it is larger than {most:,g} MB, the limit")
+
+    def take(
+        self,
+        spool: Spool,
+        channel: Channel,
+        sender: Sender,
+        override: Override | None = None,
+        study: str | None = None,
+    ) -> Job:
+        """When this returns, the instance is safe."""
+        self.require_size(spool.size)
+        origin = Origin(channel, sender.sender or sender.address)
+        return self._record(spool.path, spool.finish(), origin, sender, override, study)
+
+    def trial(self, parent: Job, sender: Sender, override: Override, sandbox: Sandbox) -> Job:
+        """Run a stored original again, and forward nothing."""
+        if not parent.has_original:
+            raise WrongStateError("the job's original has been deleted")
+        self._store.files.require_room()
+        origin = Origin(Channel.TRIAL, sender.sender or sender.address, parent.id)
+        with TemporaryDirectory(dir=self._store.files.scratch) as folder:
+            path = originals.copy(self._store, parent, sandbox, Path(folder))
+            return self._record(path, parent.original_sha256, origin, sender, override, None)
+
+    def _record(
+        self,
+        path: Path,
+        sha256: str,
+        origin: Origin,
+        sender: Sender,
+        override: Override | None,
+        study: str | None,
+    ) -> Job:
+        with Instance(path) as instance:
+            if study and instance.text("StudyInstanceUID") != study:
+                raise OtherStudyError("it belongs to another study than the request names")
+            if origin.channel is Channel.DICOM and (peer := self._moved_from(instance, sender)):
+                origin, sender = Origin(Channel.PULL, peer), replace(sender, sender=peer, peer=peer)
+            if (
+                override and origin.channel is not Channel.TRIAL
+            ):  # a trial goes nowhere, so no rule need bind it
+                override = routing.permitted(self._config, instance, sender, override)
+            route = routing.route(self._config, instance, sender, override)
+            if origin.channel is Channel.TRIAL:
+                route = replace(route, destinations=())
+            job = arrivals.record(self._store, instance, sha256, origin, route)
+        self._publisher.announce(job)
+        logs.info("instance received", job=job.id, door=origin.channel, bytes=job.input_bytes, flag=job.flag)
+        return job
+
+    def _moved_from(self, instance: Instance, sender: Sender) -> str | None:
+        study, uid = map(arrivals.storable, (instance.text("StudyInstanceUID"), instance.sop_instance_uid))
+        return study_jobs.moved_from(self._store, study, uid, sender.calling_ae)
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    if isinstance(error, DBAPIError):
+        return "disk is full" in str(error.orig) or "No space left" in str(error.orig)
+    return isinstance(error, DiskFullError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)

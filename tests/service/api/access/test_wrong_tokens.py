@@ -1,0 +1,26 @@
+from service.api.access import wrong_tokens
+from service.api.access.wrong_tokens import WrongTokens
+from tests.support.product.services import until
+from tests.workers.jobs.storage.test_store import open_store
+from workers.jobs.access import audit_log
+
+
+def test_past_the_limit_they_are_counted_and_none_is_lost(tmp_path):
+    noted = WrongTokens(store := open_store(tmp_path))
+    for number in range(1000):
+        noted.note(f"2001:db8::{number}", "GET /")
+    noted.end_period()
+    noted.note("2001:db8::1", "GET /jobs")
+    newest, count, *listed = audit_log.entries(store, 2000)
+    assert (newest.target, count.action, count.target, len(listed)) == (
+        "GET /jobs",
+        "more-wrong-tokens",
+        "900",
+        100,
+    )
+
+
+def test_a_period_ends_by_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(wrong_tokens, "_PERIOD_SECONDS", 0.2)
+    noted = WrongTokens(store := open_store(tmp_path))
+    until(lambda: noted.note("::1", "GET /") or len(audit_log.entries(store, 9)) > 5)

@@ -1,0 +1,1 @@
+"""A reader of the archive syntax, written from docs/ alone. It uses nothing of pacspress."""

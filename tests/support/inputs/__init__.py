@@ -1,0 +1,1 @@
+"""Instances, codestreams and studies to test with."""

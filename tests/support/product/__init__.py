@@ -1,0 +1,1 @@
+"""pacspress and its parts, set up for a test."""

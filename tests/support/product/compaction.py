@@ -1,0 +1,85 @@
+"""Stores in the test's own process whose jobs really run, with the codecs in that process too."""
+
+import pkgutil
+from itertools import count
+from unittest import mock
+
+from tests.support.inputs.instances import picture, write_instance
+from workers import durable
+from workers.dicom.instance import Instance
+from workers.jobs.queue import arrivals, queries
+from workers.jobs.queue.arrivals import Origin
+from workers.jobs.queue.route import Route
+from workers.jobs.records import Channel
+from workers.jobs.settings import StoreSettings
+from workers.jobs.storage import originals
+from workers.jobs.storage.store import Store
+from workers.sandbox.process import Sandbox
+from workers.tasks.compactor import Compactor
+from workers.tasks.compress import Compressor
+
+_SEEDS = count()
+
+
+def codecs_in_process():
+    """A context manager. It spares each sandbox the second that its process takes to start."""
+
+    def call(_, function, *arguments, **__):
+        return pkgutil.resolve_name(function)(*arguments)
+
+    return mock.patch.multiple(Sandbox, start=lambda _: None, call=call)
+
+
+def opened(data, database_url=None, **store):
+    return Store.open(StoreSettings(data=data, database_url=database_url, store=store))
+
+
+def setting(store, **values):
+    """The same store after a reload."""
+    section = store.settings.store.model_copy(update=values)
+    return store.under(store.settings.model_copy(update={"store": section}))
+
+
+def instance(folder, frames=2, **attributes):
+    seed = next(_SEEDS)
+    return write_instance(folder / f"{seed}.dcm", picture(frames, 48, 48, seed=seed), **attributes)
+
+
+def receive(store, source, profile="archive", **route):
+    path = store.files.scratch_path()
+    path.write_bytes(source.read_bytes())
+    with Instance(path) as arrived:
+        origin = Origin(Channel.REST, "test")
+        return arrivals.record(
+            store, arrived, durable.sha256_of(path), origin, Route(profile, profile, **route)
+        )
+
+
+def done(store, source, profile="archive", **route):
+    job = receive(store, source, profile, **route)
+    compressor = Compressor(store, mock.Mock(), "worker")
+    compressor.run(job.id)
+    compressor.close(60)
+    return now(store, job)
+
+
+def compact(store):
+    """All that is due."""
+    compactor = Compactor(store, "worker")
+    while compactor.run_next():
+        pass
+
+
+def now(store, job):
+    return queries.job(store, job.id)
+
+
+def original_bytes(store, job):
+    with originals.opened(store, job, Sandbox()) as path:
+        return path.read_bytes()
+
+
+def files(store):
+    """The size of each image on the disk, by name."""
+    root = store.files.root
+    return {str(path.relative_to(root)): path.stat().st_size for path in root.glob("*/*/*/*.dcm")}

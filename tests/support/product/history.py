@@ -1,0 +1,33 @@
+"""The HTTP application in the test's own process, over a simulated history, with no broker and no worker."""
+
+from fastapi.testclient import TestClient
+from sqlalchemy import update
+
+from benchmarks import dashboard_history
+from service.api import app
+from service.api.context import Context
+from service.config.model import Config
+from workers.jobs.database import tables
+from workers.jobs.storage.store import Store
+
+
+class History:
+    """`jobs` are the rows, oldest first."""
+
+    def __init__(self, folder, count=0, settings=None, **shape):
+        places = {dashboard_history.DESTINATION: {"url": (folder / "pacs").as_uri()}}
+        config = Config.model_validate({"data": folder / "data", "destinations": places, **(settings or {})})
+        self.store = Store.open(config)
+        self.jobs = dashboard_history.fill(self.store, count, **shape) if count else []
+        application = app.create(Context.of(config, self.store))
+        self.http = TestClient(application, base_url="http://127.0.0.1", client=("127.0.0.1", 1))
+
+    def get(self, path, **query):
+        answer = self.http.get(path, params=query or None)
+        assert answer.status_code == 200, answer.text
+        return answer
+
+    def change(self, job, **values):
+        job.update(values)
+        with self.store.database.writing() as connection:
+            connection.execute(update(tables.jobs).where(tables.jobs.c.id == job["id"]).values(values))

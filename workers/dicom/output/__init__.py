@@ -1,0 +1,1 @@
+"""Writing an instance, and every change to its attributes."""

@@ -1,0 +1,1 @@
+"""Reading Pixel Data: fragments, frames, icons and earlier lossy coding."""

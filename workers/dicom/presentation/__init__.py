@@ -1,0 +1,1 @@
+"""How stored values are shown: lookup tables, windows and cine timing."""

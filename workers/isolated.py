@@ -1,0 +1,69 @@
+"""The pipeline as commands and workers call it: in a sandbox, and with no heavy import of its own."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from workers.codecs import syntaxes
+from workers.pipeline import profiles
+from workers.pipeline.models.report import Report
+from workers.pipeline.models.report import Restored as Restored
+from workers.pipeline.profiles import Recipe
+from workers.sandbox.process import HungError, Sandbox, SandboxError
+
+_WRITE_ANEW = "workers.pipeline.restore:try_restore"
+
+
+class RestoreError(Exception):
+    """The instance cannot be decompressed, or written anew."""
+
+
+def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: Path | None = None) -> Report:
+    """As `run.compress_file`. After a crash, plain lossless coding is tried; after that, or a hang, none."""
+    started = time.monotonic()
+
+    def attempt(recipe: Recipe, give_up: str | None = None) -> Report:
+        arguments = (path, output, recipe, mask, give_up)
+        stall = recipe.options.stall_seconds
+        report: Report = sandbox.call("workers.pipeline.run:compress_file", *arguments, stall_seconds=stall)
+        return report
+
+    try:
+        report = attempt(recipe)
+    except HungError as error:
+        report = attempt(recipe, str(error))
+    except SandboxError as error:
+        asked = None if recipe.profile == profiles.AUTO else recipe.profile
+        try:
+            report = attempt(replace(recipe, profile=profiles.LOSSLESS, name=recipe.name or asked))
+            reason = "; ".join(filter(None, [str(error), report.reason]))
+            report = report.model_copy(update={"reason": reason, "fell_back": True})
+        except SandboxError as again:
+            report = attempt(recipe, str(again))
+    return report.model_copy(update={"seconds": round(time.monotonic() - started, 3)})
+
+
+def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
+    """As `restore.restore_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write(sandbox, _WRITE_ANEW, path, output, syntax)
+
+
+def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
+    """As `restore.rewrite_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write(sandbox, _WRITE_ANEW, path, output, None)
+
+
+def restore_original(sandbox: Sandbox, path: Path, output: Path) -> Restored:
+    """As `rebuilding.restore_original`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _write(sandbox, "workers.pipeline.original.rebuilding:try_restore_original", path, output)
+
+
+def _write(sandbox: Sandbox, function: str, path: Path, output: Path, *more: object) -> Restored:
+    try:
+        answer: Restored | str = sandbox.call(function, path, output, *more)
+    except SandboxError as error:
+        answer = str(error)
+    if isinstance(answer, str):
+        output.unlink(missing_ok=True)
+        raise RestoreError(answer)
+    return answer

@@ -1,0 +1,1 @@
+"""The state of deliveries, of destinations, and of Storage Commitment."""

@@ -1,0 +1,1 @@
+"""Jobs, from an instance's arrival to its result."""

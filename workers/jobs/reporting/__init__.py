@@ -1,0 +1,1 @@
+"""Totals and listings for the overview, the metrics and CSV."""

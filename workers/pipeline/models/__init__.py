@@ -1,0 +1,1 @@
+"""The profiles' options and reports. Importing these loads no codec."""

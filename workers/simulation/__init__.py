@@ -1,0 +1,1 @@
+"""Seeded simulated images, for the demo, the tests and the benchmarks."""

@@ -1,0 +1,1 @@
+"""Reading stored files for people and viewers. It runs in a sandbox."""

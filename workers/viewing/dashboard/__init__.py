@@ -1,0 +1,1 @@
+"""The dashboard's pictures of an instance and its result."""
