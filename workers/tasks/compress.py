@@ -125,8 +125,8 @@ class Compressor:
 def _would_be_second_copy(job: Job, report: Report) -> bool:
     """An `archive` result is made to be stored, whereas another profile's may be made to be sent."""
     is_for_storing = job.base_profile == profiles.ARCHIVE and attempt.is_free_to_change(job)
-    is_exact = report.fidelity is Fidelity.LOSSLESS
-    return is_for_storing and is_exact and report.quality.original_restorable is False
+    is_exact = report.outcome is Outcome.COMPRESSED and report.fidelity is Fidelity.LOSSLESS
+    return is_for_storing and is_exact and not attempt.may_replace_original(job, report)
 
 
 def _failed(job: Job, reason: str) -> Report:

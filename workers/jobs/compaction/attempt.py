@@ -22,6 +22,9 @@ _COPY_WITH_RECORD = "workers.pipeline.original.stored_results:copy_with_record"
 _ONE_FILE = "it is stored as it came, in one file"
 _ROOM_FACTOR = 2
 """Room for a new result and a rebuilt original, each no larger than the original."""
+_TIED_TO_A_CODEC = (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000)
+"""T.800 leaves an encoder free in some bytes, so a later OpenJPEG might no longer rebuild these."""
+_NOT_LASTING = "a later release of the JPEG 2000 codec might not write the same bytes"
 
 
 class CompactionError(Exception):
@@ -33,16 +36,20 @@ def is_free_to_change(job: Job) -> bool:
     return not job.request and job.door is not Channel.TRIAL
 
 
+def may_replace_original(job: Job, report: Report) -> bool:
+    return bool(report.quality.original_restorable) and job.original_transfer_syntax not in _TIED_TO_A_CODEC
+
+
 def as_only_copy(job: Job, report: Report) -> Report:
-    """For a result that cannot rebuild the original: beside that, it would only take more room."""
-    why = report.quality.original_reason
+    """For a result that may not replace the original: beside that, it would only take more room."""
+    why = report.quality.original_reason or _NOT_LASTING
     return report.model_copy(
         update={
             "outcome": Outcome.KEPT,
             "transfer_syntax": job.original_transfer_syntax,
             "output_bytes": job.input_bytes,
             "ratio": 1.0,
-            "reason": f"the original stays the only copy, since no result could rebuild it: {why}",
+            "reason": f"the original stays the only copy, since no result can replace it: {why}",
             "quality": Quality(original_restorable=True),
             "fell_back": True,
         }
@@ -63,6 +70,8 @@ class Attempt:
         job = self.job
         if job.outcome == Outcome.KEPT and not self._may_shrink_kept:
             return Ending(Compaction.SKIPPED, _ONE_FILE)
+        if job.original_transfer_syntax in _TIED_TO_A_CODEC:
+            return Ending(Compaction.SKIPPED, _NOT_LASTING)
         if job.is_restorable is False and not self._recodes:
             return Ending(Compaction.SKIPPED, self._report.quality.original_reason)
         if not self.store.files.has_room_to_work(_ROOM_FACTOR * job.input_bytes):

@@ -163,6 +163,22 @@ def test_an_original_that_no_result_can_rebuild_stays_the_only_copy(store, tmp_p
     assert_figures_are_true(store)
 
 
+def test_a_jpeg_2000_original_is_never_left_to_a_later_codec_to_rebuild(store, tmp_path):
+    def in_jpeg_2000():
+        data = pydicom.dcmread(path := instance(tmp_path, frames=8))
+        data.PixelData = data.pixel_array[0].tobytes() * 8
+        data.compress(pydicom.uid.JPEG2000Lossless, generate_instance_uid=False)
+        data.save_as(path)
+        return path
+
+    earlier, new = done(setting(store, compact=False), in_jpeg_2000()), done(store, in_jpeg_2000())
+    assert (earlier.outcome, earlier.is_restorable, new.outcome) == ("compressed", True, "kept")
+    compact(store)
+    assert set(files(store)) == {earlier.original_file, earlier.result_file, new.original_file}
+    assert "JPEG 2000" in now(store, earlier).compaction_reason
+    assert "JPEG 2000" in new.reason
+
+
 def test_a_damaged_result_is_made_anew_before_the_original_goes(store, tmp_path):
     source = instance(tmp_path)
     job = done(store, source)
