@@ -27,7 +27,7 @@ class Pull(Shown):
     received: int = Field(description="Those that have come, now or before.")
     already_held: int = Field(description="Those of `received` that were here before the pull.")
     failed: int = Field(description="Those that did not come.")
-    input_bytes: int = Field(description="Of the studies whose jobs have ended, as they came.")
+    input_bytes: int = Field(description="Of the studies whose jobs have ended, as received.")
     output_bytes: int = Field(description="Their results.")
     saved_bytes: int
     seconds_left: float | None = Field(description="At the rate since it last began to run.")

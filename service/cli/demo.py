@@ -1,6 +1,9 @@
 """`pacspress demo`."""
 
 import os
+import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +14,14 @@ from service.cli.common import FAILED, DicomPort, HttpPort
 if TYPE_CHECKING:
     from service.config.model import Dicom, Http
     from service.processes.service import Service
+
+_NEXT_STEPS = """
+What to try next:
+{activate}\
+  pacspress estimate /path/to/studies                        # what your own images would save
+  pacspress init gateway --pacs dicom://PACS@pacs-host:104   # in front of your PACS
+  pacspress init archive                                     # or as an archive for viewers
+The manual starts at docs/README.md."""
 
 
 def demo(
@@ -66,7 +77,17 @@ def _show(service: "Service", keep_serving: bool) -> None:
     except DemoError as error:
         typer.echo(f"pacspress: {error}", err=True)
         os._exit(FAILED)
-    typer.echo(f"\n{service.banner}" if keep_serving else "")
+    if keep_serving:
+        typer.echo(f"\n{service.banner}")
+    typer.echo(_NEXT_STEPS.format(activate=_activation()))
+
+
+def _activation() -> str:
+    """The line that puts `pacspress` on the PATH, where `make demo` has run it from its own environment."""
+    script = Path(sys.prefix, "bin", "activate")
+    if shutil.which("pacspress") or not script.exists():
+        return ""
+    return f"  . {shlex.quote(os.path.relpath(script))}\n"
 
 
 def _send_samples(service: "Service") -> None:

@@ -18,4 +18,4 @@ def health(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     except RedisError:
         fail("the broker does not answer")
     names = [process.name for process in alive if process.host == socket.gethostname()]
-    typer.echo("\n".join(names) or fail("no process on this machine shows a sign of life"))
+    typer.echo("\n".join(names) or fail("no process on this machine has a heartbeat"))

@@ -57,7 +57,7 @@ def gateway(
     ] = Loss.LOSSLESS,
     config_file: NewFile = Path("pacspress.toml"),
 ) -> None:
-    """Stand in front of a PACS: send it smaller files, and let go of our copy."""
+    """Stand in front of a PACS: send it smaller files, and delete our copy."""
     from workers.delivery.settings import Destination
 
     destination = system_at(Destination, pacs, "--pacs")

@@ -49,7 +49,7 @@ def summary(job: Job) -> Summary:
         case JobState.FAILED:
             return Summary("error", "Failed", "There is no result, and nothing has been sent on.")
     if job.outcome is Outcome.KEPT:
-        return Summary("plain", "Kept as it came", "The result is the original file, byte for byte.")
+        return Summary("plain", "Kept unchanged", "The result is the original file, byte for byte.")
     return _proof(job, job.quality or Quality())
 
 
@@ -100,7 +100,7 @@ def _ending(job: Job) -> tuple[Tone, str]:
     if job.state is JobState.FAILED:
         return "error", "Failed"
     if job.outcome is Outcome.KEPT:
-        return "plain", "Kept as it came"
+        return "plain", "Kept unchanged"
     return "good", f"Compressed and verified in {formats.duration(job.seconds)}"
 
 

@@ -41,7 +41,7 @@ class Server:
                 connected, (host, *_) = self._listening.accept()
                 self._admit(connected, host.removeprefix("::ffff:"))
             except (OSError, RuntimeError) as error:  # the process is out of descriptors or of threads
-                logs.warning("a connection could not be taken", cause=str(error))
+                logs.warning("a connection could not be accepted", cause=str(error))
                 time.sleep(_RETRY_SECONDS)
 
     def _admit(self, connected: socket.socket, address: str) -> None:

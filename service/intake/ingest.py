@@ -85,9 +85,8 @@ class Intake:
                 raise OtherStudyError("it belongs to another study than the request names")
             if origin.channel is Channel.DICOM and (peer := self._moved_from(instance, sender)):
                 origin, sender = Origin(Channel.PULL, peer), replace(sender, sender=peer, peer=peer)
-            if (
-                override and origin.channel is not Channel.TRIAL
-            ):  # a trial goes nowhere, so no rule need bind it
+            # A trial is not forwarded, so no rule restricts its options.
+            if override and origin.channel is not Channel.TRIAL:
                 override = routing.permitted(self._config, instance, sender, override)
             route = routing.route(self._config, instance, sender, override)
             if origin.channel is Channel.TRIAL:

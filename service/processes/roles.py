@@ -21,7 +21,7 @@ _MIN_FROZEN_SECONDS = 10
 
 
 class StartError(Exception):
-    """The service cannot start, for a reason that the operator must mend."""
+    """The service cannot start, for a reason that the operator must fix."""
 
 
 def api(name: str, shared: SharedConfig, listening: socket.socket) -> Child:

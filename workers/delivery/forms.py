@@ -147,7 +147,7 @@ FORMS = (
         (syntaxes.JPEG_BASELINE,),
         lambda stored: stored.transfer_syntax == syntaxes.JPEG_BASELINE,
     ),
-    FormRule(Form.ORIGINAL, "The instance as it came", "PS3.5 10.1", _original),
+    FormRule(Form.ORIGINAL, "The instance as received", "PS3.5 10.1", _original),
     FormRule(
         Form.RENDITION,
         "Of an instance that came compressed, the same though it is larger",

@@ -22,7 +22,7 @@ class Family:
     """Where `syntaxes` is unset, the setting that allows it."""
     is_allowed: Callable[[Destination], bool] = lambda _: True
     passes_through: bool = False
-    """With `passthrough`, an instance that came in it goes as it came."""
+    """With `passthrough`, an instance that came in it goes unchanged."""
     is_default_rendition: bool = False
 
 
@@ -84,7 +84,7 @@ def passes_through(destination: Destination, received_syntax: str | None) -> boo
 
 
 def allowed_choices(instance: StoredInstance, destination: Destination) -> Iterator[Choice]:
-    """Best first. The instance as it came is always among them, if only as a last resort."""
+    """Best first. The instance as received is always among them, if only as a last resort."""
     choices = list(forms.choices(instance))
     if passes_through(destination, instance.received_syntax):
         choices.sort(

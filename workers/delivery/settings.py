@@ -112,7 +112,7 @@ class Destination(RemoteSystem):
         "`rle`, `jpegxl`, `hevc`, `h264` and `archive`. Unset: any, within `fidelity` and `codecs`.",
     )
     passthrough: bool = Field(
-        default=False, description="What came as video or JPEG XL goes as it came, where that is accepted."
+        default=False, description="What came as video or JPEG XL goes unchanged, where that is accepted."
     )
     send_original: bool = Field(
         default=False, description="Where it is sent changed pixels, send the unchanged instance too."
@@ -160,7 +160,7 @@ class Peer(RemoteSystem):
     syntaxes: tuple[SyntaxName, ...] | None = Field(
         default=None,
         description="All that we may recode into when it retrieves, as for a destination. "
-        "With `[]` it gets each instance as it came, or else uncompressed.",
+        "With `[]` it gets each instance as received, or else uncompressed.",
     )
     may: tuple[Right, ...] = Field(
         default=(), description="What it may ask of us over DICOM: any of `find`, `retrieve` and `commit`."

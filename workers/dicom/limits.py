@@ -13,7 +13,7 @@ MAX_ATTRIBUTES = 100_000
 """At the top level, where each one is held in memory."""
 MAX_FRAGMENTS = 1_000_000
 
-# Past these, an instance is not decoded, and so is kept as it came.
+# Past these, an instance is not decoded, and so is kept unchanged.
 MAX_FRAMES = 200_000
 MAX_FRAME_BYTES = GIB // 2
 MAX_DECODED_BYTES = 64 * GIB

@@ -28,7 +28,7 @@ class Flag(StrEnum):
     UID_CONFLICT = "uid-conflict"
     """Its UID came before, with other content."""
     CRASHED = "crashed"
-    """It kept killing its codec or its worker, and was passed on as it came."""
+    """It kept killing its codec or its worker, and was forwarded unchanged."""
     BROKEN_REFERENCE = "broken-reference"
     """A destination has only the new UID of an image, and another instance names the old. Both get it."""
 

@@ -80,9 +80,8 @@ def _first_that_works(work: Work, profile: str, restorable: bool) -> Result | No
         except (DeclinedError, VerificationError, CodecError, UnreadablePixelsError) as error:
             work.notes.append(str(error))
         else:
-            if (
-                found_late := work.pixels.reason_to_keep
-            ):  # some surplus shows only once the last frame is read
+            # Some surplus shows only once the last frame is read.
+            if found_late := work.pixels.reason_to_keep:
                 work.notes.append(found_late)
             elif result.forced or work.output.stat().st_size < work.source.size:
                 return result

@@ -1,4 +1,4 @@
-"""The Redis-protocol broker. It carries ids and signs of life, and may be wiped at any time."""
+"""The Redis-protocol broker. It carries ids and heartbeats, and may be wiped at any time."""
 
 import re
 

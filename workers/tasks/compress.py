@@ -91,7 +91,7 @@ class Compressor:
         except (DicomError, OptionError) as error:
             report, output = _failed(job, str(error)), None
         except SandboxError as error:
-            report, output = _as_it_came(job, str(error)), None
+            report, output = _kept_unchanged(job, str(error)), None
         self._recorder.start(self._store, job, report, output)
 
     def _compress(self, job: Job) -> tuple[Report, OutputFolder | None]:
@@ -103,7 +103,7 @@ class Compressor:
             return _failed(job, f"its stored original is {found}; send the instance again"), None
         if job.attempts > self._store.settings.workers.max_attempts:
             reason = f"its worker died each of the {job.attempts - 1} times that it was tried"
-            return _as_it_came(job, reason), None
+            return _kept_unchanged(job, reason), None
         if not files.has_room_to_work(job.input_bytes):
             raise OSError(errno.ENOSPC, "too little room")
         compacts = self._store.settings.store.compact
@@ -133,7 +133,7 @@ def _failed(job: Job, reason: str) -> Report:
     return Report(profile=job.profile, outcome=Outcome.FAILED, input_bytes=job.input_bytes, reason=reason)
 
 
-def _as_it_came(job: Job, reason: str) -> Report:
+def _kept_unchanged(job: Job, reason: str) -> Report:
     return Report(
         profile=job.profile,
         outcome=Outcome.KEPT,
@@ -143,7 +143,7 @@ def _as_it_came(job: Job, reason: str) -> Report:
         input_bytes=job.input_bytes,
         output_bytes=job.input_bytes,
         ratio=1,
-        reason=f"{reason}, so it is passed on as it came",
+        reason=f"{reason}, so the instance is forwarded unchanged",
         fell_back=True,
         crashed=True,
     )

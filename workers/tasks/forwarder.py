@@ -66,7 +66,7 @@ class Forwarder(threading.Thread):
         self._woken.set()
 
     def give_back(self, cause: str | None = None) -> None:
-        """With a `cause`, the delivery in hand counts as tried, and goes behind the others."""
+        """With a `cause`, the delivery in progress counts as tried, and goes behind the others."""
         if batch := self._batch or self._commitment.batch:
             if cause and self._batch:
                 self._postpone(batch[0], Response(Action.RETRY, None, cause))
@@ -82,7 +82,7 @@ class Forwarder(threading.Thread):
                 if time.monotonic() - self._used_at > _IDLE_ASSOCIATION_SECONDS:
                     self._transport.close()
             except Exception:  # noqa: BLE001 - the thread's edge; its leases run out, and the work comes back
-                logs.unforeseen("the forwarder failed, and goes on", destination=self.name)
+                logs.unforeseen("the forwarder failed, and is resumed", destination=self.name)
                 time.sleep(_POLL_SECONDS)
             expects_more = time.monotonic() - self._used_at < _POLL_SECONDS
             self._woken.wait(_BUSY_POLL_SECONDS if expects_more else _POLL_SECONDS)

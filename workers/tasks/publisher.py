@@ -58,7 +58,7 @@ class Publisher:
         try:
             self._waiting.put_nowait((task, queue, arguments, priority))
         except Full:
-            logs.warning("a message was dropped, and is left to the sweeper")
+            logs.warning("a message was dropped, and will be published again")
 
     def _publish(self) -> None:
         producer = None

@@ -94,7 +94,7 @@ class Scrubber:
                 damage.record(self._store, Finding(name, job.id, found))
 
     def _recheck(self) -> None:
-        """So that a file that has been mended, replaced or deleted is soon no longer reported."""
+        """So that a file that has been repaired, replaced or deleted is soon no longer reported."""
         if (started := time.monotonic()) < self._recheck_at:
             return
         is_any_mended = False
@@ -110,7 +110,7 @@ class Scrubber:
             self._recheck_at = started + max(_RECHECK_SECONDS, _REST_FACTOR * (time.monotonic() - started))
 
     def _condition_again(self, job: Job, finding: Finding) -> Condition:
-        """A file that the job has let go of counts as intact."""
+        """A file that the job no longer names counts as intact."""
         if finding.file not in _checksums(job):
             return Condition.INTACT
         found = self._condition(job, finding.file)

@@ -76,9 +76,9 @@ class Worker:
         beats = presence.announce(self._client, self._describe, self._stop)
         while not self._stop.wait(1):
             if not consumer.is_alive() or self._has_stalled():
-                logs.warning("the worker takes no more messages, and makes way for a new one")
+                logs.warning("the worker has stopped consuming, and is restarted")
                 self._stop.set()
-        self._wind_down()
+        self._shut_down()
         beats.join(1)
 
     def _consumer(self) -> threading.Thread:
@@ -92,9 +92,9 @@ class Worker:
         for name, handler in handlers.items():
             app.task(name=name, shared=False, typing=False)(self._task(handler))
         queues = [broker.key(queue) for queue in self._queues]
-        unsociable = {f"without_{what}": True for what in ("gossip", "mingle", "heartbeat")}
+        no_cluster = {f"without_{what}": True for what in ("gossip", "mingle", "heartbeat")}
         controller: threading.Thread = app.WorkController(
-            hostname=self._name, queues=queues, pool_cls="solo", concurrency=1, **unsociable
+            hostname=self._name, queues=queues, pool_cls="solo", concurrency=1, **no_cluster
         )
         return controller
 
@@ -174,18 +174,18 @@ class Worker:
         self._sweeper.republish()
         self._sweeper.log_stalls()
 
-    def _every(self, seconds: float, chore: Callable[[], None]) -> None:
+    def _every(self, seconds: float, periodic_task: Callable[[], None]) -> None:
         def repeat() -> None:
             failing = False
             while not self._stop.is_set():
                 try:
-                    chore()
+                    periodic_task()
                     failing = False
                 except RedisError:
                     pass  # `presence` says so
                 except Exception:  # noqa: BLE001 - the thread's edge; the database may be away
                     if not failing:
-                        logs.unforeseen("a chore failed, and will be tried again")
+                        logs.unforeseen("a periodic task failed, and will be tried again")
                     failing = True
                 self._stop.wait(max(seconds, _RETRY_SECONDS) if failing else seconds)
 
@@ -201,7 +201,7 @@ class Worker:
             self._active_at = time.monotonic()
         return time.monotonic() - self._active_at > _STALL_SECONDS
 
-    def _wind_down(self) -> None:
+    def _shut_down(self) -> None:
         deadline = time.monotonic() + _STOP_SECONDS
         self._forwarders.ask_to_stop()
         if self._puller:

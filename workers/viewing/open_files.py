@@ -22,7 +22,7 @@ class OpenFiles(Generic[T]):
 
     def get(self, path: Path) -> T:
         status, files = path.stat(), self._files
-        key = (path, status.st_ino, status.st_mtime_ns)  # a resend may have mended the file
+        key = (path, status.st_ino, status.st_mtime_ns)  # a resend may have replaced the file
         for stale in [each for each in files if not each[0].exists()]:  # or its room would stay taken
             files.pop(stale).close()
         if key not in files:

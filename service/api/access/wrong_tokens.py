@@ -34,14 +34,14 @@ class WrongTokens:
                 self._unlisted += 1
                 return
             self._listed[address] += 1
-        logs.warning("a wrong token was shown", address=address)
+        logs.warning("authentication failed", address=address)
         self._add("wrong-token", route, address)
 
     def end_period(self) -> None:
         with self._lock:
             unlisted, self._unlisted, self._listed = self._unlisted, 0, Counter()
         if unlisted:
-            logs.warning("more wrong tokens were shown", count=unlisted)
+            logs.warning("further authentications failed", count=unlisted)
             self._add("more-wrong-tokens", str(unlisted), None)
 
     def _add(self, action: str, target: str, address: str | None) -> None:

@@ -76,7 +76,7 @@ class Disk(Shown):
 class Overview(Shown):
     attention: list[Notice] = Field(description="What someone should look at, errors first.")
     stored_bytes: int = Field(description="What the data folder's images take.")
-    received_bytes: int = Field(description="What the instances that are stored took as they came.")
+    received_bytes: int = Field(description="What the instances that are stored took as received.")
     compaction: CompactionStatus
     scrub: ScrubStatus
     savings: Savings = Field(description="Results against their inputs, whether or not they went anywhere.")

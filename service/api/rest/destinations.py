@@ -29,7 +29,7 @@ class Destination(Shown):
     error: str | None = Field(description="Why it could not be reached, until it can be again.")
     error_at: datetime | None
     delivered_at: datetime | None = Field(description="About when it last took an instance.")
-    received_bytes: int = Field(description="The instances that it has taken, as they came to us.")
+    received_bytes: int = Field(description="The instances that it has taken, as received.")
     sent_bytes: int = Field(description="The same, as they went to it.")
     pending: int
     delivered: int

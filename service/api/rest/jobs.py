@@ -98,7 +98,7 @@ def get_result(context: Here, caller: Reader, job_id: JobId, request: Request) -
 
 @router.get("/{id}/original", response_class=FileResponse, responses=binary("application/dicom"))
 def get_original(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
-    """The instance as it came, rebuilt if it is compacted; 410 once retention has deleted it."""
+    """The instance as received, rebuilt if it is compacted; 410 once retention has deleted it."""
     job = context.job(job_id)
     response = downloads.original(context, request, job)
     context.auditor.record(caller, "read-original", job.id)

@@ -46,7 +46,7 @@ class Job(Shown):
     state: JobState
     flag: Flag | None = Field(
         description="`uid-conflict`: its UID came before with other content. `crashed`: it kept killing "
-        "its codec or worker, and was passed on as it came. `broken-reference`: a destination has only "
+        "its codec or worker, and was forwarded unchanged. `broken-reference`: a destination has only "
         "the new UID of an image whose old one is named by another instance; both jobs get it."
     )
     sop_class_uid: str

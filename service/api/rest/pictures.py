@@ -70,7 +70,7 @@ def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
 
 @router.get("/{n}/original", **_gives(_PNG))
 def get_original_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
-    """A frame of the instance as it came, with its palette or window applied."""
+    """A frame of the instance as received, with its palette or window applied."""
     job = _job(context, caller, job_id, View.ORIGINAL)
     return Response(_render(context, "picture", job, View.ORIGINAL, n - 1, window).data, media_type=_PNG)
 

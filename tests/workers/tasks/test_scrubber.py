@@ -43,7 +43,7 @@ def test_damage_is_found_logged_once_and_forgotten_when_it_is_mended(store, tmp_
     store.files.path(missing.result_file).unlink()
     assert scrub(store) == scrub(store) == {changed.result_file: "changed", missing.result_file: "missing"}
     assert caplog.messages.count("a stored file is damaged") == 2
-    stores.damage(store.files.path(changed.result_file))  # which mends it
+    stores.damage(store.files.path(changed.result_file))  # which replaces it
     assert scrub(setting(store, compact=False)) == {missing.result_file: "missing"}
 
 

@@ -2,4 +2,4 @@
 
 
 class BackupError(Exception):
-    """A backup cannot be made or restored, for a reason that the operator must mend."""
+    """A backup cannot be made or restored, for a reason that the operator must fix."""

@@ -181,7 +181,7 @@ class _Run:
         return path
 
     def _remove_deleted(self, snapshot: Connection, damaged_jobs: set[str | None]) -> int:
-        """Only where the store knows the job and has let go of the file, and its other files are sound."""
+        """Only where the store knows the job and no longer names the file, and its other files are sound."""
         count = 0
         for name in file_columns.on_disk(self.target, *KINDS):
             job_id = file_columns.job_id(name)

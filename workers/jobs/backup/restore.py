@@ -191,7 +191,7 @@ class _Run:
             connection.execute("PRAGMA journal_mode = DELETE")
 
     def _copy(self, name: str, sha256: str | None) -> None:
-        """A changed file is copied too: `audit` goes on naming it, and a resend mends it."""
+        """A changed file is copied too: `audit` goes on naming it, and a resend replaces it."""
         target = self._folders.ready_for(copying.inside(self._staged.data, name))
         found, written = copying.copy(copying.inside(self._backup, name), target, sha256)
         self.result.files += written is not None

@@ -19,7 +19,7 @@ from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report
 from workers.sandbox.process import Sandbox
 
 _COPY_WITH_RECORD = "workers.pipeline.original.stored_results:copy_with_record"
-_ONE_FILE = "it is stored as it came, in one file"
+_ONE_FILE = "it is stored unchanged, in one file"
 _ROOM_FACTOR = 2
 """Room for a new result and a rebuilt original, each no larger than the original."""
 _TIED_TO_A_CODEC = (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000)

@@ -21,7 +21,7 @@ _EXCLUSIVE_LOCK = 0x70616373
 
 
 class DatabaseError(Exception):
-    """The database cannot be used, for a reason that the operator must mend."""
+    """The database cannot be used, for a reason that the operator must fix."""
 
 
 class Database:

@@ -125,7 +125,7 @@ def put_back(store: Store, request: CommitmentRequest, cause: str) -> None:
 
 def abandon(store: Store, request: CommitmentRequest, cause: str) -> None:
     _remove(store, request, "abandon-commitment", request.transaction_uid)
-    logs.warning("a commitment report was given up", peer=request.peer, cause=cause)
+    logs.warning("a commitment report was abandoned", peer=request.peer, cause=cause)
 
 
 def waiting(store: Store) -> list[Waiting]:

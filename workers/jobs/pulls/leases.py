@@ -113,9 +113,9 @@ def save_search(store: Store, pull: Pull, search: Search) -> Pull | None:
             return None
         # While studies are being fetched, an error may be theirs, and only they can clear it.
         has_work = now.studies > now.studies_done + now.studies_failed
-        mended = {} if has_work or now.state not in ACTIVE else {"error": None, "errors": 0}
+        cleared = {} if has_work or now.state not in ACTIVE else {"error": None, "errors": 0}
         now = rows.change(
-            connection, now, search=search.model_dump(), searching=bool(search.pending), **mended
+            connection, now, search=search.model_dump(), searching=bool(search.pending), **cleared
         )
         return rows.end_if_finished(connection, now)
 

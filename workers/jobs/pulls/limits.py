@@ -14,7 +14,7 @@ from workers.jobs.storage.store import Store
 
 
 def cause_to_stop(store: Store, peer: Peer) -> str | None:
-    """This ends even the studies in hand."""
+    """This ends even the studies in progress."""
     if not hours.allow(peer.pull_hours, datetime.now()):
         return f"it is outside the peer's pull_hours, {', '.join(peer.pull_hours)}"
     least_mb = store.settings.limits.min_free_mb + store.settings.limits.pull_reserve_mb

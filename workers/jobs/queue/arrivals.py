@@ -52,7 +52,7 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, route:
 
     The same content with the same request again is the job that it was before.
     """
-    values = _describe(instance) | {"original_sha256": sha256} | _orders(origin, route)
+    values = _describe(instance) | {"original_sha256": sha256} | _routing_columns(origin, route)
     attributes = entries.Attributes(instance, with_patient=store.settings.store.index_patients)
     trial = origin.channel is Channel.TRIAL
     name = store.files.keep(instance.path, "originals", f"{values['id']}.dcm")
@@ -64,8 +64,10 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, route:
             earlier = [] if trial else _earlier(store, connection, values["sop_instance_uid"])
             if all(job.id in compared for job in earlier):
                 same = [job for job in earlier if not compared[job.id]]
-                twin = next((job for job in same if job.request == route.request and job.has_original), None)
-                if twin is not None:
+                duplicate = next(
+                    (job for job in same if job.request == route.request and job.has_original), None
+                )
+                if duplicate is not None:
                     break
                 differing = compared[earlier[0].id] if earlier else []
                 values |= {
@@ -80,7 +82,7 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, route:
         # Comparing reads whole files, so it is done outside the transaction.
         for job in (job for job in earlier if job.id not in compared):
             compared[job.id] = resend.differences(job, explain=job is earlier[0])
-    return _again(store, twin, name, sha256, route)
+    return _resent(store, duplicate, name, sha256, route)
 
 
 def _forwards_conflicts(store: Store, route: Route) -> bool:
@@ -95,12 +97,12 @@ def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
     return [Job.of(row) for row in connection.execute(_WITH_UID, {"uid": uid})]
 
 
-def _again(store: Store, twin: Job, name: str, sha256: str, route: Route) -> Job:
-    """A resend mends a damaged original, and sets going whatever had stopped."""
-    if twin.original_sha256 == sha256 and not _is_sound(store, twin):
-        _mend(store, twin, store.files.path(name))
+def _resent(store: Store, duplicate: Job, name: str, sha256: str, route: Route) -> Job:
+    """A resend replaces a damaged original, and retries whatever had failed."""
+    if duplicate.original_sha256 == sha256 and not _is_sound(store, duplicate):
+        _replace_original(store, duplicate, store.files.path(name))
     store.files.delete(name)
-    return actions.resume(store, twin.id, route.destinations)
+    return actions.resume(store, duplicate.id, route.destinations)
 
 
 def _is_sound(store: Store, job: Job) -> bool:
@@ -108,7 +110,7 @@ def _is_sound(store: Store, job: Job) -> bool:
     return not is_listed and originals.exact_condition(store, job) is Condition.INTACT
 
 
-def _mend(store: Store, job: Job, arrived: Path) -> None:
+def _replace_original(store: Store, job: Job, arrived: Path) -> None:
     """Under the job's lock. One that was compacted gets its original back, under a new name."""
     with store.database.writing() as connection:
         name = connection.scalar(select(jobs.c.original_file).where(jobs.c.id == job.id).with_for_update())
@@ -136,7 +138,7 @@ def storable(value: str) -> str:
     return value[:256].replace("\0", "").encode(errors="replace").decode()
 
 
-def _orders(origin: Origin, route: Route) -> dict[str, Any]:
+def _routing_columns(origin: Origin, route: Route) -> dict[str, Any]:
     return {
         "id": origin.job_id or uuid.uuid4().hex,
         "state": JobState.QUEUED,

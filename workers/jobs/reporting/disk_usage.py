@@ -50,7 +50,7 @@ _SUMS = select(
 class Usage:
     stored_bytes: int = 0
     received_bytes: int = 0
-    """What the instances that have a file here took as they came, trials apart."""
+    """What the instances that have a file here took as received, trials apart."""
     compacted: int = 0
 
 

@@ -25,7 +25,7 @@ def record(store: Store, finding: Finding) -> None:
 def forget(store: Store, finding: Finding) -> None:
     with store.database.writing() as connection:
         connection.execute(delete(damaged_files).where(damaged_files.c.name == finding.file))
-    logs.info("a stored file is damaged no longer", job=finding.job_id, file=finding.file)
+    logs.info("a stored file is intact again", job=finding.job_id, file=finding.file)
 
 
 def is_recorded(store: Store, name: str) -> bool:

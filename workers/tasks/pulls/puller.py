@@ -1,4 +1,4 @@
-"""Runs pulls in the delivery worker: a thread for each search, and for each study in hand."""
+"""Runs pulls in the delivery worker: a thread for each search, and for each study in progress."""
 
 import threading
 import time
@@ -105,7 +105,7 @@ class Puller:
             source.close()
 
     def _serve(self, store: Store, pull: Pull, active: Sequence[Pull]) -> bool:
-        """False if what it has in hand must stop."""
+        """False if its work in progress must stop."""
         peer = store.settings.peers.get(pull.peer)
         if peer is None:
             advice = "add it, reload with SIGHUP, and resume the pull"
@@ -205,7 +205,7 @@ class Puller:
             raise StoppedError
         if attempt.reason:
             counts = {"instances": attempt.instances, "received": attempt.received}
-            logs.warning("study did not come whole", pull=pull.id, **counts, cause=attempt.reason)
+            logs.warning("a pulled study is incomplete", pull=pull.id, **counts, cause=attempt.reason)
         seconds = attempt.fetched_bytes / MB / peer.pull_mb_per_second if peer.pull_mb_per_second else 0
         if settled := leases.settle(store, study, attempt, seconds):
             _log_if_ended(settled)

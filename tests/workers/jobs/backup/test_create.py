@@ -113,7 +113,7 @@ def test_a_damaged_source_with_no_good_copy_is_named_and_the_rest_is_backed_up(s
     damage(store.files.path(job.original_file))
     assert list(create(store.settings, backup).damaged.values()) == [False]
     assert images(backup) == images(store.files.root)
-    damage(store.files.path(job.original_file))  # which mends it
+    damage(store.files.path(job.original_file))  # which replaces it
     assert create(store.settings, backup).damaged == {}
     assert conditions(backup) == {"intact"}
 

@@ -38,7 +38,7 @@ jobs = Table(
     Column("created_at", Double, nullable=False, index=True),
     Column("started_at", Double),
     Column("finished_at", Double),
-    # The instance as it came
+    # The instance as received
     Column("sop_class_uid", Text, nullable=False),
     Column("sop_instance_uid", Text, nullable=False, index=True),
     Column("series_instance_uid", Text, nullable=False, index=True),
