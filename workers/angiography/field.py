@@ -1,7 +1,7 @@
 """The safe segmentation: a pixel is background only if it lies behind a blade and its region is empty."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import islice
 from typing import Any
@@ -24,6 +24,9 @@ AMPLE_BACKING = 0.85  # no other outline is tried after a clean one with this mu
 MOST_PROOFS = 2
 LEAST_ROOM = 0.005  # of the image, that must lie well outside an outline for a wide shadow to be sought
 MOST_DOUBT = 0.04  # of the shadow
+# Of the shadow. Where the scanner's window cuts off the dark end, dense anatomy is as black as the shadow,
+# and leaves the same sparse specks above the cut.
+MOST_CLIPPED = 0.5
 _COMPASS = np.array([turn(np.radians(np.arange(0, 360, 10))) for turn in (np.cos, np.sin)])
 
 
@@ -35,6 +38,8 @@ class Verdict(StrEnum):
     NARROW = "the background is already flat, or too narrow to examine"
     NOT_DARK = "what lies beyond the edge is too bright or uneven for a collimator's shadow"
     NOT_EMPTY = "what lies beyond the edge shows structure or changes between frames"
+    CLIPPED = "the shadow is clipped to black, and so cannot be told from dense anatomy"
+    LEAK = "anatomy shows through the collimator's blades"
 
 
 @dataclass(frozen=True)
@@ -97,8 +102,15 @@ def _best(run: Summary, declared: Mask | None) -> Field:
     """The wide shadow, and narrow ones where there is none."""
     blank, blank_value = _blank(run)
     wide = _wide(run, blank, blank_value, declared)
+    if wide.verdict is Verdict.LEAK:
+        return wide
     search = Search(run, blank, blank_value)
     narrow = search.along_sides(declared, ~wide.keep)
+    if narrow.leaks:
+        return _whole(run, Verdict.LEAK)
+    if narrow.unproved is not None:
+        keep = wide.keep | narrow.unproved
+        wide = replace(wide, keep=keep, verdict=Verdict.NOT_EMPTY if keep.all() else wide.verdict)
     if narrow.background is None and wide.verdict not in (Verdict.FOUND, Verdict.NOT_EMPTY):
         ring = search.around(islice(_outlines(run, blank, room=0), MOST_PROOFS))
         narrow = ring if ring.background is not None or ring.refuted else narrow
@@ -115,6 +127,8 @@ def _wide(run: Summary, blank: Mask, blank_value: float, declared: Mask | None) 
     tried: list[tuple[Field, Mask]] = []
     for blades, opening in islice(_candidates(run, blank), MOST_PROOFS):
         field = _prove(run, blades, blank, blank_value)
+        if field.verdict is Verdict.LEAK:
+            return field
         if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
             field = _whole(run, Verdict.ONE_SIDED)
         if field.clean and blades.backing >= AMPLE_BACKING:
@@ -191,6 +205,8 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     shadow = ~blades.field(run.mean.shape, block=run.block, margin=fringe_pixels) & exposed
     if not shadow.any() or not inside.any():
         return _whole(run, Verdict.NARROW)
+    if blank.any() and _clipped_share(run, shadow, blank_value) > MOST_CLIPPED:
+        return _whole(run, Verdict.CLIPPED)
     levels = shadow_levels(run.mean[shadow], run.mean[inside])
     if levels is None:
         return _whole(run, Verdict.NOT_DARK)
@@ -201,7 +217,7 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     if np.count_nonzero(findings.doubts) > MOST_DOUBT * np.count_nonzero(shadow):
         return _whole(run, Verdict.NOT_EMPTY)
     if blades.leak(run.darkest, clear_from=blades.edge.penumbra, step=max(1, run.block / 4)):
-        return _whole(run, Verdict.NOT_EMPTY)
+        return _whole(run, Verdict.LEAK)
     lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + MOST_SCATTER * levels.contrast)
     doubts = _doubtful_points(run, blades, findings.doubts | lit, findings.marks)
     trusted = blades.clear_of(doubts)
@@ -221,6 +237,11 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     flat = (run.brightest == blank_value) & (run.darkest == blank_value)
     background |= shaded & flat & to_pixels(~exposed, run.block, shaded.shape)
     return Field(~background, Verdict.FOUND, round(blank_value), clean=not len(doubts))
+
+
+def _clipped_share(run: Summary, shadow: Mask, black: float) -> float:
+    """The share of the shadow's blocks in which noise is cut off at the flat border's value."""
+    return float((block_extremes(run.brightest, run.block, np.minimum)[shadow] == black).mean())
 
 
 def _doubtful_points(run: Summary, blades: Blades, doubts: Mask, marks: Mask) -> Points:

@@ -142,7 +142,12 @@ def test_something_faint_in_a_band_is_kept(shape, height):
 def test_blades_that_let_anatomy_through_are_kept(background, leak):
     field = find_field(expose(BANDS, background=background, leak=leak, enhancement=0).frames)
     assert field.keep.all()
-    assert field.verdict in (Verdict.NOT_EMPTY, Verdict.NOT_DARK)
+    assert field.verdict in (Verdict.LEAK, Verdict.NOT_EMPTY)
+
+
+def test_a_catheter_seen_through_one_blade_keeps_all_the_bands():
+    catheter = (abs(ROWS - 300 - COLUMNS / 2) < 2) & (COLUMNS < 14)
+    assert not changed((expose(BANDS).frames - 150 * catheter).astype("u2")).any()
 
 
 def test_a_blush_in_a_band_is_kept():

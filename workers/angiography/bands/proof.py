@@ -6,6 +6,7 @@ blade. Anatomy and lettering do not keep to the blade's direction, so the search
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 
 import cv2
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from workers.angiography.bands.strips import Strip
 from workers.angiography.emptiness import (
     FEWEST_SAMPLES,
-    HALO_DETAIL,
     LEAST_DETAIL,
     ROUNDING_NOISE,
     beyond_noise,
@@ -34,10 +34,12 @@ LINE_TAIL = 9.5
 LINE_DEPTH = 16  # across which a line that crosses the band is summed
 LINE_NOISE = 2.5  # the most that correlated noise grows in such a sum
 LINE_SLANTS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # its directions; a flatter one shows as a step
+PLAIN_EXCESS = 1.3  # times the limit: beyond any chance, and so enough to distrust the other blades too
 MARK_BORDER = 12  # kept on each side of a mark, through the band's whole depth
 MOST_MARKED = 0.35  # of the band's length
 SCATTER_DETAIL = 0.08  # of the range along the window; a step shows 0.25 or more
 RIM_RIPPLE = 0.005  # of the field's contrast: ringing beside the sharp rim of an image intensifier
+HALO = 0.003  # of the field's contrast: what edge enhancement leaves of anatomy, at the coarsest scale only
 MOST_GAIN = 2.0  # how much noisier than usual a stretch with more scatter may be
 GAIN_WINDOW = 64
 STEP_LENGTH = 160  # along which a step parallel to the blade is summed
@@ -65,8 +67,13 @@ class Band:
         return cls(strip[first:], examined[first:])
 
 
-def empty_samples(run: Summary, band: Band, whole_blocks: Mask, *, contrast: float) -> Mask | None:
-    """The samples that hold nothing. None if the band holds more than marks.
+class Refusal(Enum):
+    DOUBT = "the band may hold something"
+    ANATOMY = "the band plainly shows anatomy or a device, so its blade leaks"
+
+
+def empty_samples(run: Summary, band: Band, whole_blocks: Mask, *, contrast: float) -> Mask | Refusal:
+    """The samples that hold nothing, if the band holds no more than marks.
 
     `whole_blocks` are those that lie wholly within what is examined.
     """
@@ -74,29 +81,51 @@ def empty_samples(run: Summary, band: Band, whole_blocks: Mask, *, contrast: flo
     brightest = strip.values(run.brightest)
     noise = _noise(brightest, examined, strip.samples(2))
     if noise == 0:  # a drawn shape, since a shadow has noise
-        return None
+        return Refusal.DOUBT
     noise = max(noise, ROUNDING_NOISE)
+    crisp = _crisp_excess(run, band, whole_blocks, contrast)
+    if not strip.is_curved and _has_dark_mark(run, band, crisp > PLAIN_EXCESS):
+        return Refusal.ANATOMY
     skirt = grown(examined, _skirt_samples(strip)) & ~examined & strip.in_image
     beside = _widened(np.where(examined, brightest, -np.inf).max(axis=0), 2 * _skirt_samples(strip))
-    marked = np.asarray((skirt & (brightest > beside + OVERSHOOT * contrast)).any(axis=0))
-    places = np.flatnonzero(examined.any(axis=0))
-    span = np.s_[:, places[0] : places[-1] + 1]
-    for _, excess in _findings(
-        run, Band(strip[span], examined[span]), whole_blocks, contrast, max(MARK_SCALES)
-    ):
-        marked[span[1]] |= (excess > 1).any(axis=0)
+    marked = (crisp > 1) | (skirt & (brightest > beside + OVERSHOOT * contrast)).any(axis=0)
     clear = _widened(marked.astype(np.float32), strip.samples(MARK_BORDER)) == 0
     clear = _long_stretches(clear, strip.samples(2 * MARK_BORDER))
     if examined[:, clear].sum() < (1 - MOST_MARKED) * examined.sum():
-        return None
+        return Refusal.DOUBT
     # With the marks cut out, their two sides meet. If those differ, the mark was the edge of something.
     rest = Band(strip[:, clear], examined[:, clear])
     findings = _findings(run, rest, whole_blocks, contrast, max(NOISE_GROWTH))
-    if any(scale not in MARK_SCALES and (excess > 1).any() for scale, excess in findings):
-        return None
-    if _has_step(brightest[:, clear], rest, noise):
-        return None
+    soft = max((excess.max() for scale, excess in findings if scale not in MARK_SCALES), default=0)
+    if soft > PLAIN_EXCESS and clear.all() and not strip.is_curved:
+        return Refusal.ANATOMY
+    if soft > 1 or _has_step(brightest[:, clear], rest, noise):
+        return Refusal.DOUBT
     return np.asarray((examined | skirt) & clear)
+
+
+def _crisp_excess(run: Summary, band: Band, whole_blocks: Mask, contrast: float) -> Image:
+    """For each place along the band, the most by which fine detail passes its limit."""
+    places = np.flatnonzero(band.examined.any(axis=0))
+    span = slice(places[0], places[-1] + 1)
+    most = np.zeros(band.examined.shape[1], np.float32)
+    within = Band(band.strip[:, span], band.examined[:, span])
+    for _, excess in _findings(run, within, whole_blocks, contrast, max(MARK_SCALES)):
+        most[span] = np.maximum(most[span], excess.max(axis=0))
+    return most
+
+
+def _has_dark_mark(run: Summary, band: Band, marked: Mask) -> bool:
+    """Lettering is bright, and a dead pixel is alone. Any other dark mark is a vessel or a catheter."""
+    strip = band.strip
+    around = _widened(marked.astype(np.float32), strip.samples(MARK_BORDER)) > 0
+    for first, last in np.flatnonzero(np.diff(around, prepend=False, append=False)).reshape(-1, 2):
+        part, examined = strip[:, first:last], band.examined[:, first:last]
+        high, low = part.values(run.brightest), cv2.medianBlur(part.values(run.darkest), 3)
+        above, below = high - np.median(high, axis=1)[:, None], np.median(low, axis=1)[:, None] - low
+        if below[examined].max() > above[examined].max():
+            return True
+    return False
 
 
 def _skirt_samples(strip: Strip) -> int:
@@ -147,7 +176,7 @@ def _excesses(
         if valid.sum() < FEWEST_SAMPLES:
             return
         detail, smooth = detail * valid, SCATTER_DETAIL * spread + least
-        smooth += HALO_DETAIL * contrast if scale == max(NOISE_GROWTH) else 0
+        smooth += HALO * contrast if scale == max(NOISE_GROWTH) else 0
         sizes, weight = _across(detail, valid, side, np.ones((side, 1), np.float32))
         if gain is None:
             gain = _gain(sizes, valid, strip.samples(GAIN_WINDOW))

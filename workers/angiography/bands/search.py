@@ -1,21 +1,23 @@
 """Which narrow shadows are believed: those that are dark, empty, and borne out by others or by the header."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
-from workers.angiography.bands.proof import SKIRT, Band, empty_samples
+from workers.angiography.bands.proof import SKIRT, Band, Refusal, empty_samples
 from workers.angiography.bands.strips import Strip, ring_arcs, side_bands
 from workers.angiography.darkness import shadow_levels
-from workers.angiography.edges import Points
+from workers.angiography.edges import WIDEST_PENUMBRA, Points
 from workers.angiography.emptiness import changes_over_time
 from workers.angiography.leakage import leaks
 from workers.angiography.summary import Mask, Summary, block_extremes, grown, parts_with, to_pixels
 
 STEP_SIDE = 768  # pixels; in a larger image, all lengths grow in proportion
 BESIDE = 8  # the field within this fraction of the image's side lies beside a band
+# Steps. Of a band no deeper, the search for a wide shadow sees a few rows of blocks, which hide a vessel.
+SHALLOW = 40
 DECLARED_SHARE = 0.9  # of a lone band, that the header must put outside the field
 # Beside a border that is already flat, a band takes its value only where the two look alike: where they
 # differ by less than this share of the field's height above the border. Brighter glare is kept.
@@ -29,6 +31,8 @@ class NarrowShadow:
     background: Mask | None = None
     fill: int = 0
     refuted: bool = False  # whether a band showed structure
+    leaks: bool = False  # whether that was plainly anatomy
+    unproved: Mask | None = None  # what must be kept, whatever the search for a wide shadow found there
 
 
 class Search:
@@ -50,23 +54,33 @@ class Search:
         self._usable = ~border
 
     def along_sides(self, declared: Mask | None, known: Mask) -> NarrowShadow:
-        """`known` is the background found so far. A side that it reaches is not judged again."""
+        """`known` is the background found so far. A side on which it is deep is not judged again."""
         strips = side_bands(self._run.brightest, self._usable, step=self._step)
-        proved, refuted = self._proved(strip for strip in strips if not _reaches(known, strip))
-        if len(proved) == 1 and not known.any():
+        bands = self._bands(strip for strip in strips if _is_shallow(strip) or not _reaches(known, strip))
+        results = self._results(bands)
+        proved = [each for each in results if not isinstance(each, Refusal)]
+        if len(results) == len(proved) == 1 and not known.any():
             outside = declared is not None and (~declared[proved[0]]).mean() >= DECLARED_SHARE
-            proved = proved if outside else []
-        return self._joined(proved, refuted)
+            results = results if outside else []
+        found = self._joined(results)
+        if not results or not known.any():
+            return found
+        believed = results if found.background is not None else [Refusal.DOUBT] * len(results)
+        unproved = np.logical_or.reduce(list(map(self._unproved, bands, believed)))
+        return replace(found, unproved=unproved)
 
     def around(self, outlines: Iterable[Points]) -> NarrowShadow:
         for outline in outlines:
             if arcs := ring_arcs(self._run.brightest, self._usable, outline, step=self._step):
-                return self._joined(*self._proved(arcs))
+                return self._joined(self._results(self._bands(arcs)))
         return NarrowShadow()
 
-    def _joined(self, proved: list[Mask], refuted: int) -> NarrowShadow:
-        if len(proved) <= refuted:  # blades are of one metal, so if half let something through, all may
-            return NarrowShadow(refuted=refuted > 0)
+    def _joined(self, results: list[Mask | Refusal]) -> NarrowShadow:
+        proved = [each for each in results if not isinstance(each, Refusal)]
+        leaky = any(each is Refusal.ANATOMY for each in results)
+        # Blades are of one metal, so if half of them may let something through, all may.
+        if leaky or 2 * len(proved) <= len(results):
+            return NarrowShadow(refuted=bool(results), leaks=leaky)
         background, run = np.logical_or.reduce(proved), self._run
         usual = float(np.median(run.brightest[background] + run.darkest[background])) / 2
         if self._flat_value is not None:
@@ -77,14 +91,20 @@ class Search:
             background &= run.brightest != self._flat_value
         return NarrowShadow(background, round(usual))
 
-    def _proved(self, strips: Iterable[Strip]) -> tuple[list[Mask], int]:
-        """The empty pixels of each band that passes, and the count of those that do not."""
-        bands = list(filter(None, (Band.of(strip, self._usable) for strip in strips)))
-        if any(map(self._leaks, bands)):
-            return [], len(bands)
-        results = [self._empty_pixels(band) for band in bands]
-        proved = [pixels for pixels in results if pixels is not None]
-        return proved, len(results) - len(proved)
+    def _bands(self, strips: Iterable[Strip]) -> list[Band]:
+        return [band for strip in strips if (band := Band.of(strip, self._usable))]
+
+    def _results(self, bands: list[Band]) -> list[Mask | Refusal]:
+        """For each band, its empty pixels or why it has none."""
+        return [Refusal.ANATOMY if self._leaks(band) else self._empty_pixels(band) for band in bands]
+
+    def _unproved(self, band: Band, result: Mask | Refusal) -> Mask:
+        """The stretches of a band that were examined and not found empty, with their penumbra."""
+        doubted = band.examined.any(axis=0)
+        if not isinstance(result, Refusal):
+            doubted = doubted & ~band.strip.holds(result).any(axis=0)
+        pixels = self._pixels(band.strip, band.strip.in_image & doubted)
+        return grown(pixels, round(WIDEST_PENUMBRA * self._step)) if doubted.any() else pixels
 
     def _leaks(self, band: Band) -> bool:
         if band.strip.is_curved:  # an image intensifier's rim, whose glare is as fine as a leak
@@ -94,7 +114,7 @@ class Search:
         ends, outward = points[-1, [0, -1]], points[-2, 0] - points[-1, 0]
         return leaks(self._run.darkest, ends, outward, behind=(depth / 3, depth), step=self._step)
 
-    def _empty_pixels(self, band: Band) -> Mask | None:
+    def _empty_pixels(self, band: Band) -> Mask | Refusal:
         run, strip = self._run, band.strip
         behind = (strip.values(run.brightest) + strip.values(run.darkest))[band.examined] / 2
         blocks = self._blocks(self._pixels(strip, band.examined))
@@ -104,13 +124,13 @@ class Search:
         beside = run.mean[grown(touched, max(blocks.shape) // BESIDE) & ~touched]
         levels = shadow_levels(behind, self._middle) or shadow_levels(behind, beside)
         if levels is None:
-            return None
+            return Refusal.DOUBT
         empty = empty_samples(run, band, blocks, contrast=levels.contrast)
-        if empty is None:
-            return None
+        if isinstance(empty, Refusal):
+            return empty
         pixels = self._pixels(strip, empty)
         if run.frames > 1 and changes_over_time(run, blocks & self._blocks(pixels)):
-            return None
+            return Refusal.DOUBT
         return pixels
 
     def _blocks(self, pixels: Mask) -> Mask:
@@ -121,6 +141,10 @@ class Search:
         pixels = np.zeros(self._usable.shape, np.bool_)
         pixels[strip.rows[samples], strip.columns[samples]] = True
         return pixels
+
+
+def _is_shallow(strip: Strip) -> bool:
+    return len(strip.rows) <= strip.samples(SHALLOW)
 
 
 def _reaches(known: Mask, strip: Strip) -> bool:
