@@ -102,7 +102,7 @@ def _syntaxes() -> str:
     grey = PixelFormat(64, 64, 1, 8, 8, False, "MONOCHROME2")
     written = {encoder.syntax for encoders in registry.ENCODERS.values() for encoder in encoders(grey)}
     written |= {syntaxes.JPEG_BASELINE, syntaxes.JPEGXL_REPACKED, syntaxes.ARCHIVE, *forms.UNCOMPRESSED}
-    written |= {syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
+    written |= {syntaxes.JPEGLS_NEAR_LOSSLESS, syntaxes.H264[0], syntaxes.H264[4], syntaxes.HEVC[0]}
     conditions = {
         syntax: f"with `{each.needs}`" for each in policy.FAMILIES if each.needs for syntax in each.syntaxes
     }

@@ -109,8 +109,9 @@ def _best(run: Summary, declared: Mask | None) -> Field:
     if narrow.leaks:
         return _whole(run, Verdict.LEAK)
     if narrow.unproved is not None:
-        keep = wide.keep | narrow.unproved
-        wide = replace(wide, keep=keep, verdict=Verdict.NOT_EMPTY if keep.all() else wide.verdict)
+        wide = replace(wide, keep=wide.keep | narrow.unproved)
+        if wide.share < LEAST_ROOM:
+            wide = _whole(run, Verdict.NOT_EMPTY)
     if narrow.background is None and wide.verdict not in (Verdict.FOUND, Verdict.NOT_EMPTY):
         ring = search.around(islice(_outlines(run, blank, room=0), MOST_PROOFS))
         narrow = ring if ring.background is not None or ring.refuted else narrow

@@ -150,6 +150,22 @@ def test_a_catheter_seen_through_one_blade_keeps_all_the_bands():
     assert not changed((expose(BANDS).frames - 150 * catheter).astype("u2")).any()
 
 
+@pytest.mark.parametrize("background", [0.16, 0.2, 0.24])
+def test_a_vessel_in_a_band_just_deep_enough_for_the_wide_search_is_kept(background):
+    frames = expose(BANDS, background=background, enhancement=0, dark_rim=False).frames
+    depth = changed(frames)[256, :100].sum()
+    vessel = (abs(COLUMNS - depth + (ROWS - 300) ** 2 / 200) < 1.5) & (depth - 10 < COLUMNS)
+    assert changed(frames)[vessel].any()
+    assert not changed((frames - 70 * vessel).astype("u2"))[vessel].any()
+
+
+def test_a_shadow_whose_noise_is_clipped_to_black_is_kept():
+    run = expose(RING, background=0.55, flat_beyond=70, scatter=0)
+    black = np.median(run.frames[0][~run.field & (run.frames[0] > 0)])
+    assert find_field(run.frames).verdict is Verdict.FOUND
+    assert find_field((run.frames - black).clip(0).astype("u2")).verdict is Verdict.CLIPPED
+
+
 def test_a_blush_in_a_band_is_kept():
     blush = np.exp(-((ROWS - 300) ** 2 + COLUMNS**2) / (2 * 20**2))
     frames = expose(BANDS, frames=3).frames + np.array([-60, 0, 60])[:, None, None] * blush
@@ -175,8 +191,9 @@ def test_a_lone_band_needs_the_header_to_agree():
         ("hip_ge_16bit", 0),
     ],
 )
-def test_a_real_shadow_goes_and_its_field_stays(name, least):
-    frames, outline = real_shadow(name)
+@pytest.mark.parametrize("way", [1, -1], ids=["as it is", "mirrored"])
+def test_a_real_shadow_goes_and_its_field_stays(name, least, way):
+    frames, outline = (each[..., ::way].copy() for each in real_shadow(name))
     field = find_field(frames)
     assert deepest_change(~field.keep & (frames != field.fill).any(axis=0), outline) <= 0.006
     assert saving(frames[0], field.keep, field.fill) >= least

@@ -164,7 +164,7 @@ def test_a_shadow_that_lets_anatomy_through_is_kept():
     run = expose()
     field = find_field((run.frames + 300 * body()).astype("u2"))
     assert field.keep.all()
-    assert field.verdict is Verdict.LEAK
+    assert field.verdict is Verdict.NOT_EMPTY
 
 
 def test_a_subtracted_run_is_kept_whole():

@@ -33,7 +33,13 @@ NOISE_TAILS = {1: 12.5, 2: 9.0, 4: 8.0, 8: 9.5, 16: 9.5}
 LINE_TAIL = 9.5
 LINE_DEPTH = 16  # across which a line that crosses the band is summed
 LINE_NOISE = 2.5  # the most that correlated noise grows in such a sum
-LINE_SLANTS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # its directions; a flatter one shows as a step
+LINE_SLANTS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # its directions; a flatter one is sought as a wire
+WIRE_WIDTH = 3  # a wire is compared with what lies this far to each side
+WIRE_LENGTH = 16  # along which it is summed; a curved one stays on a straight line about this far
+WIRE_SLANTS = (-0.4, -0.2, 0.0, 0.2, 0.4)  # depth over length
+WIRE_REFERENCE = 128  # the band's own profile is the mean over this length; a longer wire shows as a step
+WIRE_TAIL = 9.5  # as NOISE_TAILS
+WIRE_HALO = 0.25  # of the profile's slope and bend, which vary with the field beside the band
 PLAIN_EXCESS = 1.3  # times the limit: beyond any chance, and so enough to distrust the other blades too
 MARK_BORDER = 12  # kept on each side of a mark, through the band's whole depth
 MOST_MARKED = 0.35  # of the band's length
@@ -112,7 +118,35 @@ def _crisp_excess(run: Summary, band: Band, whole_blocks: Mask, contrast: float)
     within = Band(band.strip[:, span], band.examined[:, span])
     for _, excess in _findings(run, within, whole_blocks, contrast, max(MARK_SCALES)):
         most[span] = np.maximum(most[span], excess.max(axis=0))
+    for image in (run.brightest, run.darkest)[: run.frames]:
+        most[span] = np.maximum(most[span], _wire_excess(within.strip.values(image), within).max(axis=0))
     return most
+
+
+def _wire_excess(values: Image, band: Band) -> Image:
+    """Thin lines that run nearly along the band, to which differences along it are blind."""
+    strip, examined = band.strip, band.examined
+    apart, reach = strip.samples(WIRE_WIDTH), strip.samples(WIRE_LENGTH) // 2
+    valid = examined[: -2 * apart] & examined[2 * apart :]
+    if valid.sum() < FEWEST_SAMPLES:
+        return np.zeros(values.shape, np.float32)
+    ridges = (values[apart:-apart] - (values[: -2 * apart] + values[2 * apart :]) / 2) * valid
+    total, count = (
+        cv2.blur(each, (strip.samples(WIRE_REFERENCE), 1)) for each in (ridges, valid.astype("f4"))
+    )
+    usual = total / np.maximum(count, 1e-6)
+    ridges = (ridges - usual) * valid
+    smooth = 2 * LEAST_DETAIL + WIRE_HALO * _slope_across(values, examined, 2 * reach)[apart:-apart]
+    smooth += WIRE_HALO * np.abs(usual)
+    gain = _gain(np.abs(ridges), valid, strip.samples(GAIN_WINDOW))
+    excess = np.zeros_like(ridges)
+    for slant in WIRE_SLANTS:
+        shifts = slant * np.arange(-reach, reach + 1)
+        rows = np.arange(-(half := round(abs(slant) * reach) + apart), half + 1)[:, None]
+        sizes, weight = _across(ridges, valid, 1, (np.abs(rows - shifts) < apart / 3).astype(np.float32))
+        limit = beyond_noise((sizes / gain)[valid], WIRE_TAIL)
+        excess = np.maximum(excess, sizes / (limit * gain + weight * smooth))
+    return np.asarray(excess * valid, np.float32)
 
 
 def _has_dark_mark(run: Summary, band: Band, marked: Mask) -> bool:

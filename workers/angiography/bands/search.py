@@ -56,7 +56,7 @@ class Search:
     def along_sides(self, declared: Mask | None, known: Mask) -> NarrowShadow:
         """`known` is the background found so far. A side on which it is deep is not judged again."""
         strips = side_bands(self._run.brightest, self._usable, step=self._step)
-        bands = self._bands(strip for strip in strips if _is_shallow(strip) or not _reaches(known, strip))
+        bands = self._bands(filter(None, (_left_to_judge(strip, known) for strip in strips)))
         results = self._results(bands)
         proved = [each for each in results if not isinstance(each, Refusal)]
         if len(results) == len(proved) == 1 and not known.any():
@@ -143,10 +143,16 @@ class Search:
         return pixels
 
 
-def _is_shallow(strip: Strip) -> bool:
-    return len(strip.rows) <= strip.samples(SHALLOW)
-
-
-def _reaches(known: Mask, strip: Strip) -> bool:
-    length = strip.rows.shape[1]
-    return bool(strip[:, length // 3 : -length // 3].holds(known).any())
+def _left_to_judge(strip: Strip, known: Mask) -> Strip | None:
+    """Where a shallow side is known already, only its part beside the field: the corners are deep."""
+    depth, length = strip.rows.shape
+    if not strip[:, length // 3 : -length // 3].holds(known).any():
+        return strip
+    if not 1 < depth <= strip.samples(SHALLOW):
+        return None
+    reach = strip.samples(WIDEST_PENUMBRA)
+    x, y = (each[-1] + reach * (each[-1] - each[-2]) for each in (strip.columns, strip.rows))
+    beside = np.flatnonzero(~Strip.at(x, y, known.shape, strip.step).holds(known))
+    if len(beside) <= 2 * reach:
+        return None
+    return strip[:, beside[0] + reach * (beside[0] > 0) : beside[-1] + 1 - reach * (beside[-1] < length - 1)]
