@@ -25,9 +25,8 @@ from workers.angiography.summary import (
 FEWEST_SAMPLES = 100  # with fewer, the quartiles that measure the noise are themselves too noisy
 MOST_SAMPLES = 4000  # more would not make those quartiles better
 ROUNDING_NOISE = 0.3  # levels: the deviation that rounding alone gives, 1 / √12
-NOISE_TAIL = (
-    12.5  # spans from median to upper quartile: about 6.5 deviations, which no block reaches by chance
-)
+# Spans from median to upper quartile: about 6.5 deviations, which no block reaches by chance.
+NOISE_TAIL = 12.5
 GAIN_WINDOW = 9  # wide enough to measure noise to a few percent, and narrower than scatter's reach
 GAIN_CAP = 4  # times the usual noise; a rougher block holds a mark, and must not raise its neighbours' limit
 MOST_GAIN = 3  # noise grows with the root of the dose, so this allows nine times the usual scatter
@@ -38,9 +37,8 @@ NOISE_CEILING = {1: 1.0, 2: 0.72, 4: 0.42, 8: 0.35}
 # Marks
 SPIKE_NOISE = 7  # deviations; one pixel in 10^11 is so far out by chance
 LEAST_MARK = 2  # levels; one level is rounding
-SPIKE_SLOPE = (
-    0.4  # of the range of three blocks: on an even slope, a block's corner is under this from its mean
-)
+# Of the range of three blocks: on an even slope, a block's corner is under this from its mean.
+SPIKE_SLOPE = 0.4
 MARK_NOISE = 5  # deviations of a pixel, and so ten or more of a block's mean
 BRIGHT_MARK_WIDTH = 15  # wider than the strokes of lettering and of lead markers
 DARK_MARK_WIDTH = 7  # dark marks are wires and defects; a wider dip may be anatomy, and is left to be a doubt
@@ -51,6 +49,8 @@ LEDGE_NOISE = 3  # deviations added to that, with one level for rounding
 LETTERING_CONTRAST = 0.3  # of the field's; lettering is drawn to be read, so a dimmer mark may be anatomy
 TALLEST_LETTERING = 0.1  # of the image's side
 MARK_BORDER = 2  # around a mark, where its blur would pass for structure
+STROKE_WIDTH = 3  # faint print and small markers are narrower than this
+STROKE_TAIL = 9.0  # as NOISE_TAIL, about 5 deviations: a false stroke costs only its border
 
 # Structure
 # By scale: the detail that scatter may show, as a share of its local range. A step shows 0.25 or more.
@@ -118,6 +118,19 @@ def examine(run: Summary, shadow: Mask, fringe: Mask, *, contrast: float) -> Fin
     # Dim, and joined to the field: that is more field, where lettering would be bright.
     joined = parts_with(marks, fringe) & ~parts_with(marks, heights > LETTERING_CONTRAST * contrast)
     return Findings(examined, marks | spikes, doubts | (joined & ~grown(~shadow, 1)))
+
+
+def faint_strokes(run: Summary, shadow: Mask, background: Mask) -> Mask:
+    """Print too faint for one pixel to show and too thin for a block's mean. `background` is by pixels."""
+    noise = max(float(np.median(run.grain[shadow])), ROUNDING_NOISE)
+    gain, found = _noise_gain(run.grain, shadow, noise), np.zeros_like(shadow)
+    side, window = max(3, run.block // 2 | 1), np.ones((STROKE_WIDTH * run.block | 1,) * 2, np.uint8)
+    for image, operation in ((run.brightest, cv2.MORPH_TOPHAT), (run.darkest, cv2.MORPH_BLACKHAT)):
+        heights = cv2.morphologyEx(cv2.blur(image, (side, side)), operation, window)
+        sizes = block_extremes(heights, run.block, np.maximum) / gain
+        limit = max(beyond_noise(sizes[shadow], STROKE_TAIL), LEAST_MARK)
+        found |= block_extremes(heights * background, run.block, np.maximum) > limit * gain
+    return grown(found, MARK_BORDER)
 
 
 def changes_over_time(run: Summary, shadow: Mask) -> bool:

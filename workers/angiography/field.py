@@ -14,7 +14,7 @@ from workers.angiography.bands.search import Search
 from workers.angiography.blades import Blades, find_blades
 from workers.angiography.darkness import MOST_SCATTER, shadow_levels
 from workers.angiography.edges import REACH, Points
-from workers.angiography.emptiness import examine
+from workers.angiography.emptiness import examine, faint_strokes
 from workers.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
 
 SMALLEST_SIDE = 96  # pixels
@@ -231,6 +231,7 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     empty &= ~grown(findings.marks | findings.doubts, 4)
     shaded = ~trusted.field(run.brightest.shape)
     background = shaded & to_pixels(empty, run.block, shaded.shape)
+    background &= ~to_pixels(faint_strokes(run, shadow, background), run.block, shaded.shape)
     if not background.any():
         return _whole(run, Verdict.NOT_EMPTY)
     if not blank.any() or blank_value > usual:

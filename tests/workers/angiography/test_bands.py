@@ -159,6 +159,18 @@ def test_a_vessel_in_a_band_just_deep_enough_for_the_wide_search_is_kept(backgro
     assert not changed((frames - 70 * vessel).astype("u2"))[vessel].any()
 
 
+@pytest.mark.parametrize("deviations", [-6, 6])
+def test_faint_print_in_a_wide_shadow_is_kept(deviations):
+    frames = expose(RING, flat_beyond=None, pedestal=0.1).frames
+    text = (
+        cv2.putText(np.zeros((SIZE, SIZE), "u1"), "R 3", (62, 82), cv2.FONT_HERSHEY_SIMPLEX, 0.35, 255) > 127
+    )
+    gone = changed((frames + deviations * frames[0, :20, :20].std() * text).astype("u2"))
+    assert changed(frames)[text].any()
+    assert not gone[text].any()
+    assert gone.sum() > 0.9 * changed(frames).sum()
+
+
 def test_a_shadow_whose_noise_is_clipped_to_black_is_kept():
     run = expose(RING, background=0.55, flat_beyond=70, scatter=0)
     black = np.median(run.frames[0][~run.field & (run.frames[0] > 0)])

@@ -134,7 +134,7 @@ def _wire_excess(values: Image, band: Band) -> Image:
     total, count = (
         cv2.blur(each, (strip.samples(WIRE_REFERENCE), 1)) for each in (ridges, valid.astype("f4"))
     )
-    usual = total / np.maximum(count, 1e-6)
+    usual = np.asarray(total / np.maximum(count, 1e-6), np.float32)
     ridges = (ridges - usual) * valid
     smooth = 2 * LEAST_DETAIL + WIRE_HALO * _slope_across(values, examined, 2 * reach)[apart:-apart]
     smooth += WIRE_HALO * np.abs(usual)
