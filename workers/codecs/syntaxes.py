@@ -26,10 +26,10 @@ DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"
 ARCHIVE = "2.25.94966628967466769661877694513091593252"
 """Private to pacspress: groups of frames coded together, as docs/archive-format.md describes."""
 
-# H.264's five syntaxes each have a twin, ending in .1, that allows several fragments.
-H264 = tuple(f"1.2.840.10008.1.2.4.{n}{twin}" for n in range(102, 107) for twin in ("", ".1"))
+# H.264's five syntaxes each have a variant, ending in .1, that allows several fragments.
+H264 = tuple(f"1.2.840.10008.1.2.4.{n}{suffix}" for n in range(102, 107) for suffix in ("", ".1"))
 HEVC = ("1.2.840.10008.1.2.4.107", "1.2.840.10008.1.2.4.108")
-MPEG2 = tuple(f"1.2.840.10008.1.2.4.{n}{twin}" for n in (100, 101) for twin in ("", ".1"))
+MPEG2 = tuple(f"1.2.840.10008.1.2.4.{n}{suffix}" for n in (100, 101) for suffix in ("", ".1"))
 
 NATIVE = (IMPLICIT_LITTLE, EXPLICIT_LITTLE, DEFLATED, EXPLICIT_BIG)
 VIDEO = MPEG2 + H264 + HEVC

@@ -1,4 +1,4 @@
-"""The compactor: a thread in each compressing worker, whose codec has a lower priority than those of new jobs."""
+"""The compactor: a thread in each compressing worker. Its codec has a lower priority than new jobs."""
 
 import threading
 import time

@@ -27,6 +27,7 @@ class Identity(BaseModel):
 
 @router.get("")
 def who_am_i(caller: Anyone) -> Identity:
+    """The caller's name and role."""
     return Identity.of(caller)
 
 
@@ -48,6 +49,7 @@ def log_in(
 
 @router.delete("", status_code=204)
 def log_out(context: Here, request: Request, response: Response) -> None:
+    """End the cookie's session."""
     if session := request.cookies.get(authentication.COOKIE):
         tokens.close_session(context.store, session)
     response.delete_cookie(authentication.COOKIE)

@@ -38,6 +38,7 @@ _PULL_COUNTS = {
 
 @router.get("/metrics", response_class=PlainTextResponse)
 def metrics(context: Here, _: Reader) -> Response:
+    """The whole site's figures, in Prometheus's format."""
     return Response(generate_latest(_Site(context)), media_type="text/plain; version=0.0.4; charset=utf-8")
 
 

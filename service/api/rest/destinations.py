@@ -84,6 +84,7 @@ def _wait(kind: str, flag: str, wait: destinations.Wait | None) -> dict[str, obj
 
 @router.get("")
 def list_destinations(context: Here, _: Reader) -> Destinations:
+    """Each destination's state, backlog and bytes."""
     return Destinations(destinations=described(context))
 
 

@@ -80,6 +80,7 @@ def list_jobs(
 
 @router.get("/{id}")
 def get_job(context: Here, caller: Reader, job_id: JobId) -> models.Job:
+    """One job, with its report and its deliveries."""
     job = context.job(job_id)
     context.auditor.record_once(caller, "read-job", job.id)
     return models.shown(context.store, [job])[0]

@@ -44,6 +44,7 @@ class AuditPage(Shown):
 
 @router.get("/profiles")
 def list_profiles(context: Here, _: Anyone) -> Profiles:
+    """The built-in profiles and the site's own, with their options."""
     found = []
     for name in context.config.profile_names:
         base, options = context.config.resolve(name)
