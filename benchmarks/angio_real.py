@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
@@ -46,22 +47,21 @@ def print_shadows(output: Path, masks: Path) -> None:
 
 
 def print_bounded(output: Path) -> None:
-    rows, ratios = [], []
+    rows, ratios = [], defaultdict(list)
     for path in sorted([*CORPUS.glob("xray/*.dcm"), *SHADOWS.glob("*.dcm")]):
         reports = [compress(path, output, "angio-bounded", max_error=bound) for bound in BOUNDS]
         if reports[0].fell_back:
             rows.append([path.stem, *[""] * len(BOUNDS), f"declined: {reports[0].reason}"])
             continue
         plain = compress(path, output, "lossless").output_bytes
-        ratios.append([each.output_bytes / plain for each in reports])
-        rows.append([path.stem, *(f"{each:.3f}" for each in ratios[-1]), reports[-1].quality.max_error])
-    rows.append(
-        [
-            f"Geometric mean of {len(ratios)}",
-            *(f"{geometric_mean(each):.3f}" for each in zip(*ratios, strict=True)),
-            "",
-        ]
-    )
+        sizes = [each.output_bytes / plain for each in reports]
+        rows.append([path.stem, *(f"{each:.3f}" for each in sizes), reports[-1].quality.max_error])
+        depth = "8 bits" if read_frames(path).itemsize == 1 else "over 8 bits"
+        for group in ("all", path.parent.name, depth):
+            ratios[group].append(sizes)
+    for group, sizes in sorted(ratios.items()):
+        means = (f"{geometric_mean(each):.3f}" for each in zip(*sizes, strict=True))
+        rows.append([f"Geometric mean, {group} ({len(sizes)})", *means, ""])
     print("`angio-bounded` over lossless JPEG-LS, whole files\n")
     print_table(["File", "`max_error=1`", "2", "3", "Unset", "Bound chosen"], rows)
 

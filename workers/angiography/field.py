@@ -39,7 +39,7 @@ class Verdict(StrEnum):
     NOT_DARK = "what lies beyond the edge is too bright or uneven for a collimator's shadow"
     NOT_EMPTY = "what lies beyond the edge shows structure or changes between frames"
     CLIPPED = "the shadow is clipped to black, and so cannot be told from dense anatomy"
-    LEAK = "anatomy shows through the collimator's blades"
+    LEAK = "what lies beyond the edge looks like anatomy seen through a blade"
 
 
 @dataclass(frozen=True)
