@@ -37,12 +37,12 @@ def make_folders(folder: Path, mode: int = 0o777) -> None:
         sync(folder.parent)
 
 
-def move(source: Path, target: Path) -> None:
+def move(source: Path, target: Path, folder_mode: int = 0o777) -> None:
     """Give a finished file its name, on the same file system: afterwards it is there whole, or not at all."""
     sync(source)
     for tries_left in reversed(range(_MOVE_TRIES)):
         try:
-            make_folders(target.parent)
+            make_folders(target.parent, folder_mode)
             source.replace(target)
             break
         except (FileNotFoundError, FileExistsError):

@@ -116,7 +116,7 @@ def test_a_progressive_angiogram_differs_only_outside_its_mask_and_has_a_preview
     run = simulate(Scene(size=512, frames=2, scatter_reach=25, penumbra=1.5))
     job = site.done(site.upload(write_run(tmp_path / "xa.dcm", run.frames), profile="angio-progressive"))
     page = visit(f"/jobs/{job['id']}")
-    expect(page.locator("#summary")).to_contain_text("Diagnostically lossless")
+    expect(page.locator("#outcome")).to_contain_text("Diagnostically lossless")
     page.get_by_label("Difference", exact=True).first.check()
     changed, exact = shown(page, "difference").any(-1), shown(page, "result")
     assert changed.any()

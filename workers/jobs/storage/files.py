@@ -77,8 +77,7 @@ class FileStore:
 
     def keep_as(self, scratch: Path, name: str) -> str:
         permissions.restrict(scratch, self._denied)
-        durable.make_folders(self.path(name).parent, 0o777 & ~self._denied)
-        durable.move(scratch, self.path(name))
+        durable.move(scratch, self.path(name), 0o777 & ~self._denied)
         return name
 
     def linked(self, name: str, folder: Path) -> Path:

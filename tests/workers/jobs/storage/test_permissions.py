@@ -55,3 +55,22 @@ def test_a_destination_inside_the_data_folder_can_still_be_reached(tmp_path):
         site.settled(site.add(write_instance(tmp_path / "in.dcm")))
         assert {path.name for path in data.iterdir() if mode(path) & 0o077} == {"out"}
     assert mode(data) == 0o755
+
+
+def test_a_folder_that_retention_removes_while_a_file_is_stored_is_made_again_and_closed(
+    tmp_path, monkeypatch
+):
+    files, sync, removed = Store.open(StoreSettings(data=tmp_path / "data")).files, durable.sync, []
+
+    def remove_the_day(path):
+        if path.name == "results" and not removed:
+            removed.append(path / "day")
+            removed[0].rmdir()
+        sync(path)
+
+    monkeypatch.setattr(durable, "sync", remove_the_day)
+    (scratch := files.scratch_path()).write_bytes(b"image")
+    stored = files.path(files.keep_as(scratch, "results/day/hour/job.dcm"))
+    assert removed
+    assert stored.read_bytes() == b"image"
+    assert [folder.stat().st_mode & 0o007 for folder in stored.parents[:2]] == [0, 0]
