@@ -30,7 +30,7 @@ MOST_CLIPPED = 0.5
 _COMPASS = np.array([turn(np.radians(np.arange(0, 360, 10))) for turn in (np.cos, np.sin)])
 
 
-class Verdict(StrEnum):
+class FieldStatus(StrEnum):
     FOUND = "the collimator's shadow holds only noise and scatter"
     TOO_SMALL = "the image is too small to segment"
     NO_EDGE = "no collimator edge with room behind it was found"
@@ -45,7 +45,7 @@ class Verdict(StrEnum):
 @dataclass(frozen=True)
 class Field:
     keep: Mask  # (rows, columns); true for every pixel that must not change
-    verdict: Verdict
+    status: FieldStatus
     fill: int = 0  # the value that stands in for the background: its usual one, so that it looks the same
     clean: bool = False  # whether a shadow was found with nothing doubtful in it
 
@@ -68,14 +68,14 @@ def find_field(
     """
     run = summarise(frames)
     if min(run.brightest.shape) < SMALLEST_SIDE:
-        return _whole(run, Verdict.TOO_SMALL)
+        return _whole(run, FieldStatus.TOO_SMALL)
     field = _best(run, declared)
-    if either_polarity and field.verdict is not Verdict.FOUND:
+    if either_polarity and field.status is not FieldStatus.FOUND:
         # Bits Stored often overstates the range, so the top of the range in use stands for no exposure.
         white = (1 << int(run.brightest.max()).bit_length()) - 1
         other = _best(run.inverted(white), declared)
-        if other.verdict is Verdict.FOUND:
-            field = Field(other.keep, other.verdict, white - other.fill)
+        if other.status is FieldStatus.FOUND:
+            field = Field(other.keep, other.status, white - other.fill)
     return field if declared is None else _with_declared(field, declared)
 
 
@@ -85,8 +85,8 @@ def _with_declared(field: Field, declared: Mask) -> Field:
     if not borne_out or declared.all():
         return field
     keep = field.keep | declared
-    narrow = field.verdict is Verdict.FOUND and keep.all()
-    return Field(keep, Verdict.NARROW if narrow else field.verdict, field.fill)
+    narrow = field.status is FieldStatus.FOUND and keep.all()
+    return Field(keep, FieldStatus.NARROW if narrow else field.status, field.fill)
 
 
 def _agrees(field: Field, declared: Mask | None) -> bool:
@@ -94,33 +94,33 @@ def _agrees(field: Field, declared: Mask | None) -> bool:
     return declared is not None and (declared ^ field.keep).sum() < 0.25 * (~field.keep).sum()
 
 
-def _whole(run: Summary, verdict: Verdict) -> Field:
-    return Field(np.ones(run.brightest.shape, np.bool_), verdict)
+def _whole(run: Summary, status: FieldStatus) -> Field:
+    return Field(np.ones(run.brightest.shape, np.bool_), status)
 
 
 def _best(run: Summary, declared: Mask | None) -> Field:
     """The wide shadow, and narrow ones where there is none."""
     blank, blank_value = _blank(run)
     wide = _wide(run, blank, blank_value, declared)
-    if wide.verdict is Verdict.LEAK:
+    if wide.status is FieldStatus.LEAK:
         return wide
     search = Search(run, blank, blank_value)
     narrow = search.along_sides(declared, ~wide.keep)
     if narrow.leaks:
-        return _whole(run, Verdict.LEAK)
+        return _whole(run, FieldStatus.LEAK)
     if narrow.unproved is not None:
         wide = replace(wide, keep=wide.keep | narrow.unproved)
         if wide.share < LEAST_ROOM:
-            wide = _whole(run, Verdict.NOT_EMPTY)
-    if narrow.background is None and wide.verdict not in (Verdict.FOUND, Verdict.NOT_EMPTY):
+            wide = _whole(run, FieldStatus.NOT_EMPTY)
+    if narrow.background is None and wide.status not in (FieldStatus.FOUND, FieldStatus.NOT_EMPTY):
         ring = search.around(islice(_outlines(run, blank, room=0), MOST_PROOFS))
         narrow = ring if ring.background is not None or ring.refuted else narrow
     if narrow.background is None:
-        unexplained = wide.verdict in (Verdict.NO_EDGE, Verdict.NARROW)
-        return _whole(run, Verdict.NOT_EMPTY) if narrow.refuted and unexplained else wide
-    if wide.verdict is Verdict.FOUND:
-        return Field(wide.keep & ~narrow.background, Verdict.FOUND, wide.fill)
-    return Field(~narrow.background, Verdict.FOUND, narrow.fill)
+        unexplained = wide.status in (FieldStatus.NO_EDGE, FieldStatus.NARROW)
+        return _whole(run, FieldStatus.NOT_EMPTY) if narrow.refuted and unexplained else wide
+    if wide.status is FieldStatus.FOUND:
+        return Field(wide.keep & ~narrow.background, FieldStatus.FOUND, wide.fill)
+    return Field(~narrow.background, FieldStatus.FOUND, narrow.fill)
 
 
 def _wide(run: Summary, blank: Mask, blank_value: float, declared: Mask | None) -> Field:
@@ -128,19 +128,19 @@ def _wide(run: Summary, blank: Mask, blank_value: float, declared: Mask | None) 
     tried: list[tuple[Field, Mask]] = []
     for blades, opening in islice(_candidates(run, blank), MOST_PROOFS):
         field = _prove(run, blades, blank, blank_value)
-        if field.verdict is Verdict.LEAK:
+        if field.status is FieldStatus.LEAK:
             return field
-        if field.verdict is Verdict.FOUND and not blades.face_two_ways and not _agrees(field, declared):
-            field = _whole(run, Verdict.ONE_SIDED)
+        if field.status is FieldStatus.FOUND and not blades.face_two_ways and not _agrees(field, declared):
+            field = _whole(run, FieldStatus.ONE_SIDED)
         if field.clean and blades.backing >= AMPLE_BACKING:
             return max([field, *(each for each, _ in tried if each.clean)], key=lambda each: each.share)
         tried.append((field, opening))
     # Once an edge has proved false, another is believed only if it raises no doubt and lies well beyond.
-    for refuted in [grown(opening, 2) for field, opening in tried if field.verdict is Verdict.NOT_EMPTY]:
+    for refuted in [grown(opening, 2) for field, opening in tried if field.status is FieldStatus.NOT_EMPTY]:
         tried = [(field, opening) for field, opening in tried if field.clean and opening[refuted].all()]
         if not tried:
-            return _whole(run, Verdict.NOT_EMPTY)
-    nothing = _whole(run, Verdict.NARROW if blank.any() else Verdict.NO_EDGE)
+            return _whole(run, FieldStatus.NOT_EMPTY)
+    nothing = _whole(run, FieldStatus.NARROW if blank.any() else FieldStatus.NO_EDGE)
     return max((field for field, _ in tried), key=lambda field: field.share, default=nothing)
 
 
@@ -205,26 +205,26 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     exposed = ~grown(blank, 1)
     shadow = ~blades.field(run.mean.shape, block=run.block, margin=fringe_pixels) & exposed
     if not shadow.any() or not inside.any():
-        return _whole(run, Verdict.NARROW)
+        return _whole(run, FieldStatus.NARROW)
     if blank.any() and _clipped_share(run, shadow, blank_value) > MOST_CLIPPED:
-        return _whole(run, Verdict.CLIPPED)
+        return _whole(run, FieldStatus.CLIPPED)
     levels = shadow_levels(run.mean[shadow], run.mean[inside])
     if levels is None:
-        return _whole(run, Verdict.NOT_DARK)
+        return _whole(run, FieldStatus.NOT_DARK)
     usual = levels.shadow
     findings = examine(run, shadow, ~inside & ~shadow & exposed, contrast=levels.contrast)
     if findings is None:
-        return _whole(run, Verdict.NARROW)
+        return _whole(run, FieldStatus.NARROW)
     if np.count_nonzero(findings.doubts) > MOST_DOUBT * np.count_nonzero(shadow):
-        return _whole(run, Verdict.NOT_EMPTY)
+        return _whole(run, FieldStatus.NOT_EMPTY)
     if blades.leak(run.darkest, clear_from=blades.edge.penumbra, step=max(1, run.block / 4)):
-        return _whole(run, Verdict.LEAK)
+        return _whole(run, FieldStatus.LEAK)
     lit = shadow & ~grown(findings.marks, 1) & (run.mean > usual + MOST_SCATTER * levels.contrast)
     doubts = _doubtful_points(run, blades, findings.doubts | lit, findings.marks)
     trusted = blades.clear_of(doubts)
     # When much of an edge proves false, the rest of it is no better.
     if len(doubts) and (not trusted.face_two_ways or trusted.directions < 0.6 * blades.directions):
-        return _whole(run, Verdict.NOT_EMPTY)
+        return _whole(run, FieldStatus.NOT_EMPTY)
     # An edge with no room behind it proves nothing: it may be a dark line along the image's border.
     trusted = trusted.shading(shadow | blank, block=run.block, depth=fringe_pixels + run.block)
     empty = grown(findings.examined, int(fringe_pixels / run.block) + 6) & exposed
@@ -233,12 +233,12 @@ def _prove(run: Summary, blades: Blades, blank: Mask, blank_value: float) -> Fie
     background = shaded & to_pixels(empty, run.block, shaded.shape)
     background &= ~to_pixels(faint_strokes(run, shadow, background), run.block, shaded.shape)
     if not background.any():
-        return _whole(run, Verdict.NOT_EMPTY)
+        return _whole(run, FieldStatus.NOT_EMPTY)
     if not blank.any() or blank_value > usual:
-        return Field(~background, Verdict.FOUND, round(usual), clean=not len(doubts))
+        return Field(~background, FieldStatus.FOUND, round(usual), clean=not len(doubts))
     flat = (run.brightest == blank_value) & (run.darkest == blank_value)
     background |= shaded & flat & to_pixels(~exposed, run.block, shaded.shape)
-    return Field(~background, Verdict.FOUND, round(blank_value), clean=not len(doubts))
+    return Field(~background, FieldStatus.FOUND, round(blank_value), clean=not len(doubts))
 
 
 def _clipped_share(run: Summary, shadow: Mask, black: float) -> float:

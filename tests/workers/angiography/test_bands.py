@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.inputs.angiograms import deepest_change, real_shadow, saving
-from workers.angiography.field import Verdict, find_field
+from workers.angiography.field import FieldStatus, find_field
 from workers.simulation.angiogram import Scene, Shape, simulate
 from workers.simulation.chest_phantom import phantom
 
@@ -142,7 +142,7 @@ def test_something_faint_in_a_band_is_kept(shape, height):
 def test_blades_that_let_anatomy_through_are_kept(background, leak):
     field = find_field(expose(BANDS, background=background, leak=leak, enhancement=0).frames)
     assert field.keep.all()
-    assert field.verdict in (Verdict.LEAK, Verdict.NOT_EMPTY)
+    assert field.status in (FieldStatus.LEAK, FieldStatus.NOT_EMPTY)
 
 
 def test_a_catheter_seen_through_one_blade_keeps_all_the_bands():
@@ -174,8 +174,8 @@ def test_faint_print_in_a_wide_shadow_is_kept(deviations):
 def test_a_shadow_whose_noise_is_clipped_to_black_is_kept():
     run = expose(RING, background=0.55, flat_beyond=70, scatter=0)
     black = np.median(run.frames[0][~run.field & (run.frames[0] > 0)])
-    assert find_field(run.frames).verdict is Verdict.FOUND
-    assert find_field((run.frames - black).clip(0).astype("u2")).verdict is Verdict.CLIPPED
+    assert find_field(run.frames).status is FieldStatus.FOUND
+    assert find_field((run.frames - black).clip(0).astype("u2")).status is FieldStatus.CLIPPED
 
 
 def test_a_blush_in_a_band_is_kept():

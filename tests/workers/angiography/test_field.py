@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from tests.support.inputs.angiograms import ANATOMY, anatomy, dice, read_frames
 from tests.support.peers.installed import corpus
-from workers.angiography.field import Verdict, find_field
+from workers.angiography.field import FieldStatus, find_field
 from workers.simulation.angiogram import Scene, Shape, simulate
 from workers.simulation.chest_phantom import phantom
 
@@ -93,7 +93,7 @@ def test_flat_patches_of_any_size_are_left_alone(patches, rows, columns):
 def test_an_image_with_no_collimator_is_kept_whole():
     field = find_field(expose(shape=Shape.NONE, dark_edge=0.05).frames)
     assert field.keep.all()
-    assert field.verdict is not Verdict.FOUND
+    assert field.status is not FieldStatus.FOUND
 
 
 def test_vignetting_is_not_a_collimator():
@@ -104,7 +104,7 @@ def test_vignetting_is_not_a_collimator():
 def test_an_edge_on_one_side_needs_the_header_to_agree():
     opening = COLUMNS >= 120
     frames = expose(body() * blurred(opening, 1.5), shape=Shape.NONE).frames
-    assert find_field(frames).verdict is Verdict.ONE_SIDED
+    assert find_field(frames).status is FieldStatus.ONE_SIDED
     assert find_field(frames, declared=ROWS >= 120).keep.all()
     assert_close_fit(find_field(frames, declared=opening), opening)
 
@@ -164,7 +164,7 @@ def test_a_shadow_that_lets_anatomy_through_is_kept():
     run = expose()
     field = find_field((run.frames + 300 * body()).astype("u2"))
     assert field.keep.all()
-    assert field.verdict is Verdict.NOT_EMPTY
+    assert field.status is FieldStatus.NOT_EMPTY
 
 
 def test_a_subtracted_run_is_kept_whole():

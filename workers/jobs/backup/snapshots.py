@@ -40,8 +40,8 @@ def take(database: Database, target: Path) -> None:
 
 
 def require_sound(snapshot: Connection, what: str) -> None:
-    if (verdict := snapshot.exec_driver_sql("PRAGMA integrity_check(1)").scalar_one()) != "ok":
-        raise BackupError(f"{what} is damaged: {verdict.splitlines()[-1]}")
+    if (check := snapshot.exec_driver_sql("PRAGMA integrity_check(1)").scalar_one()) != "ok":
+        raise BackupError(f"{what} is damaged: {check.splitlines()[-1]}")
     if databases.revision(snapshot) is None:
         raise BackupError(f"{what} holds no pacspress tables")
 

@@ -13,7 +13,7 @@ from workers.dicom.pixel_data import lossy
 from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import verify
 from workers.pipeline.angio import suppression
-from workers.pipeline.angio.suppression import Derivation, Plan
+from workers.pipeline.angio.suppression import Derivation, PreparedFrames
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.work import DeclinedError, Result, Work
 
@@ -24,11 +24,11 @@ SUBTRACTED_FRAMES = 2  # a pixel of a subtracted image has the error of the mask
 def compress(work: Work) -> Result:
     if obstacle := _obstacle(work):
         raise DeclinedError(obstacle)
-    plan = suppression.plan(work)
+    prepared = suppression.prepare(work)
     bound = _bound(work)
-    if bound and _is_worth_loss(work, plan.frames, bound):
-        return _write(work, plan, bound)
-    result = suppression.code(work, plan)
+    if bound and _is_worth_loss(work, prepared.frames, bound):
+        return _write(work, prepared, bound)
+    result = suppression.code(work, prepared)
     return result if result.fidelity is Fidelity.LOSSY else replace(result, max_error=0)
 
 
@@ -98,10 +98,10 @@ def _is_worth_loss(work: Work, frames: Frames, bound: int) -> bool:
     return True
 
 
-def _write(work: Work, plan: Plan, bound: int) -> Result:
-    frames, fmt = plan.frames, work.pixels.format
+def _write(work: Work, prepared: PreparedFrames, bound: int) -> Result:
+    frames, fmt = prepared.frames, work.pixels.format
     encoder = jpegls.near_lossless(fmt, bound)
-    changes = suppression.derived_labels(work, _derivation(plan, bound))
+    changes = suppression.derived_labels(work, _derivation(prepared, bound))
     labels.describe_coding(changes, work.source, encoder.photometric)
     # The labels come first in the file and hold the measured ratio, so the frames wait on disk.
     with tempfile.TemporaryFile(dir=work.output.parent) as coded:
@@ -122,10 +122,10 @@ def _encoded(encoder: FrameEncoder, frames: Frames, index: int) -> bytes:
         return encoder.encode(frame)
 
 
-def _derivation(plan: Plan, bound: int) -> Derivation:
+def _derivation(prepared: PreparedFrames, bound: int) -> Derivation:
     coding, settings = f"near-lossless JPEG-LS, each value within {bound}", f"bounded|{bound}"
-    if plan.derivation is None:
+    if prepared.derivation is None:
         return Derivation(f"Coded in {coding}", (labels.LOSSY_COMPRESSION,), settings)
-    before = plan.derivation
+    before = prepared.derivation
     codes = (*before.codes, labels.LOSSY_COMPRESSION)
     return Derivation(f"{before.description}; then coded in {coding}", codes, f"{before.settings}|{settings}")

@@ -7,7 +7,7 @@ from workers.pipeline.work import DeclinedError, Result, Work
 
 
 def compress(work: Work) -> Result:
-    return suppression.code(work, suppression.plan(work))
+    return suppression.code(work, suppression.prepare(work))
 
 
 def compress_progressive(work: Work) -> Result:
@@ -19,6 +19,6 @@ def compress_progressive(work: Work) -> Result:
         raise DeclinedError("layered JPEG 2000 cannot carry these pixels")
     if named not in ("auto", "jpeg2000"):
         work.notes.append(f"{named} has no quality layers, so jpeg2000 was used")
-    plan = suppression.plan(work, encoders[0])
-    lossless.write_frames(work, plan.frames, plan.changes, encoders[0])
-    return Result(plan.fidelity, encoders[0].codec, forced=named == "jpeg2000")
+    prepared = suppression.prepare(work, encoders[0])
+    lossless.write_frames(work, prepared.frames, prepared.changes, encoders[0])
+    return Result(prepared.fidelity, encoders[0].codec, forced=named == "jpeg2000")

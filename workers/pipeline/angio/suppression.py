@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from workers.angiography.field import Field, Verdict, find_field
+from workers.angiography.field import Field, FieldStatus, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
 from workers.dicom.instance import Instance
@@ -47,7 +47,7 @@ class Derivation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class PreparedFrames:
     """The frames to code, with the labels that are true of them."""
 
     frames: Frames
@@ -76,29 +76,29 @@ class Suppressed:
         return frame
 
 
-def untouched(work: Work) -> Plan:
-    return Plan(work.pixels, work.changes(), Fidelity.LOSSLESS)
+def untouched(work: Work) -> PreparedFrames:
+    return PreparedFrames(work.pixels, work.changes(), Fidelity.LOSSLESS)
 
 
-def code(work: Work, plan: Plan) -> Result:
-    """Write the planned frames as the `lossless` profile would."""
-    if plan.fidelity is Fidelity.LOSSLESS:
+def code(work: Work, prepared: PreparedFrames) -> Result:
+    """Write the prepared frames as the `lossless` profile would."""
+    if prepared.fidelity is Fidelity.LOSSLESS:
         return lossless.compress(work)
-    return lossless.code_frames(work, plan.frames, plan.changes, plan.fidelity)
+    return lossless.code_frames(work, prepared.frames, prepared.changes, prepared.fidelity)
 
 
 def is_coded_with_loss(work: Work) -> bool:
     return lossy.is_coded_with_loss(work.source)
 
 
-def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
+def prepare(work: Work, gauge: FrameEncoder | None = None) -> PreparedFrames:
     """Suppress the background if that is safe, and if coding with `gauge` shows it worth a new UID."""
     if obstacle := _obstacle(work):
         return _leave(work, obstacle)
     gauge = gauge or _quickest_encoder(work)
     field = _segment(work)
-    if field.verdict is not Verdict.FOUND:
-        return _leave(work, field.verdict.value)
+    if field.status is not FieldStatus.FOUND:
+        return _leave(work, field.status.value)
     frames = Suppressed(work.pixels, field)
     least = work.options.min_saving
     saving = _saving(work.pixels, frames, gauge, least, _label_bytes(work))
@@ -107,14 +107,14 @@ def plan(work: Work, gauge: FrameEncoder | None = None) -> Plan:
             work, f"it would save {max(saving, 0):.1%}, and the least worth a new UID is {least:.1%}"
         )
     method = work.options.segmentation
-    reason = field.verdict.value if method is Segmentation.SAFE else "it lies outside the ray-cast contour"
+    reason = field.status.value if method is Segmentation.SAFE else "it lies outside the ray-cast contour"
     work.mask = field.keep.astype(np.uint8) * np.uint8(255)
     work.suppression = Suppression(
         applied=True, segmentation=method, share=round(field.share, 4), saving=round(saving, 4), reason=reason
     )
     derivation = _derivation(work, field, gauge)
     exact = derivation._replace(description=f"{derivation.description}; all other pixels unchanged")
-    return Plan(frames, derived_labels(work, exact), _SEGMENTATIONS[method].fidelity, derivation)
+    return PreparedFrames(frames, derived_labels(work, exact), _SEGMENTATIONS[method].fidelity, derivation)
 
 
 def derived_labels(work: Work, derivation: Derivation) -> Changes:
@@ -134,7 +134,7 @@ def _quickest_encoder(work: Work) -> FrameEncoder:
     return selection.encoders_for(work.pixels.coding_format, [work.options.codec, *allowed, "jpegls"])[0]
 
 
-def _leave(work: Work, reason: str) -> Plan:
+def _leave(work: Work, reason: str) -> PreparedFrames:
     work.mask = np.full(work.pixels.format.shape[:2], 255, np.uint8)
     work.suppression = Suppression(
         applied=False, segmentation=work.options.segmentation, share=0, saving=0, reason=reason
@@ -167,7 +167,7 @@ def _segment(work: Work) -> Field:
         from workers.angiography.paper import RayCasting, paper_field  # SciPy is slow to load
 
         parameters = RayCasting(options.w1, options.w2, options.t, options.alpha, options.ray_step_degrees)
-        return Field(paper_field(work.pixels, parameters), Verdict.FOUND, fill=0)
+        return Field(paper_field(work.pixels, parameters), FieldStatus.FOUND, fill=0)
     # MONOCHROME1 is used both for inverted values and for the same values shown inverted.
     properties = chain([source], *functional_groups.macros(source, "FramePixelDataPropertiesSequence"))
     signs = (each.number("PixelIntensityRelationshipSign") for each in properties)

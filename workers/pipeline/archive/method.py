@@ -17,7 +17,7 @@ from workers.dicom.output import labels, writing
 from workers.dicom.pixel_data.pixels import Frames
 from workers.pipeline import lossless, verify
 from workers.pipeline.angio import suppression
-from workers.pipeline.angio.suppression import Plan
+from workers.pipeline.angio.suppression import PreparedFrames
 from workers.pipeline.archive import jpeg
 from workers.pipeline.models.angio import Transform
 from workers.pipeline.models.options import Options
@@ -37,8 +37,8 @@ def compress(work: Work) -> Result:
     named = options.codec != "auto" or options.transform is not Transform.AUTO
     if suppression.is_coded_with_loss(work) and not named:
         return _from_lossy(work)
-    plan = suppression.plan(work) if options.suppress else suppression.untouched(work)
-    standard, private = partial(suppression.code, work, plan), partial(_write_private, work, plan)
+    prepared = suppression.prepare(work) if options.suppress else suppression.untouched(work)
+    standard, private = partial(suppression.code, work, prepared), partial(_write_private, work, prepared)
     if not named or options.min_gain:
         return _smaller(work, standard, private)
     try:
@@ -95,19 +95,19 @@ def _codecs(options: Options) -> tuple[str, ...]:
     return options.codecs if "codecs" in options.model_fields_set else tuple(pictures.CODECS)
 
 
-def _write_private(work: Work, plan: Plan, path: Path) -> Result:
+def _write_private(work: Work, prepared: PreparedFrames, path: Path) -> Result:
     fmt, options = work.pixels.format, work.options
     if not group.carries(fmt):
         raise DeclinedError("the archive syntax carries only one or three samples of up to 16 bits")
-    groups = search.groups(len(plan.frames), fmt, options.group_frames)
-    codec, fragments = (_by_pixel_model if _suits_pixel_model(work) else _by_pictures)(work, plan, groups)
-    changes = plan.changes.copy()
+    groups = search.groups(len(prepared.frames), fmt, options.group_frames)
+    codec, fragments = (_by_pixel_model if _suits_pixel_model(work) else _by_pictures)(work, prepared, groups)
+    changes = prepared.changes.copy()
     labels.describe_coding(changes, work.source, fmt.photometric)
     labels.keep_lossy_history(changes, work.pixels)
     writing.write_instance(path, work.source, syntaxes.ARCHIVE, changes, writing.fragmented(fragments))
     with verify.read_back(path, work.source, changes) as decoded:
-        verify.require_equal(decoded, plan.frames)
-    return Result(plan.fidelity, codec, forced=options.codec != "auto")
+        verify.require_equal(decoded, prepared.frames)
+    return Result(prepared.fidelity, codec, forced=options.codec != "auto")
 
 
 def _suits_pixel_model(work: Work) -> bool:
@@ -118,22 +118,22 @@ def _suits_pixel_model(work: Work) -> bool:
     return not (named or is_huge or "codecs" in options.model_fields_set)
 
 
-def _by_pixel_model(work: Work, plan: Plan, groups: list[range]) -> tuple[str, Iterator[bytes]]:
+def _by_pixel_model(work: Work, prepared: PreparedFrames, groups: list[range]) -> tuple[str, Iterator[bytes]]:
     from workers.codecs.archive import pixels  # numba is slow to load
 
     fmt, fast = work.pixels.format, work.options.preset == "fast"
     mask = None if work.mask is None else work.mask != 0
 
     def coded(indices: range) -> bytes:
-        frames = np.fromiter(map(plan.frames.__getitem__, indices), (fmt.dtype, fmt.shape), len(indices))
+        frames = np.fromiter(map(prepared.frames.__getitem__, indices), (fmt.dtype, fmt.shape), len(indices))
         with registry.codec_errors("encoding with the pixel model"):
             return pixels.encode(frames, fmt, Kind.FAST_PIXELS if fast else Kind.PIXELS, mask, beat)
 
     return "pixel-model-fast" if fast else "pixel-model", map(coded, groups)
 
 
-def _by_pictures(work: Work, plan: Plan, groups: list[range]) -> tuple[str, Iterator[bytes]]:
-    fmt, options, frames = work.pixels.format, work.options, plan.frames
+def _by_pictures(work: Work, prepared: PreparedFrames, groups: list[range]) -> tuple[str, Iterator[bytes]]:
+    fmt, options, frames = work.pixels.format, work.options, prepared.frames
     transform = None if options.transform is Transform.AUTO else options.transform.value
     candidates = search.methods(_codecs(options), transform, frames=len(groups[-1]))
     if not candidates:

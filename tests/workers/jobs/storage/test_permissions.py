@@ -6,6 +6,9 @@ import pytest
 from tests.support.inputs.instances import write_instance
 from tests.support.product.forwarding import gateway
 from tests.workers.jobs.storage.test_store import finish, open_store, receive
+from workers import durable
+from workers.jobs.settings import StoreSettings
+from workers.jobs.storage.store import Store
 
 
 @pytest.fixture(autouse=True)
