@@ -41,12 +41,13 @@ def time_ratio(clip, anchor, options, kind):
 
 
 def means(clips, anchor, options, where="moving_db"):
-    """BD-rates over all loops and over the held-out ones, by PSNR and by SSIM; the CPU and clock time."""
+    """BD-rates over all loops and over each half, by PSNR and by SSIM; the CPU and clock time."""
     held_out = [clip for clip in clips if clip.name in HELD_OUT]
+    tuned_on = [clip for clip in clips if clip not in held_out]
     gains = (
         percent(mean_change(gain(clip, anchor, options, measure) for clip in some))
         for measure in ((where, "ssim_db") if where == "moving_db" else (where,))
-        for some in (clips, held_out)
+        for some in (clips, tuned_on, held_out)
     )
     times = (
         f"{geometric_mean(time_ratio(clip, anchor, options, kind) for clip in clips):.2f}" for kind in TIMES
@@ -56,8 +57,9 @@ def means(clips, anchor, options, where="moving_db"):
 
 def compare(clips, anchor, rivals, where="moving_db"):
     rows = [(name, *means(clips, anchor, options, where)) for name, options in rivals.items()]
-    by_ssim = ("By SSIM", "Held out") if where == "moving_db" else ()
-    print_table(("Coding", "BD-rate by PSNR", "Held out", *by_ssim, "CPU time", "Clock time"), rows)
+    halves = ("Tuned on", "Held out")
+    by_ssim = ("By SSIM", *halves) if where == "moving_db" else ()
+    print_table(("Coding", "BD-rate by PSNR", *halves, *by_ssim, "CPU time", "Clock time"), rows)
 
 
 def draw(path, clips, codings, where="moving_db"):

@@ -50,7 +50,7 @@ _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
     "default": (
         "medium",
         {"rd": 5, "fast-intra": 1, "ref": 2, "me": "dia", "subme": 1, "tskip": 1, "tskip-fast": 1}
-        | {"limit-refs": 3, "weightp": 0, "tu-inter-depth": 2},
+        | {"limit-refs": 3, "weightp": 0, "max-merge": 2},
     ),
     "slow": ("slower", {}),
 }
