@@ -19,7 +19,7 @@ def wanted(root: Path) -> dict[Path, str]:
     files = {
         root / "openapi" / "openapi.json": json.dumps(App().openapi(), indent=1, ensure_ascii=False) + "\n"
     }
-    for page in (root / "docs").glob("*.md"):
+    for page in (root / "docs").rglob("*.md"):
         files[page] = _BLOCK.sub(lambda block: block[1] + tables.named(block[2]) + block[3], page.read_text())
     return files
 

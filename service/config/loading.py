@@ -1,4 +1,8 @@
-"""Reading the settings: the file, then `PACSPRESS_*` variables, then the command line's flags."""
+"""Reading the settings: the file, then `PACSPRESS_*` variables, then the command line's flags.
+
+pydantic-settings cannot read these variables: it splits a name at every underscore or at a fixed number of
+them, whereas in `PACSPRESS_DESTINATIONS_PACS_STALLED_SECONDS` only the model tells where each part ends.
+"""
 
 import codecs
 import json

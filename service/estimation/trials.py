@@ -3,11 +3,10 @@
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from queue import SimpleQueue
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Self
 
@@ -18,8 +17,8 @@ from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
+from workers.sandbox.pool import SandboxPool
 from workers.sandbox.process import Sandbox, SandboxError
-from workers.sandbox.stoppable import StoppableSandbox
 
 _ROUND = 4
 """Units between two looks at the precision. It is fixed, so that the result is the same on any machine."""
@@ -43,9 +42,7 @@ class Trials:
 
     def __init__(self, candidates: Sequence[Candidate], jobs: int, scratch: Path) -> None:
         self._candidates, self._scratch = candidates, scratch
-        self._sandboxes = [StoppableSandbox() for _ in range(jobs)]
-        self._idle: SimpleQueue[Sandbox] = SimpleQueue()
-        self._pool = ThreadPoolExecutor(jobs)
+        self._pool = SandboxPool(jobs, "workers.pipeline.run")
         self._warm: set[tuple[Sandbox, Recipe]] = set()
         self._failures: Counter[int] = Counter()
         self.unavailable: Counter[str] = Counter()
@@ -57,17 +54,11 @@ class Trials:
         """Those that each candidate wrote."""
 
     def __enter__(self) -> Self:
-        for sandbox in self._sandboxes:
-            sandbox.start()
-            self._idle.put(sandbox)
+        self._pool.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        for sandbox in self._sandboxes:
-            sandbox.stop()
-        self._pool.shutdown(cancel_futures=True)
-        for sandbox in self._sandboxes:
-            sandbox.close()
+        self._pool.close()
 
     def run(self, population: Population, most: int, show: Callable[[str, int, int | None], None]) -> None:
         """Every stratum gets one unit, even where that is more than `most`."""
@@ -112,18 +103,16 @@ class Trials:
                 runs[recipe] = self._pool.submit(self._measure, unit.path, recipe, smallest.path)
         return {each.name: runs[each.recipe(*unit.kind)] for each in self._candidates}
 
-    def _measure(self, path: Path, recipe: Recipe, warm_up: Path) -> tuple[Report | None, float]:
+    def _measure(
+        self, sandbox: Sandbox, path: Path, recipe: Recipe, warm_up: Path
+    ) -> tuple[Report | None, float]:
         """A recipe's first run loads its libraries, which a whole collection pays for only once."""
-        sandbox = self._idle.get()
-        try:
-            if (sandbox, recipe) not in self._warm:
-                self._warm.add((sandbox, recipe))
-                self._compress(sandbox, warm_up, recipe)
-            before: float = sandbox.call("time:process_time")
-            report = self._compress(sandbox, path, recipe)
-            return report, max(0, sandbox.call("time:process_time") - before)
-        finally:
-            self._idle.put(sandbox)
+        if (sandbox, recipe) not in self._warm:
+            self._warm.add((sandbox, recipe))
+            self._compress(sandbox, warm_up, recipe)
+        before: float = sandbox.call("time:process_time")
+        report = self._compress(sandbox, path, recipe)
+        return report, max(0, sandbox.call("time:process_time") - before)
 
     def _compress(self, sandbox: Sandbox, path: Path, recipe: Recipe) -> Report | None:
         """None if it fails, as it then would in the service, which keeps the file."""

@@ -6,11 +6,9 @@ import shutil
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Generic, Self, TypeVar
 
 import typer
@@ -20,8 +18,8 @@ from service.cli.files.inputs import Input
 from workers import durable
 from workers.dicom.errors import DicomError, NotDicomError
 from workers.machine import usable_cores
+from workers.sandbox.pool import SandboxPool
 from workers.sandbox.process import Sandbox, SandboxError
-from workers.sandbox.stoppable import StoppableSandbox
 
 T = TypeVar("T")
 
@@ -47,24 +45,15 @@ class Batch:
 
     def __init__(self, inputs: Sequence[Input], jobs: int | None, preload: str, output: Path) -> None:
         self._inputs, self._output = inputs, output
-        count = max(1, min(jobs or usable_cores(), len(inputs)))
-        self._sandboxes = [StoppableSandbox(preload) for _ in range(count)]
-        self._idle: SimpleQueue[Sandbox] = SimpleQueue()
-        self._pool = ThreadPoolExecutor(len(self._sandboxes))
+        self._pool = SandboxPool(max(1, min(jobs or usable_cores(), len(inputs))), preload)
         self._held = ExitStack()
 
     def __enter__(self) -> Self:
-        for sandbox in self._sandboxes:
-            sandbox.start()
-            self._idle.put(sandbox)
+        self._pool.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        for sandbox in self._sandboxes:
-            sandbox.stop()
-        self._pool.shutdown(cancel_futures=True)
-        for sandbox in self._sandboxes:
-            sandbox.close()
+        self._pool.close()
         self._held.close()
 
     def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
@@ -82,12 +71,11 @@ class Batch:
                 if not ending.foreign:
                     yield ending
 
-    def _attempt(self, work: Callable[[Sandbox, Input], T], source: Input) -> Ending[T]:
+    def _attempt(self, sandbox: Sandbox, work: Callable[[Sandbox, Input], T], source: Input) -> Ending[T]:
         if source.obstacle:
             return Ending(source, problem=source.obstacle)
-        sandbox, readable = self._idle.get(), source
+        readable = source
         with ExitStack() as scratch:
-            scratch.callback(self._idle.put, sandbox)
             try:
                 if source.member:
                     readable = replace(source, path=scratch.enter_context(_scratch(self._output)) / "input")
