@@ -1,4 +1,4 @@
-# One container a role, on PostgreSQL and Redis. See docs/deployment.md for the variables.
+# One container a role, on PostgreSQL and Redis. See docs/tasks/deployment.md for the variables.
 name: pacspress
 
 x-pacspress: &pacspress

@@ -1,19 +1,25 @@
-"""Runs every benchmark in turn, or those that are named: `make bench ARGS="throughput lossless"`."""
+"""Runs every benchmark in turn, or those that are named: `python -m benchmarks [NAME]... [ARGUMENT]...`."""
 
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 
 def main():
-    modules = sorted(Path(__file__).parent.glob("[a-z]*.py"))
-    known = [path.stem for path in modules if '__name__ == "__main__"' in path.read_text()]
-    if unknown := set(sys.argv[1:]) - set(known):
-        sys.exit(f"there is no benchmark {', '.join(sorted(unknown))}; there are {', '.join(known)}")
+    known = {
+        path.stem: f"benchmarks.{path.parent.name}.{path.stem}"
+        for path in sorted(Path(__file__).parent.glob("*/[a-z]*.py"))
+        if '__name__ == "__main__"' in path.read_text()
+    }
+    names = list(takewhile(known.__contains__, sys.argv[1:]))
+    arguments = sys.argv[1 + len(names) :]
+    if arguments and len(names) != 1:
+        sys.exit(f"there is no benchmark {arguments[0]}; there are {', '.join(known)}")
     failed = []
-    for name in sys.argv[1:] or known:
+    for name in names or known:
         print(f"## {name}\n", flush=True)
-        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+        if subprocess.run([sys.executable, "-m", known[name], *arguments]).returncode:
             failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
 

@@ -69,7 +69,7 @@ class Failure:
     cause: str
 
     def __str__(self):
-        replay = f"python -m benchmarks.fuzz {self.target} --seed {self.seed} --replay {self.number}"
+        replay = f"python -m benchmarks fuzz {self.target} --seed {self.seed} --replay {self.number}"
         return f"{self.target}, seed {self.seed}, input {self.number}: {self.cause}\nReplay: {replay}"
 
 

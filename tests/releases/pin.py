@@ -5,10 +5,10 @@ import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.angiograms import write_run
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.product.services import Running, pacspress
 from workers import VERSION
 from workers.simulation.angiogram import Scene, simulate

@@ -9,10 +9,10 @@ from PIL import Image
 from playwright.sync_api import expect
 from pydicom import uid
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs import codestreams
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.inputs.ultrasound_loops import palette
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed, ohif
 from tests.support.peers.dicomweb import (
     ANY_SYNTAX,

@@ -1,4 +1,4 @@
-"""Which form of an instance goes to which destination. docs/forwarding.md shows these tables."""
+"""Which form of an instance goes to which destination. docs/reference/forwarding.md shows these tables."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

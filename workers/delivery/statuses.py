@@ -1,4 +1,4 @@
-"""What each answer of a destination means for a delivery. docs/forwarding.md shows these tables."""
+"""What each answer of a destination means for a delivery. docs/reference/forwarding.md shows these tables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

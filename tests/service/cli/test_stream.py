@@ -12,9 +12,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from benchmarks.ultrasound_phantom import echo
 from service.cli.stream import stream
 from tests.support.inputs.ultrasound_loops import compress, played, psnr, write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 
 FRAMES = np.ascontiguousarray(echo(12).grey[:, 64:160, 192:320])

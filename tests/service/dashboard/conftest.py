@@ -5,9 +5,9 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.instances import write_instance
 from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 from tests.support.product.services import PATIENCE_SECONDS, Running
 from workers.jobs.access import tokens

@@ -182,5 +182,10 @@ def test_with_no_file_to_read_the_settings_stay(tmp_path, caplog, name, words):
 
 
 def test_the_manual_lists_what_is_reloaded():
-    section = (ROOT / "docs/configuration.md").read_text().partition("## Reloading")[2].partition("\n## ")[0]
+    section = (
+        (ROOT / "docs/reference/configuration.md")
+        .read_text()
+        .partition("## Reloading")[2]
+        .partition("\n## ")[0]
+    )
     assert [key for key in RELOADED if f"`{key}`" not in section] == []

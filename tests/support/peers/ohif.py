@@ -56,10 +56,10 @@ class _Files(SimpleHTTPRequestHandler):
 
 @contextmanager
 def served(port, root):
-    """With the data source that docs/dicomweb.md gives. Its own two scripts would reach for public hosts."""
+    """With the data source that the manual gives. Its own two scripts would reach for public hosts."""
     if not (FOLDER / "index.html").exists():
         pytest.skip("OHIF is not unpacked; run make ohif")
-    manual = (installed.ROOT / "docs/dicomweb.md").read_text()
+    manual = (installed.ROOT / "docs/reference/dicomweb.md").read_text()
     source = manual.split("```js\n")[1].split("```")[0].replace("https://pacspress.example/dicom-web", root)
     config = {"routerBasename": "/", "extensions": [], "modes": [], "showStudyList": True}
     config |= {"maxNumberOfWebWorkers": 1, "investigationalUseDialog": {"option": "never"}}

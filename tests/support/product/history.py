@@ -3,10 +3,10 @@
 from fastapi.testclient import TestClient
 from sqlalchemy import update
 
-from benchmarks import dashboard_history
 from service.api import app
 from service.api.context import Context
 from service.config.model import Config
+from tests.support.inputs import job_history
 from workers.jobs.database import tables
 from workers.jobs.storage.store import Store
 
@@ -15,10 +15,10 @@ class History:
     """`jobs` are the rows, oldest first."""
 
     def __init__(self, folder, count=0, settings=None, **shape):
-        places = {dashboard_history.DESTINATION: {"url": (folder / "pacs").as_uri()}}
+        places = {job_history.DESTINATION: {"url": (folder / "pacs").as_uri()}}
         config = Config.model_validate({"data": folder / "data", "destinations": places, **(settings or {})})
         self.store = Store.open(config)
-        self.jobs = dashboard_history.fill(self.store, count, **shape) if count else []
+        self.jobs = job_history.fill(self.store, count, **shape) if count else []
         application = app.create(Context.of(config, self.store))
         self.http = TestClient(application, base_url="http://127.0.0.1", client=("127.0.0.1", 1))
 

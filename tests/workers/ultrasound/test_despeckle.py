@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage
 
-from benchmarks.ultrasound_phantom import echo
+from tests.support.inputs.ultrasound_phantom import echo
 from workers.ultrasound.despeckle import FILTERS, Despeckler, hybrid_median, lsmv, noise_level, srad
 from workers.ultrasound.scene import Scene
 from workers.ultrasound.survey import survey

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.ultrasound_phantom import carotid
-from benchmarks.ultrasound_regions import dice
+from benchmarks.ultrasound.ultrasound_regions import dice
+from tests.support.inputs.ultrasound_phantom import carotid
 from tests.support.peers import installed
 from workers.ultrasound.plaque import extent, outlines_from_flow, track
 from workers.ultrasound.shapes import filled, grown

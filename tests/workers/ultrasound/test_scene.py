@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from benchmarks.ultrasound_phantom import carotid, echo
+from tests.support.inputs.ultrasound_phantom import carotid, echo
 from workers.ultrasound.scene import Layout, Scene
 from workers.ultrasound.survey import survey
 from workers.ultrasound.tiers import Tier, TierMap

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.stats import entropy
 
-from benchmarks.ultrasound_phantom import echo
+from tests.support.inputs.ultrasound_phantom import echo
 from workers.ultrasound import texture
 from workers.ultrasound.blocks import split
 

@@ -1,1 +1,1 @@
-"""Dropping an original once its very bytes have been rebuilt from the result. See docs/compaction.md."""
+"""Dropping an original once its very bytes have been rebuilt: see docs/reference/compaction.md."""

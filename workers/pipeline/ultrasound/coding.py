@@ -14,7 +14,7 @@ from workers.pipeline import verify
 from workers.pipeline.models.ultrasound import UltrasoundOptions, VideoQuality
 from workers.pipeline.ultrasound.attributes.table import describe_video
 from workers.pipeline.ultrasound.measure import Measurement, measure, paired
-from workers.pipeline.ultrasound.plan import Plan
+from workers.pipeline.ultrasound.plan import CodingPlan
 from workers.pipeline.ultrasound.target import AIM_DB, TOLERANCE_DB, Search, at_qp
 from workers.pipeline.ultrasound.trial import estimate_qp, trial_psnr_db
 from workers.pipeline.work import DeclinedError, Work
@@ -29,13 +29,13 @@ _METHODS = {"hevc": "ISO_23008_2", "h264": "ISO_14496_10"}
 @dataclass(frozen=True)
 class _Job:
     work: Work
-    plan: Plan
+    plan: CodingPlan
 
     def ratio(self, video_bytes: int) -> float:
         return labels.decoded_bytes(self.work.pixels.format, len(self.work.pixels)) / video_bytes
 
 
-def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
+def code_to_floors(work: Work, plan: CodingPlan) -> VideoQuality:
     job, options = _Job(work, plan), work.options
     settings, first_miss = _after_trial(job)
     for attempt in range(1, MAX_ATTEMPTS + 1):
@@ -54,7 +54,7 @@ def code_to_floors(work: Work, plan: Plan) -> VideoQuality:
     raise DeclinedError(f"however finely it was coded, {miss}")
 
 
-def code_to_target(work: Work, plan: Plan, target_db: float) -> VideoQuality:
+def code_to_target(work: Work, plan: CodingPlan, target_db: float) -> VideoQuality:
     """The smallest of the codings tried that reaches `target_db` and the floors."""
     job, options = _Job(work, plan), work.options
     estimate = estimate_qp(plan, max(target_db, options.min_psnr) + AIM_DB, work.output.parent)

@@ -9,7 +9,7 @@ from workers.pipeline.models.report import Fidelity
 from workers.pipeline.ultrasound.attributes import table
 from workers.pipeline.ultrasound.coding import code_to_floors, code_to_target
 from workers.pipeline.ultrasound.loop import read_loop
-from workers.pipeline.ultrasound.plan import Plan, settings_for
+from workers.pipeline.ultrasound.plan import CodingPlan, settings_for
 from workers.pipeline.work import DeclinedError, Result, Work
 
 
@@ -38,7 +38,7 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False, only_watched
     if options.codec in ("hevc", "h264"):
         codec = options.codec
     loop = read_loop(work.pixels, only_watched=only_watched)
-    plan = Plan(loop, options, settings_for(options, codec, resilient=resilient))
+    plan = CodingPlan(loop, options, settings_for(options, codec, resilient=resilient))
     try:
         level_for(codec, plan.loop.geometry)
         target_db = options.target_psnr

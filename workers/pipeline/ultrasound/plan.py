@@ -37,7 +37,7 @@ def settings_for(options: UltrasoundOptions, codec: Codec, *, resilient: bool = 
 
 
 @dataclass(frozen=True)
-class Plan:
+class CodingPlan:
     """Each part is worked out once, when it is first needed."""
 
     loop: Loop

@@ -13,7 +13,7 @@ from workers.codecs.video.planes import Picture
 from workers.codecs.video.settings import Settings
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.measure import measure, paired
-from workers.pipeline.ultrasound.plan import Plan
+from workers.pipeline.ultrasound.plan import CodingPlan
 from workers.sandbox.process import beat
 from workers.ultrasound.spectrum import Spectrum
 from workers.ultrasound.survey import grey
@@ -34,7 +34,7 @@ class Estimate:
     db_per_qp: float
 
 
-def trial_psnr_db(plan: Plan, settings: Settings, part: Loop, folder: Path) -> float:
+def trial_psnr_db(plan: CodingPlan, settings: Settings, part: Loop, folder: Path) -> float:
     """What the top tier of `part` reaches."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         path = Path(scratch) / "trial.mp4"
@@ -44,7 +44,7 @@ def trial_psnr_db(plan: Plan, settings: Settings, part: Loop, folder: Path) -> f
             return measure(pairs, plan.tiers, plan.despeckler, len(part.pictures)).tiers[0].psnr_db
 
 
-def estimate_qp(plan: Plan, psnr_db: float, folder: Path) -> Estimate:
+def estimate_qp(plan: CodingPlan, psnr_db: float, folder: Path) -> Estimate:
     """The QP at which the top tier reaches `psnr_db`.
 
     Tiles of the top tier are coded through all frames. Their spectrum then tells how far the encoder is from
@@ -62,7 +62,7 @@ def estimate_qp(plan: Plan, psnr_db: float, folder: Path) -> Estimate:
     return Estimate(qp, of_whole.psnr_db(qp - 0.5) - of_whole.psnr_db(qp + 0.5))
 
 
-def _sample(plan: Plan, path: Path) -> tuple[Plan, Spectrum, Spectrum]:
+def _sample(plan: CodingPlan, path: Path) -> tuple[CodingPlan, Spectrum, Spectrum]:
     """A plan for tiles laid side by side, their spectrum, and that of the whole top tier."""
     whole, frames = plan.tiers, len(plan.loop.pictures)
     corners = _corners(whole)
@@ -82,7 +82,7 @@ def _sample(plan: Plan, path: Path) -> tuple[Plan, Spectrum, Spectrum]:
                 of_sample.add(tiled(luma))
     loop = Loop(_Stored(path, frames), tiers.tiers.shape, plan.loop.durations_ms)
     options = plan.options.model_copy(update={"despeckle": "none"})
-    return Plan(loop, options, plan.settings, tiers), of_sample, of_whole
+    return CodingPlan(loop, options, plan.settings, tiers), of_sample, of_whole
 
 
 def _corners(tiers: TierMap) -> list[tuple[int, int]]:

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydicom.fileset import FileSet
 
-from benchmarks.ultrasound_phantom import echo
 from service.cli.files import inputs
 from service.cli.files.zip_members import Member
 from tests.service.cli.test_commands import reports
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.inputs.ultrasound_loops import write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.product.services import pacspress
 
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.ultrasound_loss import Stream
-from benchmarks.ultrasound_measures import Clip
-from benchmarks.ultrasound_phantom import carotid, echo
+from benchmarks.ultrasound.ultrasound_loss import Stream
+from benchmarks.ultrasound.ultrasound_measures import Clip
 from tests.support.inputs.ultrasound_loops import probe, psnr
+from tests.support.inputs.ultrasound_phantom import carotid, echo
 from tests.support.peers import installed
 from workers.codecs.video import decode
 from workers.codecs.video.decoder import decode_planes

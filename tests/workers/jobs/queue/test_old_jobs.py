@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from sqlalchemy import event, update
 
-from benchmarks import dashboard_history
+from tests.support.inputs import job_history
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.product.stores import add, rows, settings
 from tests.workers.jobs.storage.test_store import deliver, finish, receive
@@ -113,7 +113,7 @@ def test_an_instance_is_stored_though_retention_takes_its_folder_just_before(sto
 
 def test_the_scans_do_not_read_the_jobs_whose_files_are_gone(tmp_path):
     store = Store.open(settings(tmp_path, originals_days=0, results_days=0, jobs_days=400))
-    dashboard_history.fill(store, 2000)
+    job_history.fill(store, 2000)
     steps = []
     event.listen(
         store.database.engine,

@@ -3,7 +3,6 @@ import pydicom
 import pytest
 from pydicom.dataelem import DataElement
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.ultrasound_loops import (
     compress,
     item,
@@ -14,6 +13,7 @@ from tests.support.inputs.ultrasound_loops import (
     voi_lut,
     write_loop,
 )
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels

@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks.ultrasound_phantom import echo
+from tests.support.inputs.ultrasound_phantom import echo
 from workers.codecs.video.planes import to_planes
 from workers.pipeline.ultrasound.measure import measure
 from workers.ultrasound.tiers import TierMap

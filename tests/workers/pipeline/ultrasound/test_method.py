@@ -7,8 +7,8 @@ import pydicom
 import pytest
 from pydicom.pixels import convert_color_space
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.ultrasound_loops import compress, palette, played, probe, psnr, video_of, write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 from workers.pipeline.ultrasound import plan
 

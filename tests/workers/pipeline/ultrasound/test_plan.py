@@ -8,9 +8,9 @@ import pydicom
 import pytest
 from pydicom.dataset import Dataset
 
-from benchmarks.ultrasound_measures import Clip
-from benchmarks.ultrasound_phantom import carotid, echo
+from benchmarks.ultrasound.ultrasound_measures import Clip
 from tests.support.inputs.ultrasound_loops import compress, played, psnr, video_of, write_loop
+from tests.support.inputs.ultrasound_phantom import carotid, echo
 from tests.support.peers import installed
 from workers.ultrasound.training_set import speckle
 

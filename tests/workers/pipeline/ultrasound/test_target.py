@@ -4,8 +4,8 @@ import numpy as np
 import pydicom
 import pytest
 
-from benchmarks.ultrasound_phantom import carotid
 from tests.support.inputs.ultrasound_loops import compress, played, psnr, write_loop
+from tests.support.inputs.ultrasound_phantom import carotid
 from workers.pipeline.ultrasound.target import Search
 
 FRAMES = carotid(6, 128, 192).frames

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.ultrasound_loops import compress, probe, video_of, write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from workers.dicom.instance import Instance
 from workers.dicom.output.labels import Changes
 from workers.dicom.output.writing import write_instance

@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 from pydicom.pixels import apply_color_lut
 
-from benchmarks.ultrasound_phantom import echo
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.inputs.ultrasound_loops import compress, played, write_loop
+from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 from workers.viewing import open_images
 from workers.viewing.dashboard import rendering

@@ -1,0 +1,1 @@
+"""Background suppression, and bounded error."""

@@ -1,0 +1,1 @@
+"""The bytes that a gateway and an archive leave on a site's disks."""

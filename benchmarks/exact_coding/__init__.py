@@ -1,0 +1,1 @@
+"""Size and speed of the `lossless` and `archive` profiles."""

@@ -1,0 +1,1 @@
+"""Estimating and pulling what a PACS already holds."""

@@ -1,0 +1,1 @@
+"""How soon searches, viewers and the dashboard are answered."""

@@ -1,0 +1,1 @@
+"""The service's throughput and growth, beside Orthanc."""

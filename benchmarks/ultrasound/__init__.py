@@ -1,0 +1,1 @@
+"""Ultrasound loops as video."""
