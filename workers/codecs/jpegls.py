@@ -1,4 +1,4 @@
-"""JPEG-LS (ITU-T T.87), by CharLS."""
+"""JPEG-LS (ITU-T T.87), by CharLS. A process that codes much uses `jpegls_encoder` for one component."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,6 +19,7 @@ from workers.codecs.base import (
 )
 from workers.codecs.bindings import charls
 from workers.codecs.inspection import jpeg_markers
+from workers.codecs.jpegls_encoder import loading
 
 _BY_PLANE, _BY_LINE, _BY_SAMPLE = 0, 1, 2
 LOSSY_METHOD = "ISO_14495_1"
@@ -56,11 +57,17 @@ def _encoders(fmt: PixelFormat) -> list[FrameEncoder]:
             "jpegls",
             syntaxes.JPEGLS_LOSSLESS,
             fmt.photometric,
-            partial(encode, precision, mode),
+            partial(_encode_quickest, precision, mode),
             usual=mode == modes[0],
         )
         for mode in modes
     ]
+
+
+def _encode_quickest(precision: int, interleave: int, frame: Frame) -> bytes:
+    if ours := loading.encoder_for(frame, precision):
+        return ours(as_unsigned(frame), precision)
+    return encode(precision, interleave, frame)
 
 
 def encode(

@@ -32,7 +32,7 @@ class Compressor:
 
     def __init__(self, store: Store, publisher: Publisher, name: str) -> None:
         self._store, self._name, self._recorder = store, name, Recorder(publisher)
-        self._sandbox = StoppableSandbox(niceness=NICENESS)
+        self._sandbox = StoppableSandbox("workers.pipeline.in_worker", niceness=NICENESS)
         self._busy, self._changing = threading.Lock(), threading.Lock()
         self._closed = False
         self.job: Job | None = None
