@@ -17,6 +17,7 @@ from workers.tasks.publisher import Publisher
 _OVERDUE_SECONDS = 2
 _MAX_REPUBLISHED = 20_000
 _MIN_TIDY_SECONDS, _MAX_TIDY_SECONDS = 5, 900
+_DELETION_SECONDS = 0.01
 _STALL_LOG_SECONDS = 300
 _STALLS = {
     "destination stalled": destinations.oldest_pending,
@@ -70,15 +71,22 @@ class Sweeper:
                     logs.warning(event, destination=name, job=wait.job_id, seconds=seconds, cause=wait.cause)
 
     def tidy(self) -> None:
-        """Apply retention and clear scratch, taking a fiftieth of the time unless there is much to delete."""
+        """Apply retention and clear scratch."""
         if (started := time.monotonic()) < self._tidy_at:
             return
-        if count := retention.apply(self._store):
-            logs.info("retention deleted files", jobs=count)
-        if count := old_jobs.remove(self._store):
-            logs.info("retention removed old jobs", jobs=count)
+        if emptied := retention.apply(self._store):
+            logs.info("retention deleted files", jobs=emptied)
+        if removed := old_jobs.remove(self._store):
+            logs.info("retention removed old jobs", jobs=removed)
         if not self._tidy_at:  # those that release 0.1.0, or a killed process, left behind
             retention.remove_empty_folders(self._store.files.root)
         self._store.files.clear_scratch()
-        rest = max(_MIN_TIDY_SECONDS, 50 * (time.monotonic() - started))
-        self._tidy_at = time.monotonic() + min(rest, _MAX_TIDY_SECONDS)
+        self._tidy_at = time.monotonic() + seconds_until_tidying(
+            time.monotonic() - started, emptied + removed
+        )
+
+
+def seconds_until_tidying(last_seconds: float, deletions: int) -> float:
+    """Searching takes a fiftieth of the time. Deleting is not counted, or files would pile up."""
+    searching = last_seconds - deletions * _DELETION_SECONDS
+    return min(max(_MIN_TIDY_SECONDS, 50 * searching), _MAX_TIDY_SECONDS)
