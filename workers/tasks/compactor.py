@@ -18,7 +18,7 @@ from workers.pipeline.models.options import OptionError
 from workers.sandbox.process import SandboxError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 
-NICENESS = 10
+NICENESS = 15
 _IDLE_SECONDS = 60
 _MOST_INTERRUPTIONS = 50
 _RETRY_SECONDS = 5

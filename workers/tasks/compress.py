@@ -23,7 +23,7 @@ from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 from workers.tasks.publisher import Publisher
 from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
 
-NICENESS = 5
+NICENESS = 10
 """Codecs run at a lower priority than the listener and the API, for which a scanner is waiting."""
 
 

@@ -1,4 +1,4 @@
-"""Whether this process uses our encoder yet. Loading it takes 0.4 s and 100 MB, which a few frames do not repay."""
+"""When a process loads our encoder. That takes 0.4 s and 100 MB, which a few frames do not repay."""
 
 from collections.abc import Callable
 from functools import cache

@@ -113,8 +113,8 @@ def _model_row(
 ) -> None:
     """A.3 and A.4.1. Context 0 starts a run.
 
-    An error has its context's sign, and lacks the bias correction. A floor is the least correction that leaves
-    the prediction within the samples' range.
+    An error has its context's sign, and lacks the bias correction. A floor is the least correction that
+    leaves the prediction within the samples' range.
     """
     t1, t2, t3 = _int32(thresholds[0]), _int32(thresholds[1]), _int32(thresholds[2])
     for x in range(len(row) - 2):
