@@ -1,3 +1,3 @@
 """Compression, verification, storage and forwarding."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"

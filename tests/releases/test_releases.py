@@ -1,5 +1,6 @@
 """What each release stored, killed in the middle of its work, opens whole in this one."""
 
+import hashlib
 import json
 import tarfile
 from pathlib import Path
@@ -38,6 +39,9 @@ def test_a_site_of_an_earlier_release_opens_and_finishes_its_deliveries(release,
     for job in seen["jobs"]:
         now = service.get(f"/api/v1/jobs/{job['id']}").json()
         assert still_holds(now, job), now
+        for kind in ("original", "result"):
+            content = service.get(f"/api/v1/jobs/{job['id']}/{kind}").content
+            assert hashlib.sha256(content).hexdigest() == job[f"{kind}_sha256"]
         service.get(f"/jobs/{job['id']}")
         difference = service.get(f"/api/v1/jobs/{job['id']}/frames/1/difference")
         assert (difference.headers["Pacspress-Largest-Difference"] == "0") == (job["fidelity"] == "lossless")
