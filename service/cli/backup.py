@@ -28,7 +28,6 @@ def create(
 ) -> None:
     """Make a backup, or bring one up to date. The service may keep running."""
     from workers.jobs.backup.create import create as run
-    from workers.jobs.storage.files import MB
 
     config = load_config(config_file, {"data": data})
     with store_errors():
@@ -37,7 +36,7 @@ def create(
         typer.echo(f"{describe(finding)}; the backup has {'a' if is_safe else 'no'} good copy", err=True)
     typer.echo(
         f"{printable(folder)} holds {made.jobs:,} jobs and {made.files:,} files: {made.copied_files:,} copied"
-        f" ({made.copied_bytes / MB:,.1f} MB), {made.removed_files:,} removed"
+        f" ({made.copied_bytes / 1e6:,.1f} MB), {made.removed_files:,} removed"
     )
     if made.damaged:
         fail(f"the backup was made, but {len(made.damaged):,} of the store's files failed the check")
