@@ -77,9 +77,10 @@ def from_orthanc(folder, paths, jobs, runs):
         with orthanc(folder / "orthanc", **ORTHANC, **OWN_JPEGLS) as pacs:
             if number:
                 return [or_nothing(pacs, job) for job in jobs]
-            return [pacs.post("/instances", content=path.read_bytes()).raise_for_status() for path in paths]
+            return [pacs.post("/instances", content=path.read_bytes()) for path in paths]
 
     def or_nothing(pacs, job):
+        """It refuses to store one of the loops."""
         try:
             return view(pacs, job)
         except httpx.HTTPError:
@@ -94,13 +95,8 @@ def row(path, job, *servers):
         timing = timing_of(instance, job["frames"])
     first = [f"{statistics.median(seconds for seconds, _ in runs):.2f}" for runs in servers]
     rates = [f"{statistics.median(rate for _, rate in runs):.0f}" for runs in servers]
-    return (
-        path.stem,
-        size,
-        *first,
-        f"{1000 / statistics.mean(timing.steps_ms):.0f}" if timing else "–",
-        *rates,
-    )
+    plays = f"{1000 / statistics.mean(timing.steps_ms):.0f}" if timing else "nan"
+    return path.stem, size, *(each.replace("nan", "–") for each in (*first, plays, *rates))
 
 
 def main():
