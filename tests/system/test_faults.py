@@ -291,8 +291,9 @@ def test_a_full_disk_refuses_new_instances_and_loses_none(serve, scanner, pacs, 
 def test_a_job_whose_files_cannot_be_used_for_a_while_is_retried(serve, scanner, pacs):
     service = serve(site(pacs))
     job, _, codec = running_job(service, scanner)
-    for folder in (service.data / "scratch").iterdir():
-        shutil.rmtree(folder)
+    # The worker makes its output folder a moment after it has claimed the job.
+    (folder,) = until(lambda: list((service.data / "scratch").iterdir()))
+    shutil.rmtree(folder)
     codec.resume()
     assert service.done(job)["outcome"] == "compressed"
     assert service.events("job waits for the disk")
