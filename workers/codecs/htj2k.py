@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import imagecodecs
 import numpy as np
@@ -46,7 +46,7 @@ def _encode(fmt: PixelFormat, progressive: bool, frame: Frame) -> bytes:
         reversible=True,
         rgb=fmt.samples == 3,
         planar=False,
-        resolutions=levels,
+        resolutions=levels + _resolutions_over_levels(),
         tlm=progressive,
         tilepart=imagecodecs.HTJ2K.TILEPART.RESOLUTIONS if progressive else None,
     )
@@ -56,6 +56,14 @@ def _encode(fmt: PixelFormat, progressive: bool, frame: Frame) -> bytes:
     for sample in range(fmt.samples):
         header[jpeg2000_markers.FIRST_COMPONENT + 3 * sample] = (fmt.signed << 7) | (fmt.precision - 1)
     return b"".join((header, rest))
+
+
+@cache
+def _resolutions_over_levels() -> int:
+    """Older bindings take `resolutions` for the number of decompositions, and newer ones for one more."""
+    asked = 3
+    coded = imagecodecs.htj2k_encode(np.zeros((16, 16), np.uint8), reversible=True, resolutions=asked)
+    return asked - jpeg2000_markers.read_header(bytes(coded)).decompositions
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:

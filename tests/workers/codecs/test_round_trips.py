@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pydicom
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pydicom.encaps import get_frame
 
@@ -67,6 +67,7 @@ def test_every_codec_in_the_registry_is_covered_here():
 @given(image=images())
 def test_any_depth_sign_colour_and_size_comes_back_exactly(codec, image, tmp_path):
     frames, described = image
+    assume(not codec.startswith("htj2k") or min(frames.shape[1:3]) > 1)  # the next test has those
     source = write_instance(tmp_path / "in.dcm", frames, **described)
     report, result = compressed(source, codec=codec)
 
@@ -75,6 +76,17 @@ def test_any_depth_sign_colour_and_size_comes_back_exactly(codec, image, tmp_pat
     assert np.array_equal(decoders.by_pydicom(restored(result)), frames)
     if codec != "jpegxl":
         assert np.array_equal(decoders.by_pydicom(result), frames)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 300), (1, 300, 1)])
+@pytest.mark.parametrize("codec", ["htj2k", "htj2k-rpcl"])
+def test_a_single_row_or_column_that_htj2k_may_miscode_keeps_its_pixels(codec, shape, tmp_path):
+    """Newer bindings code it with no wavelet, and OpenJPH then loses the lowest value."""
+    frames = np.zeros(shape, np.uint8)
+    report, result = compressed(write_instance(tmp_path / "in.dcm", frames), codec=codec)
+
+    assert report.transfer_syntax == SYNTAXES[codec] or f"{codec} was rejected" in report.reason
+    assert np.array_equal(decoders.by_pydicom(result), frames)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -147,7 +159,7 @@ def test_a_bare_jpeg_2000_codestream_states_bits_stored_and_sign(codec, signed, 
 
 
 def test_htj2k_rpcl_has_its_order_its_index_and_a_small_lowest_resolution(tmp_path):
-    _, stream = first_frame(tmp_path, picture(1, 8, 4200, bits=8), "htj2k-rpcl")
+    _, stream = first_frame(tmp_path, picture(1, 130, 4200, bits=8), "htj2k-rpcl")
     header = stream[: stream.index(b"\xff\x90\x00\x0a")]
     order, _, _, levels = struct.unpack_from(">BHBB", header, header.index(b"\xff\x52") + 5)
 

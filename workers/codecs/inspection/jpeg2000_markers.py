@@ -52,6 +52,10 @@ class Header:
         return self._coding_style[4:5] == b"\1"
 
     @property
+    def decompositions(self) -> int:
+        return int.from_bytes(self._coding_style[5:6])
+
+    @property
     def is_irreversible(self) -> bool:
         return self._coding_style[9:10] == b"\0"
 

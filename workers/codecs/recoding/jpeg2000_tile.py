@@ -10,11 +10,10 @@ import imagecodecs
 
 from workers.codecs.base import CodecError, Frame
 from workers.codecs.inspection import jpeg2000_markers
-from workers.codecs.inspection.jpeg2000_markers import CODING_STYLE, FIRST_COMPONENT
+from workers.codecs.inspection.jpeg2000_markers import FIRST_COMPONENT
 from workers.codecs.recoding.samples import low_bits
 
 _PARAMETERS = struct.Struct("4B")  # precision, signed, colour transform, decomposition levels
-_LEVELS = 5
 """Their place in the COD segment (T.800 A.6.1)."""
 
 
@@ -22,7 +21,7 @@ def candidates(coded: bytes) -> Iterator[bytes]:
     """Only the smallest bands differ if there are fewer levels than the source has."""
     header = jpeg2000_markers.read_header(coded)
     signed = coded[header.start + FIRST_COMPONENT] >> 7
-    levels = int.from_bytes(dict(header.segments).get(CODING_STYLE, b"")[_LEVELS : _LEVELS + 1])
+    levels = header.decompositions
     most = max(0, min(header.size[:2]).bit_length() - 4)  # imagecodecs writes no more
     yield _PARAMETERS.pack(header.precision, signed, header.has_colour_transform, min(levels, most))
 
@@ -43,6 +42,6 @@ def code(frame: Frame, parameters: bytes) -> bytes:
         numthreads=1,
     )
     header = jpeg2000_markers.read_header(coded := bytes(stream))
-    if (header.precision, dict(header.segments)[CODING_STYLE][_LEVELS]) != (precision, levels):
+    if (header.precision, header.decompositions) != (precision, levels):
         raise CodecError(f"JPEG 2000 cannot be written with {levels} levels and {precision} bits")
     return b"".join(part.body for part in jpeg2000_markers.tile_parts(coded, header))
