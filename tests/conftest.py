@@ -3,6 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
+from pynetdicom.dimse import DIMSEServiceProvider
 
 from tests.support.product.services import Running
 
@@ -20,6 +21,20 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"no test may skip here: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def pynetdicom_leaves_a_response_to_its_sender():
+    """Where one request follows another at once, its reactor may wake late and take the second's response."""
+    get_msg = DIMSEServiceProvider.get_msg
+
+    def unless_paused(provider, block=False):
+        is_paused = not provider.assoc._reactor_checkpoint.is_set()
+        return (None, None) if is_paused and not block else get_msg(provider, block)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DIMSEServiceProvider, "get_msg", unless_paused)
+        yield
 
 
 @pytest.fixture
