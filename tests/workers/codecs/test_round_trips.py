@@ -2,6 +2,7 @@
 
 import struct
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
@@ -15,6 +16,7 @@ from tests.support.peers.decoders import attributes, compressed, new_errors, res
 from workers.codecs import jpegls, registry, syntaxes
 from workers.codecs.base import PixelFormat
 from workers.codecs.bindings import charls
+from workers.codecs.inspection import jpeg2000_markers
 from workers.pipeline.models.report import Outcome
 
 SYNTAXES = {
@@ -33,6 +35,9 @@ KINDS = {
     "signed 16-bit": {"bits": 16, "signed": True},
     "colour": {"bits": 8, "samples": 3},
 }
+ONE_PIXEL = bytes(imagecodecs.htj2k_encode(np.zeros((1, 1), np.uint8), reversible=True, resolutions=5))
+HTJ2K_LEVELS_ARE_CAPPED = jpeg2000_markers.read_header(ONE_PIXEL).decompositions == 0
+"""Newer bindings halve a frame only until its shorter side is one pixel."""
 
 
 @st.composite
@@ -67,7 +72,8 @@ def test_every_codec_in_the_registry_is_covered_here():
 @given(image=images())
 def test_any_depth_sign_colour_and_size_comes_back_exactly(codec, image, tmp_path):
     frames, described = image
-    assume(not codec.startswith("htj2k") or min(frames.shape[1:3]) > 1)  # the next test has those
+    if codec.startswith("htj2k") and HTJ2K_LEVELS_ARE_CAPPED:
+        assume(min(frames.shape[1:3]) > 1)  # the next test has those
     source = write_instance(tmp_path / "in.dcm", frames, **described)
     report, result = compressed(source, codec=codec)
 
@@ -78,15 +84,18 @@ def test_any_depth_sign_colour_and_size_comes_back_exactly(codec, image, tmp_pat
         assert np.array_equal(decoders.by_pydicom(result), frames)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 300), (1, 300, 1)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 300), (1, 300, 1)])
 @pytest.mark.parametrize("codec", ["htj2k", "htj2k-rpcl"])
 def test_a_single_row_or_column_that_htj2k_may_miscode_keeps_its_pixels(codec, shape, tmp_path):
     """Newer bindings code it with no wavelet, and OpenJPH then loses the lowest value."""
     frames = np.zeros(shape, np.uint8)
-    report, result = compressed(write_instance(tmp_path / "in.dcm", frames), codec=codec)
+    source = write_instance(tmp_path / "in.dcm", frames)
+    report, result = compressed(source, codec=codec)
 
-    assert report.transfer_syntax == SYNTAXES[codec] or f"{codec} was rejected" in report.reason
-    assert np.array_equal(decoders.by_pydicom(result), frames)
+    if report.transfer_syntax != SYNTAXES[codec]:
+        assert HTJ2K_LEVELS_ARE_CAPPED
+        assert f"{codec} was rejected" in report.reason
+    assert np.array_equal(decoders.by_pydicom(source if report.outcome is Outcome.KEPT else result), frames)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -158,8 +167,9 @@ def test_a_bare_jpeg_2000_codestream_states_bits_stored_and_sign(codec, signed, 
     assert stream[42] == signed << 7 | 10
 
 
-def test_htj2k_rpcl_has_its_order_its_index_and_a_small_lowest_resolution(tmp_path):
-    _, stream = first_frame(tmp_path, picture(1, 130, 4200, bits=8), "htj2k-rpcl")
+@pytest.mark.parametrize("rows", [130] if HTJ2K_LEVELS_ARE_CAPPED else [8, 130])
+def test_htj2k_rpcl_has_its_order_its_index_and_a_small_lowest_resolution(rows, tmp_path):
+    _, stream = first_frame(tmp_path, picture(1, rows, 4200, bits=8), "htj2k-rpcl")
     header = stream[: stream.index(b"\xff\x90\x00\x0a")]
     order, _, _, levels = struct.unpack_from(">BHBB", header, header.index(b"\xff\x52") + 5)
 
