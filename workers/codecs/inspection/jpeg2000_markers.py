@@ -61,6 +61,7 @@ class Header:
 
     @property
     def _coding_style(self) -> bytes:
+        """The COD segment (A.6.1)."""
         return dict(self.segments).get(CODING_STYLE, b"")
 
 

@@ -14,7 +14,6 @@ from workers.codecs.inspection.jpeg2000_markers import FIRST_COMPONENT
 from workers.codecs.recoding.samples import low_bits
 
 _PARAMETERS = struct.Struct("4B")  # precision, signed, colour transform, decomposition levels
-"""Their place in the COD segment (T.800 A.6.1)."""
 
 
 def candidates(coded: bytes) -> Iterator[bytes]:
