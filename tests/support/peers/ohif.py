@@ -15,7 +15,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.support.peers import installed
-from tests.support.product.services import PATIENCE_SECONDS
+from tests.support.product.services import PATIENCE_SECONDS, until
 
 FOLDER = Path(os.environ.get("PACSPRESS_OHIF", Path(sys.prefix) / "ohif"))
 _CHROMIUM = [
@@ -28,7 +28,9 @@ _CHROMIUM += ["--ignore-gpu-blocklist", "--host-resolver-rules=MAP * ~NOTFOUND, 
 _VIEWPORT = "window.cornerstone?.getEnabledElements()[0]?.viewport"
 _DISPLAYED = f"""async (index) => {{
     const viewport = {_VIEWPORT};
+    if (!viewport?.getCornerstoneImage()) return null;
     await viewport.setImageIdIndex(index);
+    if (viewport !== {_VIEWPORT}) return null;
     const image = viewport.getCornerstoneImage();
     const bytes = Uint8Array.from(image.getPixelData());
     const text = Array.from(bytes, (byte) => String.fromCharCode(byte)).join("");
@@ -94,6 +96,7 @@ def open_series(page, description, uid):
 
 def displayed(page, index):
     """Go to a frame of 8 bits, and give its values as (rows, columns, samples)."""
-    image_id, rows, columns, values = page.evaluate(_DISPLAYED, index)
+    # OHIF may replace its viewport after a series was opened, and has none meanwhile.
+    image_id, rows, columns, values = until(lambda: page.evaluate(_DISPLAYED, index))
     assert image_id.endswith(f"/frames/{index + 1}")
     return np.frombuffer(base64.b64decode(values), np.uint8).reshape(rows, columns, -1)[..., :3]
