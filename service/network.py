@@ -3,7 +3,7 @@
 import socket
 import ssl
 
-from service.config.model import Dicom, Endpoint, Http
+from service.config.endpoints import Dicom, Endpoint, Http
 
 
 class ListenError(Exception):

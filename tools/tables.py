@@ -10,6 +10,7 @@ from pydicom.uid import UID
 from service.api.app import App
 from service.api.dicomweb.qido.parameters import RETURNED
 from service.api.dicomweb.wado import bulk_types, rendered
+from service.config import endpoints
 from service.config import model as config
 from service.dimse.archive import models
 from service.dimse.negotiation import Rejection
@@ -29,8 +30,8 @@ from workers.viewing.wado.models import LOSSLESS_CODECS, PASSED_THROUGH
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "top": config.Config,
-    "http": config.Http,
-    "dicom": config.Dicom,
+    "http": endpoints.Http,
+    "dicom": endpoints.Dicom,
     "workers": settings.Workers,
     "limits": settings.Limits,
     "retention": settings.Retention,
@@ -196,7 +197,7 @@ def _query_keys() -> str:
 
 
 def _implementation() -> str:
-    dicom = config.Dicom()
+    dicom = endpoints.Dicom()
     rows = [
         ("Implementation Class UID", writing.IMPLEMENTATION_UID),
         ("Implementation Version Name", writing.IMPLEMENTATION_NAME),

@@ -12,7 +12,7 @@ import typer
 from service.cli.common import FAILED, DicomPort, HttpPort
 
 if TYPE_CHECKING:
-    from service.config.model import Dicom, Http
+    from service.config.endpoints import Dicom, Http
     from service.processes.service import Service
 
 _NEXT_STEPS = """

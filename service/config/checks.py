@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from service.config import match_values, routing, waste
-from service.config.model import Config, Dicom, Http, is_loopback
+from service.config.endpoints import Dicom, Http, is_loopback
+from service.config.model import Config
 from workers import logs
 from workers.delivery.settings import Destination
 

@@ -8,7 +8,8 @@ from pydicom.config import IGNORE
 from pydicom.uid import UID
 
 from service.config import routing
-from service.config.model import Config, Dicom
+from service.config.endpoints import Dicom
+from service.config.model import Config
 from service.dimse.archive import models
 from service.dimse.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
 from workers.codecs import registry, syntaxes

@@ -1,6 +1,6 @@
 import socket
 
-from service.config.model import Http
+from service.config.endpoints import Http
 from service.network import bind
 
 

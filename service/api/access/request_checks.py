@@ -6,7 +6,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.api.problems import ProblemError
-from service.config.model import Http, is_loopback
+from service.config.endpoints import Http, is_loopback
 
 UPLOAD_PATHS = ("/api/v1/jobs", "/dicom-web/studies")
 _MAX_OTHER_BODY_BYTES = 1 << 20
