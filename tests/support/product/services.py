@@ -49,12 +49,31 @@ def until(condition, seconds=PATIENCE_SECONDS):
 
 
 class Client:
-    """Talks to a service by HTTP and DIMSE."""
+    """Talks to a service by HTTP and DIMSE.
 
-    def __init__(self, http_port, dicom_port, *, scheme="http", **options):
-        self.http_port, self.dicom_port = http_port, dicom_port
+    A request that names no token of its own gets the admin token from `data`. With `auth=None` it gets none.
+    """
+
+    def __init__(self, http_port, dicom_port, data=None, *, scheme="http", **options):
+        self.http_port, self.dicom_port, self.data = http_port, dicom_port, data
         self.url = f"{scheme}://127.0.0.1:{http_port}"
+        options = {"auth": self._authorised if data else None} | options
         self.http = httpx.Client(base_url=self.url, timeout=PATIENCE_SECONDS, trust_env=False, **options)
+
+    @property
+    def admin_token(self):
+        return (self.data / "admin-token").read_text().strip()
+
+    @property
+    def authorization(self):
+        """The header, for other clients than `http`."""
+        return {"Authorization": f"Bearer {self.admin_token}"}
+
+    def _authorised(self, request):
+        if "Authorization" not in request.headers:
+            with suppress(FileNotFoundError):  # the service is still starting
+                request.headers.update(self.authorization)
+        return request
 
     def is_ready(self):
         try:
@@ -115,8 +134,8 @@ class Running(Client):
     """`config` is the TOML text. `options` go to httpx. Use it as a context manager, or through `serve`."""
 
     def __init__(self, folder, config="", *, env=None, workers=1, program=PACSPRESS, **options):
-        super().__init__(installed.free_port(), installed.free_port(), **options)
-        self.folder, self.data, self.config = folder, folder / "data", folder / "pacspress.toml"
+        super().__init__(installed.free_port(), installed.free_port(), folder / "data", **options)
+        self.folder, self.config = folder, folder / "pacspress.toml"
         folder.mkdir(parents=True, exist_ok=True)
         self.config.write_text(config)
         self.env = environment(**env or {})
