@@ -41,7 +41,7 @@ def test_a_site_of_an_earlier_release_opens_and_finishes_its_deliveries(release,
         assert still_holds(now, job), now
         for kind in ("original", "result"):
             content = service.get(f"/api/v1/jobs/{job['id']}/{kind}").content
-            assert hashlib.sha256(content).hexdigest() == job[f"{kind}_sha256"]
+            assert sha256(content) == job[f"{kind}_sha256"]
         service.get(f"/jobs/{job['id']}")
         difference = service.get(f"/api/v1/jobs/{job['id']}/frames/1/difference")
         assert (difference.headers["Pacspress-Largest-Difference"] == "0") == (job["fidelity"] == "lossless")
@@ -50,3 +50,63 @@ def test_a_site_of_an_earlier_release_opens_and_finishes_its_deliveries(release,
     arrived = {pydicom.dcmread(path).SOPInstanceUID for path in pacs.rglob("*.dcm")}
     assert arrived == {job["result_sop_instance_uid"] for job in seen["jobs"]}
     pacspress("audit", "--data", data)
+
+
+def unpacked(name, folder):
+    """A pinned site's configuration, and what its API showed."""
+    pinned = Path(__file__).with_name(name)
+    with tarfile.open(pinned / "site.tar.xz") as packed:
+        packed.extractall(folder, filter="data")
+    config = (pinned / "pacspress.toml").read_text()
+    config = config.replace("FOLDER_URL", folder.as_uri()).replace("PEER_PORT", "1")
+    return config, json.loads((pinned / "seen.json").read_text())
+
+
+def require_jobs(service, seen):
+    for job in seen["jobs"]:
+        now = service.get(f"/api/v1/jobs/{job['id']}").json()
+        assert still_holds(now, job), now
+        for kind in ("original", "result"):
+            answer = service.http.get(f"/api/v1/jobs/{job['id']}/{kind}")
+            assert answer.status_code == (200 if job[f"has_{kind}"] else 410)
+            assert not answer.is_success or sha256(answer.content) == job[f"{kind}_sha256"]
+        assert service.http.get(f"/api/v1/jobs/{job['id']}/mask").is_success == job["has_mask"]
+        service.get(f"/jobs/{job['id']}")
+
+
+def sha256(content):
+    return hashlib.sha256(content).hexdigest()
+
+
+def listed(service):
+    tags = {"study": "0020000D", "series": "0020000E", "instance": "00080018", "patient": "00100020"}
+    found = service.get("/dicom-web/instances").json()
+    return [{key: each[tag].get("Value", [None])[0] for key, tag in tags.items()} for each in found]
+
+
+@pytest.mark.parametrize("source", ["data", "backup"])
+def test_an_archive_of_0_2_0_opens_whole_and_so_does_its_backup(source, tmp_path, serve):
+    config, seen = unpacked("0.2.0-archive", tmp_path / "site")
+    data = tmp_path / "site/data"
+    if source == "backup":
+        data.rename(tmp_path / "lost")
+        pacspress("audit", "--data", tmp_path / "site/backup")
+        pacspress("backup", "restore", tmp_path / "site/backup", "--data", data)
+    service = serve(config, headers={"Authorization": f"Bearer {seen['token']}"})
+    require_jobs(service, seen)
+    assert still_holds(service.get(f"/api/v1/pulls/{seen['pull']['id']}").json(), seen["pull"])
+    assert listed(service) == seen["listed"]
+    pacspress("audit", "--data", data)
+
+
+def test_a_gateway_of_0_2_0_opens_after_retention_and_delivers_what_it_owes(tmp_path, serve):
+    config, seen = unpacked("0.2.0-gateway", tmp_path / "site")
+    service = serve(config, headers={"Authorization": f"Bearer {seen['token']}"})
+    require_jobs(service, seen)
+    assert listed(service) == seen["listed"]
+    owed = [job for job in seen["jobs"] if "pending" in [each["state"] for each in job["deliveries"]]]
+    service.http.post("/api/v1/destinations/offsite/resume").raise_for_status()
+    assert {each["state"] for job in owed for each in service.settled(job)["deliveries"]} == {"delivered"}
+    arrived = {pydicom.dcmread(path).SOPInstanceUID for path in (tmp_path / "site/offsite").rglob("*.dcm")}
+    assert arrived == {job["sop_instance_uid"] for job in owed}
+    assert len(owed) == 3
