@@ -85,16 +85,8 @@ class Storage(Section):
         default=False,
         description="With `compact`: code what was stored earlier again, with the `archive` profile.",
     )
-    scrub_days: float | None = Field(
-        default=None,
-        gt=0,
-        description="Check every stored file this often. Unset: 7 with `compact`, and otherwise never.",
-    )
+    scrub_days: float = Field(default=7, gt=0, description="Check every stored file this often.")
     scrub_mb_per_second: float = Field(default=20, ge=0.1, description="The most that the scrub reads.")
-
-    @property
-    def scrub_interval_days(self) -> float | None:
-        return self.scrub_days or (7 if self.compact else None)
 
 
 class StoreSettings(Section):

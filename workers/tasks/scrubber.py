@@ -46,8 +46,6 @@ class Scrubber:
 
     def step(self) -> bool:
         """False if no pass is under way, or another process has it."""
-        if self._store.settings.store.scrub_interval_days is None and not damage.count(self._store):
-            return False
         with (self._store.files.root / _LOCK).open("ab") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -59,8 +57,7 @@ class Scrubber:
 
     def _pass(self) -> Pass | None:
         """One also begins when the service starts, which may be after a power cut or a restore."""
-        if (days := self._store.settings.store.scrub_interval_days) is None:
-            return None
+        days = self._store.settings.store.scrub_days
         last, is_first = passes.latest(self._store), not self._has_begun
         self._has_begun = True
         if last and last.position is not None:

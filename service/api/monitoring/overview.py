@@ -231,6 +231,9 @@ def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
         yield _warning(
             "index", f"Searches are incomplete: {_counted(unindexed, 'stored instance')} still to index."
         )
+    if backlog.holds_unused_patients(context.store):
+        advice = "Turn it on, or erase them with: pacspress reindex --forget-patients"
+        yield _warning("index", f"The database holds patients' names, but index_patients is off. {advice}")
     for each in commitment_requests.waiting(context.store):
         reports = f"{_counted(each.reports, 'commitment report')} in {_duration(each.oldest_seconds)}"
         yield _warning("peer", f"{each.peer} has not taken {reports}: {each.cause}")

@@ -20,7 +20,7 @@ class CompactionStatus(Shown):
 
 
 class ScrubStatus(Shown):
-    enabled: bool
+    enabled: bool = Field(description="Always true: the scrub runs in every store.")
     running: bool
     overdue: bool = Field(description="The pass under way has taken longer than `store.scrub_days`.")
     finished_at: datetime | None = Field(description="Of the last whole pass.")
@@ -39,13 +39,13 @@ def compaction(context: Context) -> CompactionStatus:
 
 
 def scrub(context: Context) -> ScrubStatus:
-    store, days = context.store, context.config.store.scrub_interval_days
+    store, days = context.store, context.config.store.scrub_days
     last = passes.latest(store)
-    since = last.started_at if days and last and last.position is not None else None
+    since = last.started_at if last and last.position is not None else None
     return ScrubStatus(
-        enabled=days is not None,
+        enabled=True,
         running=since is not None,
-        overdue=bool(days and since and store.database.now() - since > days * DAY_SECONDS),
+        overdue=bool(since and store.database.now() - since > days * DAY_SECONDS),
         finished_at=last.finished_at if last else None,
         damaged_files=damage.count(store),
     )

@@ -5,7 +5,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from fastapi import Request
 from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
@@ -28,34 +27,29 @@ class _Download(FileResponse):
             await super().__call__(scope, receive, send)
 
 
-def original(context: Context, request: Request, job: Job) -> FileResponse:
+def original(context: Context, job: Job) -> FileResponse:
     if not job.has_original:
         raise ProblemError(410, "the job's original has been deleted by the retention rule")
 
     def fetch(folder: Path) -> Path:
         with context.sandbox_for(job) as sandbox:
-            return originals.fetch(context.store, job, sandbox, folder, checked=_is_whole(request))
+            return originals.fetch(context.store, job, sandbox, folder)
 
     return _download(context, job, "original", job.original_sha256, fetch)
 
 
-def result(context: Context, request: Request, job: Job) -> FileResponse:
+def result(context: Context, job: Job) -> FileResponse:
     if job.result_file is None:
         raise ProblemError(410, "the job's result has been deleted by the retention rule")
 
     def fetch(folder: Path) -> Path:
         with closing(Sandbox("workers.pipeline.restore")) as sandbox:  # it starts only if it is needed
-            return originals.fetch_result(context.store, job, sandbox, folder, checked=_is_whole(request))
+            return originals.fetch_result(context.store, job, sandbox, folder)
 
     try:
         return _download(context, job, "result", job.result_sha256, fetch)
     except ReplacedError:
-        return result(context, request, context.job(job.id))
-
-
-def _is_whole(request: Request) -> bool:
-    """A part is not checked, since every part would cost a whole reading."""
-    return "range" not in request.headers
+        return result(context, context.job(job.id))
 
 
 def _download(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Query, Request
+from fastapi import APIRouter, Depends, Query
 from fastapi.responses import FileResponse
 
 from service.api.access.auditing import Caller
@@ -87,21 +87,21 @@ def get_job(context: Here, caller: Reader, job_id: JobId) -> models.Job:
 
 
 @router.get("/{id}/result", response_class=FileResponse, responses=binary("application/dicom"))
-def get_result(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
+def get_result(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
     """409 until the job is done; 410 once retention has deleted it."""
     job = context.job(job_id)
     if job.state is not JobState.DONE:
         raise ProblemError(409, f"the job has no result: it is {job.state}")
-    response = downloads.result(context, request, job)
+    response = downloads.result(context, job)
     context.auditor.record(caller, "read-result", job.id)
     return response
 
 
 @router.get("/{id}/original", response_class=FileResponse, responses=binary("application/dicom"))
-def get_original(context: Here, caller: Reader, job_id: JobId, request: Request) -> FileResponse:
+def get_original(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
     """The instance as received, rebuilt if it is compacted; 410 once retention has deleted it."""
     job = context.job(job_id)
-    response = downloads.original(context, request, job)
+    response = downloads.original(context, job)
     context.auditor.record(caller, "read-original", job.id)
     return response
 

@@ -62,18 +62,15 @@ def test_an_original_that_is_compacted_under_the_scrub_is_no_damage(store, tmp_p
     assert now(store, job).is_compacted
 
 
-def test_it_runs_only_where_it_is_set_and_again_only_when_that_is_due(store):
-    store = setting(store, compact=False)
+def test_it_runs_with_nothing_set_and_again_only_when_that_is_due(tmp_path):
+    store = opened(tmp_path / "plain")
     job = stores.add(store)
-    assert scrub(store) == {}
-    assert passes.latest(store) is None
-    store = setting(store, scrub_days=1)
     running = Scrubber(store, Unhurried())
     assert scrub(store, running) == {}
     stores.damage(store.files.path(job.original_file))
     assert scrub(store, running) == {}
     last = passes.latest(store)
-    passes.save(store, replace(last, started_at=last.started_at - 86_400))
+    passes.save(store, replace(last, started_at=last.started_at - 7 * 86_400))
     assert scrub(store, running) == {job.original_file: "changed"}
 
 

@@ -25,9 +25,6 @@ from workers.jobs.storage import file_columns, integrity, retention, store_id
 from workers.jobs.storage.files import KINDS
 from workers.jobs.storage.integrity import Condition, Finding
 
-_TRIES = 5
-"""Snapshots, where files vanish in spite of the pause: release 0.1.0's retention does not heed it."""
-
 
 @dataclass(frozen=True)
 class Created:
@@ -134,29 +131,21 @@ class _Run:
         return Created(count, files, self.copies.copied_files, self.copies.copied_bytes, removed, damaged)
 
     def _take(self, path: Path) -> tuple[float, dict[Finding, bool]]:
-        for _ in range(_TRIES):
-            with retention.paused(self.data):
-                taken_at = time.time()
-                snapshots.take(self.database, path)
-                if (damaged := self._copy_named(path)) is not None:
-                    return taken_at, damaged
-        raise BackupError("files keep being deleted before they can be copied; turn retention off meanwhile")
+        with retention.paused(self.data):
+            taken_at = time.time()
+            snapshots.take(self.database, path)
+            return taken_at, self._copy_named(path)
 
-    def _copy_named(self, path: Path) -> dict[Finding, bool] | None:
-        """None if the store has deleted one of the snapshot's files before it was copied."""
+    def _copy_named(self, path: Path) -> dict[Finding, bool]:
         self.copies.forget_wanted()
         damaged = {}
         with snapshots.opened(path) as engine:
             with engine.connect() as snapshot:
                 schema = snapshots.schema(snapshot)
             for file in file_columns.named_files(engine.connect, schema):
-                if (found := self.copies.update(file.name, file.sha256)) is Condition.INTACT:
-                    continue
-                is_safe = self.copies.has_good_copy(file.name)
-                if file.is_still_named(self.database.reading):
-                    damaged[Finding(file.name, file_columns.job_id(file.name), found)] = is_safe
-                elif not is_safe:
-                    return None
+                if (found := self.copies.update(file.name, file.sha256)) is not Condition.INTACT:
+                    finding = Finding(file.name, file_columns.job_id(file.name), found)
+                    damaged[finding] = self.copies.has_good_copy(file.name)
         return damaged
 
     def _copy_strays(self, snapshot: Connection, taken_at: float) -> None:

@@ -3,7 +3,7 @@
 A job leaves the backlog in the transaction that indexes it, so the work goes on wherever it was stopped.
 """
 
-from sqlalchemy import delete, func, select, text
+from sqlalchemy import delete, func, select
 
 from workers import logs
 from workers.dicom.errors import DicomError
@@ -31,11 +31,9 @@ def is_empty(store: Store) -> bool:
 
 
 def follow_setting(store: Store) -> None:
-    """For a service that starts. A command that was given no configuration must not call it."""
+    """Queue the studies whose patient the index lacks, if `store.index_patients` is on. Nothing is erased."""
     if store.settings.store.index_patients:
         _enqueue_studies_without_patient(store)
-    else:
-        _erase_patients(store)
 
 
 def step(store: Store) -> int:
@@ -86,16 +84,22 @@ def _enqueue_studies_without_patient(store: Store) -> None:
         entries.enqueue(store, connection, jobs.c.number.in_(first.group_by(series.study)))
 
 
-def _erase_patients(store: Store) -> None:
-    """From the database's files too. SQLite overwrites what is deleted, once its log is written back."""
+def holds_unused_patients(store: Store) -> bool:
+    """Return whether the database still has names and IDs although `store.index_patients` is off."""
+    with store.database.reading() as connection:
+        held = connection.scalar(select(index_patients.c.study).limit(1))
+    return held is not None and not store.settings.store.index_patients
+
+
+def erase_patients(store: Store, actor: str) -> None:
+    """Erase patients' names and IDs from the index, from the database's files and from its statistics."""
     with store.database.writing() as connection:
-        if connection.scalar(select(index_patients.c.study).limit(1)) is None:
-            return
-        connection.execute(
-            delete(index_patients) if store.database.is_sqlite else text("TRUNCATE index_patients")
-        )
-        audit_log.add(connection, "service", "erase-patient-index", "store")
-    if store.database.is_sqlite:
+        if store.database.is_sqlite:
+            connection.execute(delete(index_patients))
+        else:  # TRUNCATE would leave the commonest values in pg_stats
+            index_patients.drop(connection)
+            index_patients.create(connection)
+        audit_log.add(connection, actor, "erase-patient-index", "store")
+    if store.database.is_sqlite:  # it overwrites what is deleted, once its log is written back
         with store.database.reading() as connection:
             connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
-    logs.info("patients' names and IDs were erased from the index")

@@ -40,6 +40,7 @@ class FileStore:
         folders = [each.folder for each in settings.destinations.values() if each.folder]
         permissions.restrict_root(self.root, self._denied, folders)
         self.make_scratch()
+        (self.root / "retention.lock").touch(self.file_mode)  # a backup can only pause deletions if it exists
         self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, self.file_mode)
         weakref.finalize(self, os.close, self._in_use)
         fcntl.flock(self._in_use, fcntl.LOCK_SH)

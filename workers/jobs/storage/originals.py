@@ -99,13 +99,13 @@ def opened(store: Store, job: Job, sandbox: Sandbox) -> Iterator[Path]:
         yield fetch(store, job, sandbox, Path(folder))
 
 
-def fetch(store: Store, job: Job, sandbox: Sandbox, folder: Path, *, checked: bool = True) -> Path:
-    """As `opened`, into a scratch folder that the caller deletes. What is rebuilt is always `checked`."""
+def fetch(store: Store, job: Job, sandbox: Sandbox, folder: Path) -> Path:
+    """As `opened`, into a scratch folder that the caller deletes."""
 
     def attempt(job: Job) -> Path:
         if job.is_compacted:
             return _rebuilt(store, job, sandbox, folder)
-        return _checked(store, job, job.original_file, job.original_sha256 if checked else None, folder)
+        return _checked(store, job, job.original_file, job.original_sha256, folder)
 
     try:
         return following(store, job, attempt)
@@ -113,12 +113,12 @@ def fetch(store: Store, job: Job, sandbox: Sandbox, folder: Path, *, checked: bo
         raise _damaged(store, job, job.original_file or job.result_file, Condition.MISSING) from None
 
 
-def fetch_result(store: Store, job: Job, sandbox: Sandbox, folder: Path, *, checked: bool = True) -> Path:
+def fetch_result(store: Store, job: Job, sandbox: Sandbox, folder: Path) -> Path:
     """The result that this row describes. Raises `ReplacedError` if compaction has replaced it since."""
     if job.result_file == job.original_file:
-        return fetch(store, job, sandbox, folder, checked=checked)
+        return fetch(store, job, sandbox, folder)
     try:
-        return _checked(store, job, job.result_file, job.result_sha256 if checked else None, folder)
+        return _checked(store, job, job.result_file, job.result_sha256, folder)
     except FileNotFoundError:
         now = queries.job(store, job.id)
         if now and now.result_file not in (None, job.result_file):
@@ -189,8 +189,7 @@ def _checked(store: Store, job: Job, name: str | None, sha256: str | None, folde
 
 
 def _damaged(store: Store, job: Job, name: str | None, condition: Condition) -> DamagedError:
-    """Where a scrub runs, this goes on its record, which it keeps up to date."""
-    now = queries.job(store, job.id) if store.settings.store.scrub_interval_days else None
+    now = queries.job(store, job.id)
     if name and now and name in (now.original_file, now.result_file):
         damage.record(store, Finding(name, job.id, condition))
     return DamagedError(condition)

@@ -79,3 +79,13 @@ def test_metrics_logs_and_the_audit_tell_the_truth_and_name_no_patient(serve, tm
     findings = pacspress("audit", "--data", service.data, "--json", status=1).stdout.splitlines()
     assert sorted(json.loads(line)["condition"] for line in findings) == ["changed", "intact"]
     assert "changed" in service.http.get(f"/api/v1/jobs/{job['id']}/result").json()["detail"]
+
+
+def test_a_range_of_a_damaged_file_is_not_served_and_the_damage_is_recorded(serve, tmp_path):
+    site = serve()
+    job = site.done(site.upload(write_instance(tmp_path / "in.dcm")))
+    (path,) = site.data.glob("results/*/*/*")
+    path.write_bytes(path.read_bytes()[:-1] + b"\x55")
+    answer = site.http.get(f"/api/v1/jobs/{job['id']}/result", headers={"Range": "bytes=-100"})
+    assert answer.status_code != 206 or answer.content[-1:] != b"\x55"
+    assert site.events("a stored file is damaged")

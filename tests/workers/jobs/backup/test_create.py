@@ -153,13 +153,12 @@ def test_retention_goes_on_while_files_are_copied_and_waits_while_the_database_i
     assert retention.apply(store) == 1
 
 
-def test_files_deleted_in_spite_of_the_pause_bring_a_new_snapshot(store, backup, monkeypatch):
-    add(store, "queued")
-    late = []
-    after_snapshots(monkeypatch, lambda: retention.apply(store))  # its first run: there was no lock to take
-    made = create(store.settings, backup, on_file=lambda: late.append(add(store, "delivered")))
-    assert queries.job(store, late[0].id).original_file is None
-    assert (made.jobs, made.files, made.damaged, conditions(backup)) == (2, 1, {}, {"intact"})
+def test_retention_waits_for_the_database_to_be_taken_on_its_first_run_too(store, backup, monkeypatch):
+    job = add(store, "delivered")
+    after_snapshots(monkeypatch, lambda: retention.apply(store))
+    made = create(store.settings, backup)
+    assert store.files.path(job.original_file).exists()
+    assert (made.jobs, made.files, made.damaged, conditions(backup)) == (1, 2, {}, {"intact"})
 
 
 def test_files_that_any_table_names_are_backed_up(store, backup, tmp_path):

@@ -72,7 +72,7 @@ def test_instances_of_one_study_arrive_and_are_deleted_at_once(new_store, tmp_pa
     assert not any(rows for name, rows in stores.rows(store).items() if name.startswith("index_"))
 
 
-def test_names_are_erased_when_the_setting_goes_off_and_read_again_when_it_comes_on(new_store, tmp_path):
+def test_names_are_erased_only_on_request_and_read_again_when_the_setting_comes_on(new_store, tmp_path):
     store = new_store()
     for study in range(10, 50):  # several pages of the table
         receive(
@@ -81,6 +81,15 @@ def test_names_are_erased_when_the_setting_goes_off_and_read_again_when_it_comes
     before, closed = listed(store), changed(store, store=Storage())
     assert set(listed(closed, "PatientName") + listed(closed, "NumberOfPatientRelatedStudies")) == {None}
     backlog.follow_setting(closed)
+    assert listed(store) == before
+    assert backlog.holds_unused_patients(closed)
+    with store.database.writing() as connection:
+        connection.exec_driver_sql("ANALYZE")
+    backlog.erase_patients(closed, "test")
+    assert not backlog.holds_unused_patients(closed)
+    if not store.database.is_sqlite:
+        with store.database.reading() as connection:
+            assert "QX77" not in str(connection.exec_driver_sql("SELECT pg_stats::text FROM pg_stats").all())
     receive(closed, catalogue.write(tmp_path, 9, 1, 1, PatientName="Zebulon", StudyDate="19990101"))
     held = str(stores.rows(store)).encode() + b"".join(file.read_bytes() for file in store.database.files)
     assert b"ebulon" not in held
@@ -124,6 +133,17 @@ def test_an_instance_whose_file_is_away_is_listed_with_what_its_job_records_unti
     assert "4 " in pacspress("reindex", "--data", tmp_path).stdout
     drain(store)
     assert all(listed(store, "Rows"))
+
+
+def test_the_command_erases_names_unless_the_service_would_index_them_again(tmp_path):
+    store = Store.open(StoreSettings(data=tmp_path / "data", store={"index_patients": True}))
+    receive(store, catalogue.write(tmp_path, 1, 1, 1, PatientName="Zebulon"))
+    command = ("reindex", "--forget-patients", "--data", store.settings.data)
+    refused = pacspress(*command, env={"PACSPRESS_STORE_INDEX_PATIENTS": "true"}, status=2)
+    assert "index_patients = false" in refused.stderr
+    assert listed(store, "PatientName") == ["Zebulon"]
+    pacspress(*command)
+    assert listed(store, "PatientName") == [None]
 
 
 def test_a_backup_holds_the_index(new_store, tmp_path):
