@@ -99,13 +99,18 @@ def _commitments_that_retention_breaks(config: Config) -> Iterator[str]:
             )
 
 
+def _recoding_without_compaction(config: Config) -> Iterator[str]:
+    if config.store.recode and not config.store.compact:
+        yield "store.recode does nothing without store.compact."
+
+
 CHECKS: tuple[Callable[[Config], Iterator[str]], ...] = (
     _odd_paths,
     _destinations_that_are_ourselves,
     _patterns_that_fit_nothing,
     _rules_never_reached,
     _commitments_that_retention_breaks,
+    _recoding_without_compaction,
     waste.results_that_nobody_takes,
     waste.folder_that_only_grows,
-    waste.originals_that_compaction_leaves,
 )

@@ -7,14 +7,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from service.config import results
 from service.config.endpoints import Dicom, Http
 from workers.delivery.settings import Section
 from workers.jobs.settings import Name, StoreSettings
 from workers.pipeline import profiles
 from workers.pipeline.models.options import OptionError
+from workers.pipeline.profiles import Recipe
 
 SENDER_KEYS = ("calling_ae", "called_ae", "sender", "address", "peer")
-KEY_ALIASES = {"modality": "Modality", "sop_class": "SOPClassUID", "sop_class_uid": "SOPClassUID"}
 _TAG = re.compile(r"\(?([0-9A-Fa-f]{4}),?([0-9A-Fa-f]{4})\)?")
 
 
@@ -42,11 +43,16 @@ class Rule(Section):
         default=0, description="Higher ones are tried first; equal ones in the file's order."
     )
     match: dict[str, Patterns] = Field(default={}, description="All of these must hold. Empty: matches all.")
-    profile: str = Field(default=profiles.AUTO, description="A built-in profile, or one of `[profiles]`.")
+    profile: str | None = Field(
+        default=None,
+        description="A built-in profile, `auto`, or one of `[profiles]`. Unset: as where no rule matches.",
+    )
     options: dict[str, Any] = Field(default={}, description="Options on top of the profile's.")
     destinations: tuple[str, ...] | None = Field(default=None, description="Unset: all. `[]`: none.")
-    allow_override: bool = Field(
-        default=True, description="If false, an upload that asks for another profile or options is refused."
+    allow_override: bool | None = Field(
+        default=None,
+        description="Whether an upload may ask for another profile or options. Unset: only where no "
+        "destination would get changed pixels from them.",
     )
 
     @field_validator("match")
@@ -66,7 +72,7 @@ def attribute_tag(key: str) -> int | None:
 
     if found := _TAG.fullmatch(key):
         return int(found[1] + found[2], 16)
-    keyword = KEY_ALIASES.get(key, key)
+    keyword = "SOPClassUID" if key == "sop_class" else key
     if keyword and keyword in keyword_dict:
         return keyword_dict[keyword]
     plain = key.replace("_", "").lower()
@@ -96,11 +102,26 @@ class Config(StoreSettings):
                 if name not in self.destinations:
                     raise ValueError(f"{where}.destinations: there is no [destinations.{name}]")
             try:
-                base, options = self.resolve(rule.profile)
-                profiles.recipe(base, options | rule.options)
+                self.recipe_of(rule)
             except OptionError as error:
                 raise ValueError(f"{where}: {error}") from None
         return self
+
+    @model_validator(mode="after")
+    def _tell_destinations_their_rules(self) -> Self:
+        for name, destination in self.destinations.items():
+            recipes = [self.recipe_of(rule) for rule in self.rules if name in self.destinations_of(rule)]
+            named = [syntax for recipe in recipes for syntax in results.named_syntaxes(recipe)]
+            self.destinations[name] = destination.with_rules_syntaxes(set(named) - {*results.VIDEO})
+        return self
+
+    def destinations_of(self, rule: Rule) -> tuple[str, ...]:
+        return tuple(self.destinations) if rule.destinations is None else rule.destinations
+
+    def recipe_of(self, rule: Rule) -> Recipe:
+        """Return the rule's profile and options, with `auto` where it names none. Raises `OptionError`."""
+        base, options = self.resolve(profiles.AUTO if rule.profile is None else rule.profile)
+        return profiles.recipe(base, options | rule.options)
 
     @property
     def profile_names(self) -> list[str]:

@@ -3,16 +3,17 @@
 import ipaddress
 import json
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from pydicom.uid import UID
 
+from service.config import results
 from service.config.model import SENDER_KEYS, Config, Rule, attribute_tag
 from workers.delivery import policy
 from workers.delivery.retrieval import peers
-from workers.delivery.settings import Destination
+from workers.delivery.settings import USUAL_SYNTAXES, Destination, SyntaxName
 from workers.dicom.instance import Instance
 from workers.jobs.queue.route import Route
 from workers.pipeline import profiles
@@ -31,57 +32,91 @@ class Sender:
 
 @dataclass(frozen=True)
 class Override:
-    """What an upload asks for. A named profile replaces the rule's; options go on top of either."""
+    """What an upload asks for. A named profile replaces the rule's; options go on top of either.
 
-    profile: str = profiles.AUTO
+    `auto` is the rule's profile, and where no rule names one, the profile that suits the modality.
+    """
+
+    profile: str | None = None
     options: Mapping[str, object] = field(default_factory=dict)
-    canonical: str = ""
 
 
 class OverrideForbiddenError(Exception):
-    """The rule that takes the instance allows no other profile or options than its own."""
+    """An upload asks for a profile or options that the site does not allow it."""
 
 
-def override(config: Config, profile: str, options: Mapping[str, object]) -> Override:
-    """Raises `OptionError`."""
-    base, own = config.resolve(profile)
+def override(config: Config, profile: str | None, options: Mapping[str, object]) -> Override:
+    """Check and parse what an upload asks for. Raises `OptionError`."""
+    base, own = config.resolve(profiles.AUTO if profile is None else profile)
     parsed = profiles.recipe(base, {**own, **options}).options.model_dump(mode="json", include=set(options))
-    plain = profile == profiles.AUTO and not parsed
-    return Override(profile, parsed, "" if plain else json.dumps([profile, parsed], sort_keys=True))
+    return Override(profile, parsed)
 
 
-def permitted(config: Config, instance: Instance, sender: Sender, wanted: Override) -> Override | None:
-    """None if it only repeats what a rule insists on. Raises `OverrideForbiddenError`."""
+def permitted_route(config: Config, instance: Instance, sender: Sender, wanted: Override) -> Route:
+    """Route an upload that is to be forwarded. Raises `OverrideForbiddenError` and `OptionError`.
+
+    An upload that only repeats what it would get anyway is never refused.
+    """
     label, rule = first_match(config, instance, sender) or (None, Rule())
-    if rule.allow_override:
-        return wanted
+    asked = route(config, instance, sender, wanted)
+    if rule.allow_override or not asked.request:
+        return asked
+    recipe = profiles.recipe(asked.base_profile, asked.options)
+    changed = [
+        to for to in asked.destinations if results.may_get_changed_pixels(config.destinations[to], recipe)
+    ]
+    if rule.allow_override is None and not changed:
+        return asked
     ruled = route(config, instance, sender)
     in_force = profiles.recipe(ruled.base_profile, ruled.options).options.model_dump(mode="json")
-    if wanted.profile in (profiles.AUTO, ruled.profile) and wanted.options.items() <= in_force.items():
-        return None
-    raise OverrideForbiddenError(f'no other profile or options are allowed by the rule "{label}"')
+    if asked.profile == ruled.profile and wanted.options.items() <= in_force.items():
+        return ruled
+    # STOW-RS has room for the first 64 characters only.
+    needs = "this profile or these options need allow_override = true"
+    if rule.allow_override is False:
+        raise OverrideForbiddenError(f'{needs}, and the rule "{label}" has false')
+    where = f'the rule "{label}"' if label else "a rule that matches the instance"
+    raise OverrideForbiddenError(
+        f"{needs} in {where}, since {' and '.join(changed)} would get changed pixels from them"
+    )
 
 
 def route(config: Config, instance: Instance, sender: Sender, wanted: Override | None = None) -> Route:
-    """Raises `OptionError` if the wanted options do not go with the rule's."""
+    """Route an instance, granting whatever is wanted. Raises `OptionError`."""
     wanted = wanted or Override()
     label, rule = first_match(config, instance, sender) or (None, Rule())
-    by_rule = wanted.profile == profiles.AUTO
-    name = rule.profile if by_rule else wanted.profile
+    names = default_destinations(config, sender.peer) if rule.destinations is None else rule.destinations
+    destinations = {name: config.destinations[name] for name in names}
+    suited = profiles.built_in_choice(instance.text("Modality"), instance.frame_count)
+    by_rule = wanted.profile in (None, profiles.AUTO)
+    given = {**(rule.options if by_rule else {}), **wanted.options}
+    usual = rule.profile or _default_profile(suited, rule, destinations.values())
+    name = (rule.profile or wanted.profile or usual) if by_rule else wanted.profile or usual
     base, options = config.resolve(name)
-    if base == profiles.AUTO:
-        base = profiles.built_in_choice(instance.text("Modality"), instance.frame_count)
-    options = {**options, **(rule.options if by_rule else {}), **wanted.options}
-    if wanted.options:
-        profiles.recipe(base, options)
-    destinations = list(
-        dict.fromkeys(
-            default_destinations(config, sender.peer) if rule.destinations is None else rule.destinations
-        )
-    )
-    options |= coding_options(base, options, [config.destinations[each] for each in destinations])
+    base = suited if base == profiles.AUTO else base
+    options = options | given
+    options |= coding_options(base, options, list(destinations.values()))
     shown = base if name == profiles.AUTO else name
-    return Route(shown, base, options, tuple(destinations), label, wanted.canonical)
+    is_usual = by_rule and usual in (name, shown)
+    return Route(shown, base, options, tuple(destinations), label, _request(wanted, is_usual=is_usual))
+
+
+def _default_profile(suited: str, rule: Rule, destinations: Iterable[Destination]) -> str:
+    """Return `lossless`, unless a destination allows the changes of the profile that suits the modality."""
+    recipe = profiles.recipe(suited, rule.options)
+    is_wanted = any(results.allows_changes(destination, recipe) for destination in destinations)
+    return suited if is_wanted else profiles.LOSSLESS
+
+
+def _request(wanted: Override, *, is_usual: bool) -> str:
+    """Return the text by which a repeated upload is known. Jobs store it, so its forms must not change.
+
+    `is_usual` says that the upload gets the profile that it would without naming any.
+    """
+    if is_usual:
+        return json.dumps([profiles.AUTO, wanted.options], sort_keys=True) if wanted.options else ""
+    marks = ["named"] if wanted.profile == profiles.AUTO else []
+    return json.dumps([wanted.profile, wanted.options, *marks], sort_keys=True)
 
 
 def default_destinations(config: Config, peer: str = "") -> list[str]:
@@ -92,24 +127,34 @@ def default_destinations(config: Config, peer: str = "") -> list[str]:
 def coding_options(
     base: str, options: Mapping[str, object], destinations: Sequence[Destination]
 ) -> dict[str, object]:
-    """`codecs` narrowed to the destinations' `syntaxes`, so that the worker codes into what will be sent.
+    """Narrow `codecs` to the destinations' `syntaxes`, so that the worker codes into what will be sent.
 
-    It is those that all of them take, or failing that, those that any does.
+    A destination that lists none leaves named `codecs` alone. Raises `OptionError`.
     """
-    if all(destination.syntaxes is None for destination in destinations):
+    recipe = profiles.recipe(base, options)
+    if base == profiles.ARCHIVE:  # a list of codecs would turn its own models off
         return {}
-    given = profiles.recipe(base, options).options
-    wanted: list[str] = list(given.codecs)
-    if "codecs" not in given.model_fields_set:
-        if base == profiles.ARCHIVE:  # a list of codecs would turn its own models off
-            return {}
-        listed = {name for destination in destinations for name in destination.syntaxes or ()}
-        wanted += [codec for each in policy.FAMILIES if each.name in listed for codec in each.codecs[:1]]
-    taken = [policy.codecs_of(destination) for destination in destinations]
-    for agree in (all, any):
-        if codecs := [codec for codec in dict.fromkeys(wanted) if agree(codec in each for each in taken)]:
-            return {"codecs": codecs}
-    return {}
+    wanted: list[str] = list(recipe.options.codecs)
+    if "codecs" in recipe.options.model_fields_set:
+        destinations = [each for each in destinations if each.syntaxes is not None]
+    else:
+        wanted += [codec for family in policy.FAMILIES for codec in family.codecs[:1]]
+    stills = [codec for codec in wanted if codec not in results.VIDEO]
+    codecs = _agreed(stills, [USUAL_SYNTAXES if to.syntaxes is None else to.syntaxes for to in destinations])
+    if results.is_video(recipe):
+        takers = [each.allowed_syntaxes for each in destinations if results.allows_changes(each, recipe)]
+        codecs += _agreed([codec for codec in wanted if codec in results.VIDEO], takers)
+    return {"codecs": codecs} if codecs else {}
+
+
+def _agreed(codecs: Sequence[str], listings: Sequence[Collection[SyntaxName]]) -> list[str]:
+    """Return the codecs whose syntaxes are in all of the listings, or failing that, in any."""
+    taken = [
+        {codec for family in policy.FAMILIES if family.name in listing for codec in family.codecs}
+        for listing in listings
+    ]
+    in_any = [codec for codec in dict.fromkeys(codecs) if any(codec in each for each in taken)]
+    return [codec for codec in in_any if all(codec in each for each in taken)] or in_any
 
 
 def route_for_unknown_sender(config: Config, instance: Instance) -> Route:

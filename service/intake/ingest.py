@@ -10,6 +10,7 @@ from sqlalchemy.exc import DBAPIError
 from service.config import routing
 from service.config.model import Config
 from service.config.routing import Override, OverrideForbiddenError, Sender
+from service.intake import decoded
 from workers import logs
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
@@ -85,14 +86,15 @@ class Intake:
                 raise OtherStudyError("it belongs to another study than the request names")
             if origin.channel is Channel.DICOM and (peer := self._moved_from(instance, sender)):
                 origin, sender = Origin(Channel.PULL, peer), replace(sender, sender=peer, peer=peer)
-            # A trial is not forwarded, so no rule restricts its options.
-            if override and origin.channel is not Channel.TRIAL:
-                override = routing.permitted(self._config, instance, sender, override)
-            route = routing.route(self._config, instance, sender, override)
-            if origin.channel is Channel.TRIAL:
-                route = replace(route, destinations=())
+            if origin.channel is Channel.TRIAL:  # it is not forwarded, so no rule restricts its options
+                route = replace(routing.route(self._config, instance, sender, override), destinations=())
+            else:
+                route = routing.permitted_route(self._config, instance, sender, override or Override())
+            is_decoded = origin.channel is Channel.DICOM and decoded.is_suspected(self._config, instance)
             job = arrivals.record(self._store, instance, sha256, origin, route)
         self._publisher.announce(job)
+        if is_decoded:
+            decoded.note(self._store, sender)
         logs.info("instance received", job=job.id, door=origin.channel, bytes=job.input_bytes, flag=job.flag)
         return job
 

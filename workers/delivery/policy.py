@@ -1,13 +1,12 @@
 """Which transfer syntaxes a destination's settings allow. It may accept one that its viewers cannot show."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from workers.codecs import syntaxes
 from workers.delivery import forms
 from workers.delivery.forms import Choice, Form, StoredInstance
 from workers.delivery.settings import Destination, SyntaxName
-from workers.pipeline.models.report import Fidelity
 
 
 @dataclass(frozen=True)
@@ -18,60 +17,40 @@ class Family:
     syntaxes: tuple[str, ...]
     codecs: tuple[str, ...]
     """Those that write them, as the option `codecs` names them; the usual one first."""
-    needs: str | None = None
-    """Where `syntaxes` is unset, the setting that allows it."""
-    is_allowed: Callable[[Destination], bool] = lambda _: True
+    is_rarely_read: bool = False
+    """An instance that came in it is decoded for a destination that does not take it."""
     passes_through: bool = False
     """With `passthrough`, an instance that came in it goes unchanged."""
-    is_default_rendition: bool = False
+
+    @property
+    def needs(self) -> str | None:
+        """The setting without which even an instance that came in it is not sent so."""
+        if self.passes_through:
+            return "passthrough = true"
+        return f'syntaxes = ["{self.name}"]' if self.is_rarely_read else None
 
 
-def _takes_loss(destination: Destination) -> bool:
-    return destination.fidelity is Fidelity.LOSSY
-
-
-_LOSSY = 'fidelity = "lossy"'
 FAMILIES = (
-    Family(
-        "jpegls",
-        (syntaxes.JPEGLS_LOSSLESS, syntaxes.JPEGLS_NEAR_LOSSLESS),
-        ("jpegls",),
-        is_default_rendition=True,
-    ),
-    Family(
-        "jpeg2000", (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000), ("jpeg2000",), is_default_rendition=True
-    ),
-    Family("rle", (syntaxes.RLE,), ("rle",), is_default_rendition=True),
+    Family("jpegls", (syntaxes.JPEGLS_LOSSLESS, syntaxes.JPEGLS_NEAR_LOSSLESS), ("jpegls",)),
+    Family("jpeg2000", (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000), ("jpeg2000",)),
+    Family("rle", (syntaxes.RLE,), ("rle",)),
     Family("jpeg", (syntaxes.JPEG_BASELINE,), ("jpeg",)),
     Family("htj2k", (syntaxes.HTJ2K_LOSSLESS, syntaxes.HTJ2K_RPCL, syntaxes.HTJ2K), ("htj2k", "htj2k-rpcl")),
-    Family(
-        "jpegxl",
-        syntaxes.ANY_JPEGXL,
-        ("jpegxl",),
-        'codecs = ["jpegxl"]',
-        lambda to: "jpegxl" in to.codecs,
-        True,
-    ),
-    Family("hevc", syntaxes.HEVC, ("hevc",), _LOSSY, _takes_loss, True),
-    Family("h264", syntaxes.H264, ("h264",), _LOSSY, _takes_loss, True),
-    Family("archive", (syntaxes.ARCHIVE,), (), 'codecs = ["archive"]', lambda to: "archive" in to.codecs),
+    Family("jpegxl", syntaxes.ANY_JPEGXL, ("jpegxl",), is_rarely_read=True, passes_through=True),
+    Family("hevc", syntaxes.HEVC, ("hevc",), is_rarely_read=True, passes_through=True),
+    Family("h264", syntaxes.H264, ("h264",), is_rarely_read=True, passes_through=True),
+    Family("archive", (syntaxes.ARCHIVE,), (), is_rarely_read=True),
 )
 _FAMILY_OF = {syntax: family for family in FAMILIES for syntax in family.syntaxes}
 
 
 def takes(destination: Destination, family: Family) -> bool:
-    if destination.syntaxes is None:
-        return family.is_allowed(destination)
-    return family.name in (*destination.syntaxes, *destination.codecs)
-
-
-def codecs_of(destination: Destination) -> set[str]:
-    return {codec for family in FAMILIES if takes(destination, family) for codec in family.codecs}
+    return family.name in destination.allowed_syntaxes
 
 
 def takes_as_it_came(destination: Destination, syntax: str) -> bool:
     family = _FAMILY_OF.get(syntax)
-    if family is None or family.needs is None:
+    if family is None or not family.is_rarely_read:
         return True
     return takes(destination, family) or passes_through(destination, syntax)
 
@@ -100,8 +79,5 @@ def _allows(destination: Destination, instance: StoredInstance, choice: Choice, 
     if choice.form is not Form.RENDITION:
         is_recoded = choice.form is Form.RESULT and choice.source != instance.original
         return family is None or not is_recoded or takes(destination, family)
-    if family is None:
-        return False
-    if choice.is_unpacking:  # it gives the very JPEG that a scanner sent
-        return True
-    return family.is_default_rendition if destination.syntaxes is None else takes(destination, family)
+    # Unpacking gives the very JPEG that a scanner sent.
+    return family is not None and (choice.is_unpacking or takes(destination, family))

@@ -1,10 +1,22 @@
 """How destinations and peers are described in the configuration."""
 
+import json
+import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, FilePath, SecretStr, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FilePath,
+    PrivateAttr,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from workers.delivery import hours
 from workers.pipeline.models.report import Fidelity
@@ -14,6 +26,8 @@ AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
 """Up to 16 printable ASCII characters, without a backslash (PS3.5 6.2)."""
 STALLED_SECONDS = 300
 SyntaxName = Literal["jpegls", "jpeg", "jpeg2000", "htj2k", "rle", "jpegxl", "hevc", "h264", "archive"]
+USUAL_SYNTAXES: tuple[SyntaxName, ...] = ("jpegls", "jpeg")
+"""Those that nearly every PACS can show."""
 Right = Literal["find", "retrieve", "commit"]
 
 
@@ -103,16 +117,14 @@ class Destination(RemoteSystem):
         "DICOMweb service, or `file:///folder`."
     )
     fidelity: Fidelity = Field(default=Fidelity.LOSSLESS, description="The most loss that it takes.")
-    codecs: tuple[Literal["jpegxl", "archive"], ...] = Field(
-        default=(), description="Rarely read codings that it takes as well: `jpegxl`, `archive`."
-    )
     syntaxes: tuple[SyntaxName, ...] | None = Field(
         default=None,
         description="All that we may recode into for it: any of `jpegls`, `jpeg`, `jpeg2000`, `htj2k`, "
-        "`rle`, `jpegxl`, `hevc`, `h264` and `archive`. Unset: any, within `fidelity` and `codecs`.",
+        "`rle`, `jpegxl`, `hevc`, `h264` and `archive`. Unset: `jpegls`, `jpeg`, and what a rule's profile "
+        "or codec makes, but never `archive`.",
     )
     passthrough: bool = Field(
-        default=False, description="What came as video or JPEG XL goes unchanged, where that is accepted."
+        default=True, description="What came as video or JPEG XL goes unchanged, where that is accepted."
     )
     send_original: bool = Field(
         default=False, description="Where it is sent changed pixels, send the unchanged instance too."
@@ -141,11 +153,39 @@ class Destination(RemoteSystem):
         "Retention then keeps the files.",
     )
 
+    _rules_syntaxes: frozenset[SyntaxName] = PrivateAttr(default=frozenset())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_codecs(cls, values: object) -> object:
+        if isinstance(values, dict) and "codecs" in values:
+            given = f"{values.get('syntaxes', USUAL_SYNTAXES)} {values['codecs']}"
+            words = re.findall(r"[a-z0-9]+", re.sub(r"[ _-](?=xl|ls|2000)", "", given.lower()))
+            if "syntaxes" not in values and values.get("fidelity") == Fidelity.LOSSY:
+                words += ["hevc", "h264"]
+            listed = json.dumps([name for name in get_args(SyntaxName) if name in words])
+            raise ValueError(f"a destination has no codecs; write syntaxes = {listed} in its place")
+        return values
+
     @model_validator(mode="after")
     def _can_commit(self) -> Self:
         if self.commitment and not self.is_dimse:
             raise ValueError("commitment needs a dicom:// or dicom+tls:// url")
         return self
+
+    def with_rules_syntaxes(self, names: Iterable[SyntaxName]) -> Self:
+        """Return a copy that knows which syntaxes the rules that send to it ask for."""
+        copy = self.model_copy()
+        copy._rules_syntaxes = frozenset(names) - {"archive"}  # only pacspress can read it
+        return copy
+
+    @property
+    def allowed_syntaxes(self) -> frozenset[SyntaxName]:
+        """All that we may recode into. Video is lossy, so `fidelity` decides on it where none are listed."""
+        if self.syntaxes is not None:
+            return frozenset(self.syntaxes)
+        video: tuple[SyntaxName, ...] = ("hevc", "h264") if self.fidelity is Fidelity.LOSSY else ()
+        return self._rules_syntaxes.union(USUAL_SYNTAXES, video)
 
     @property
     def folder(self) -> Path | None:
@@ -157,9 +197,9 @@ class Peer(RemoteSystem):
         description="`dicom://AE@host:port`, `dicom+tls://AE@host:port`, or the `http(s)://` root of a "
         "DICOMweb service."
     )
-    syntaxes: tuple[SyntaxName, ...] | None = Field(
-        default=None,
-        description="All that we may recode into when it retrieves, as for a destination. "
+    syntaxes: tuple[SyntaxName, ...] = Field(
+        default=("jpegls", "jpeg", "jpeg2000", "htj2k", "rle", "hevc", "h264"),
+        description="All that we may recode into when it retrieves; `jpegxl` and `archive` may be added. "
         "With `[]` it gets each instance as received, or else uncompressed.",
     )
     may: tuple[Right, ...] = Field(

@@ -19,6 +19,7 @@ from service.api.problems import ProblemError
 from service.api.rest import destinations
 from service.api.rest.destinations import Destination
 from service.api.rest.models import Shown
+from service.intake import decoded
 from workers.jobs.forwarding import commitment_requests
 from workers.jobs.index import backlog
 from workers.jobs.pulls import queries as pulls
@@ -43,7 +44,7 @@ Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
     "damaged", "scrub", "compaction", "failed-compaction",
-    "index", "peer", "pull",
+    "index", "peer", "pull", "prefer",
 ]  # fmt: skip
 
 
@@ -115,6 +116,7 @@ def get_overview(
         *_about_destinations(places),
         *_about_retention(context, places),
         *_about_jobs(context),
+        *_about_decoded_arrivals(context),
         *_about_searches_and_peers(context),
         *_about_pulls(context),
     ]
@@ -224,6 +226,17 @@ def _about_jobs(context: Context) -> Iterator[Notice]:
         yield _error("failed-jobs", f"{_counted(failed, 'job')} failed.")
     for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
         yield _warning(flag.value, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
+
+
+def _about_decoded_arrivals(context: Context) -> Iterator[Notice]:
+    if context.config.dicom.prefer != "lossless":
+        return
+    if senders := decoded.senders(context.store, time.time() - _DAY_SECONDS):
+        yield _warning(
+            "prefer",
+            f"In the last day, lossy images arrived decoded, and so larger, from {', '.join(senders[:5])}. "
+            'With prefer = "lossless" a sender must decode them. Remove that line under [dicom].',
+        )
 
 
 def _about_searches_and_peers(context: Context) -> Iterator[Notice]:

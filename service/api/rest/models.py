@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,11 +12,6 @@ from workers.jobs.queue import queries
 from workers.jobs.records import Channel, Compaction, DeliveryState, Flag, JobState
 from workers.jobs.storage.store import Store
 from workers.pipeline.models.report import REPAIRS, Fidelity, Outcome, Quality
-
-if TYPE_CHECKING:
-    Door = Channel
-else:  # generated clients know the schema by this name
-    Door = StrEnum("Door", {each.name: each.value for each in Channel})
 
 
 class Shown(BaseModel):
@@ -57,7 +51,7 @@ class Job(Shown):
     study_description: str
     modality: str
     frames: int = Field(description="0 if it is no image.")
-    door: Door = Field(description="How it came. A `trial` is never forwarded.")
+    door: Channel = Field(description="How it came. A `trial` is never forwarded.")
     sender: str = Field(
         description="The calling AE title, the token's name, a pull's peer, or else the address."
     )

@@ -13,6 +13,8 @@ from service.api.rest.models import Shown
 from workers.jobs.access import audit_log
 from workers.pipeline.profiles import PROFILES
 
+_AUTO = "The rule's profile, or else the one that suits the modality, which may change pixels"
+
 router = APIRouter(prefix="/api/v1", tags=["site"])
 
 
@@ -30,11 +32,13 @@ class Profiles(Shown):
 class AuditEntry(Shown):
     at: datetime
     actor: str = Field(
-        description="A token's name; `local` where no login is needed; `unknown`; or `retention`."
+        description="A token's name; `local` where no login is needed; `unknown`; `retention`; or an AE title."
     )
     address: str | None
     action: str
-    target: str = Field(description="A job's id, the name of a destination or token, a route, or a count.")
+    target: str = Field(
+        description="A job's id, the name of a destination or token, a route, a setting, or a count."
+    )
 
 
 class AuditPage(Shown):
@@ -48,7 +52,7 @@ def list_profiles(context: Here, _: Anyone) -> Profiles:
     found = []
     for name in context.config.profile_names:
         base, options = context.config.resolve(name)
-        summary = PROFILES[base].summary if base in PROFILES else "By the rules"
+        summary = PROFILES[base].summary if base in PROFILES else _AUTO
         found.append(Profile(name=name, base=base, summary=summary, options=options))
     return Profiles(profiles=found)
 

@@ -20,10 +20,13 @@ from workers.dicom.errors import NotDicomError
 from workers.jobs.records import Channel, Job
 from workers.jobs.storage.files import Spool
 from workers.pipeline.models.options import Options
-from workers.pipeline.profiles import AUTO
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 
+_PROFILE = (
+    "A built-in profile, `auto`, or the site's own. Unset: the matching rule's, or else `lossless` unless a "
+    "destination's `fidelity` allows more."
+)
 _FILE = {"type": "string", "format": "binary"}
 _BODIES = {
     "application/dicom": {"schema": _FILE},
@@ -54,7 +57,7 @@ def override_of(context: Context, pairs: Iterable[tuple[str, str]]) -> routing.O
     options: dict[str, str] = {}
     for key, value in pairs:
         options[key] = f"{options[key]},{value}" if key == "codecs" and key in options else value
-    return routing.override(context.config, options.pop("profile", "") or AUTO, options)
+    return routing.override(context.config, options.pop("profile", "") or None, options)
 
 
 def option_parameters() -> list[dict[str, Any]]:
@@ -75,12 +78,14 @@ async def upload(
     context: Here,
     caller: Uploader,
     request: Request,
-    profile: Annotated[str, Query(description="A built-in profile or the site's own.")] = AUTO,
+    profile: Annotated[str, Query(description=_PROFILE)] = "",
     forward: Annotated[bool, Query(description="If false, the jobs are trials, and go nowhere.")] = True,
 ) -> Uploaded:
     """Take in one DICOM file, a form with files, or a zip. Options go in the query or the form's fields.
 
-    If no file is taken, the answer is an error. If some are, look at `refused` for the others.
+    If no file is taken, the answer is an error. If some are, look at `refused` for the others. A profile
+    or options from which a destination would get changed pixels are refused with 403, unless the matching
+    rule has `allow_override = true`.
     """
     query = [pair for pair in request.query_params.multi_items() if pair[0] != "forward"]
     override_of(context, query)  # a mistake is told before the body is sent
@@ -100,11 +105,11 @@ def run_trial(
     context: Here,
     caller: Admin,
     job_id: JobId,
-    profile: Annotated[str, Body(max_length=64)] = AUTO,
+    profile: Annotated[str, Body(max_length=64, description=_PROFILE)] = "",
     options: Annotated[dict[str, Any] | None, Body(description="As in the upload's query.")] = None,
 ) -> models.Job:
     """Run a stored original again, as a new job that is never forwarded."""
-    override = routing.override(context.config, profile, options or {})
+    override = routing.override(context.config, profile or None, options or {})
     parent = context.job(job_id)
     with context.sandbox_for(parent) as sandbox:
         job = context.intake.trial(parent, sender_of(caller), override, sandbox)
