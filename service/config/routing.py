@@ -91,7 +91,7 @@ def route(config: Config, instance: Instance, sender: Sender, wanted: Override |
     by_rule = wanted.profile in (None, profiles.AUTO)
     given = {**(rule.options if by_rule else {}), **wanted.options}
     usual = rule.profile or _default_profile(suited, rule, destinations.values())
-    name = (rule.profile or wanted.profile or usual) if by_rule else wanted.profile or usual
+    name = (rule.profile if by_rule else None) or wanted.profile or usual
     base, options = config.resolve(name)
     base = suited if base == profiles.AUTO else base
     options = options | given

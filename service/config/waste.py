@@ -18,11 +18,10 @@ def results_that_nobody_takes(config: Config) -> Iterator[str]:
             if not takers:
                 yield f"{makes}, and no destination's fidelity allows them. Raise it, or change the rule."
         named = results.named_syntaxes(recipe)
-        if named and takers and not any(name in each.allowed_syntaxes for each in takers for name in named):
-            if not (
-                recipe.profile == profiles.ARCHIVE and config.store.compact
-            ):  # those are for our own disk
-                yield f"{makes}, and no destination takes them. Add {' or '.join(named)} to its syntaxes."
+        is_taken = any(name in each.allowed_syntaxes for each in takers for name in named)
+        is_for_our_disk = recipe.profile == profiles.ARCHIVE and config.store.compact
+        if named and takers and not (is_taken or is_for_our_disk):
+            yield f"{makes}, and no destination takes them. Add {' or '.join(named)} to its syntaxes."
 
 
 def folder_that_only_grows(config: Config) -> Iterator[str]:

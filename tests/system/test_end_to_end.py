@@ -5,10 +5,16 @@ import json
 
 import numpy as np
 import pydicom
+import pytest
 from PIL import Image
 
 from service import demo
 from tests.support.peers.installed import corpus, run
+
+
+@pytest.fixture
+def service(serve):
+    return serve('rules = [{ profile = "auto" }]')
 
 
 def angiogram_through(service, source, folder):

@@ -32,7 +32,7 @@ class Profiles(Shown):
 class AuditEntry(Shown):
     at: datetime
     actor: str = Field(
-        description="A token's name; `local` where no login is needed; `unknown`; `retention`; or an AE title."
+        description="A token's name, an AE title, `local` if no login is needed, `unknown` or `retention`."
     )
     address: str | None
     action: str

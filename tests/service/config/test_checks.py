@@ -44,7 +44,8 @@ def matching(**match):
         (matching(calling_ae="ECHOCARDIOGRAPHY_1"), "16 characters"),
         (matching(StationName="ROOM\u00a01"), "no-break space"),
         ({"rules": [{"name": "all"}, {"match": {"modality": "US"}}]}, '"rule 2" is never reached: "all"'),
-        ({"store": {"compact": True}}, "profile ultrasound, and compaction keeps their originals"),
+        (to("file:///out", rules=[{"profile": "angio"}]), "no destination's fidelity allows them"),
+        (to("file:///out", rules=[{"profile": "archive"}]), "Add archive to its syntaxes"),
         ({"store": {"recode": True}}, "does nothing without store.compact"),
     ],
 )

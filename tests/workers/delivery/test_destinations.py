@@ -32,11 +32,12 @@ def test_each_destination_gets_the_best_form_that_it_allows_and_accepts(serve, t
         Pacs([uid.ImplicitVRLittleEndian]) as ancient,
     ):
         service = serve(f"""
+            rules = [{{ allow_override = true }}]
             [destinations]
             strict.url = "{strict.url}"
             trusting = {{ url = "{trusting.url}", fidelity = "diagnostically-lossless" }}
             both = {{ url = "{both.url}", fidelity = "lossy", send_original = true }}
-            wavelets.url = "{wavelets.url}"
+            wavelets = {{ url = "{wavelets.url}", syntaxes = ["jpegls", "jpeg2000"] }}
             ancient.url = "{ancient.url}"
         """)
         source = demo.write_angiogram(tmp_path / "in.dcm")
@@ -64,8 +65,8 @@ def test_each_destination_gets_the_best_form_that_it_allows_and_accepts(serve, t
 
 def test_rare_syntaxes_go_only_where_they_are_listed(serve, tmp_path):
     service = serve(f"""
-        destinations.plain.url = "file://{tmp_path}/plain"
-        destinations.modern = {{ url = "file://{tmp_path}/modern", codecs = ["jpegxl", "archive"] }}
+        destinations.plain = {{ url = "file://{tmp_path}/plain", passthrough = false }}
+        destinations.modern = {{ url = "file://{tmp_path}/modern", syntaxes = ["jpegxl", "archive"] }}
     """)
     still = np.repeat(picture(1, 128, 128, noise=20), 8, axis=0)
     for source, options in (

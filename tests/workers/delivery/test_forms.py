@@ -37,15 +37,15 @@ def write_video(path, *, sound=False, damaged=False):
 @pytest.mark.parametrize(
     ("kind", "settings", "accepts_video", "as_it_came"),
     [
-        ({}, {}, True, False),
-        ({}, {"passthrough": True}, True, True),
-        ({}, {"passthrough": True}, False, False),
-        ({"sound": True}, {}, True, True),
+        ({}, {"passthrough": False}, True, False),
+        ({}, {}, True, True),
+        ({}, {}, False, False),
+        ({"sound": True}, {"passthrough": False}, True, True),
         ({"sound": True}, {}, False, False),
-        ({"damaged": True}, {}, True, True),
+        ({"damaged": True}, {"passthrough": False}, True, True),
     ],
 )
-def test_video_goes_as_it_came_where_that_is_asked_for_or_decoding_would_lose_something(
+def test_video_goes_as_it_came_unless_passthrough_is_off_and_decoding_loses_nothing(
     tmp_path, kind, settings, accepts_video, as_it_came
 ):
     source = write_video(tmp_path / "in.dcm", **kind)

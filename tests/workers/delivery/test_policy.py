@@ -19,7 +19,8 @@ from workers.simulation.angiogram import simulated_angiogram
 @pytest.mark.parametrize(
     ("listed", "options", "codecs"),
     [
-        ([None], {}, None),
+        ([None], {}, {"jpegls", "jpeg"}),
+        ([None], {"codecs": ["jpegls", "rle"]}, None),
         ([["jpegls", "jpeg"]], {}, {"jpegls", "jpeg"}),
         ([["jpegls", "rle"], ["jpegls", "jpeg2000"], None], {}, {"jpegls"}),
         ([["jpegls"], ["htj2k"]], {}, {"jpegls", "htj2k"}),
