@@ -84,13 +84,13 @@ class Intake:
         with Instance(path) as instance:
             if study and instance.text("StudyInstanceUID") != study:
                 raise OtherStudyError("it belongs to another study than the request names")
+            is_decoded = origin.channel is Channel.DICOM and decoded.is_suspected(self._config, instance)
             if origin.channel is Channel.DICOM and (peer := self._moved_from(instance, sender)):
                 origin, sender = Origin(Channel.PULL, peer), replace(sender, sender=peer, peer=peer)
             if origin.channel is Channel.TRIAL:  # it is not forwarded, so no rule restricts its options
                 route = replace(routing.route(self._config, instance, sender, override), destinations=())
             else:
                 route = routing.permitted_route(self._config, instance, sender, override or Override())
-            is_decoded = origin.channel is Channel.DICOM and decoded.is_suspected(self._config, instance)
             job = arrivals.record(self._store, instance, sha256, origin, route)
         self._publisher.announce(job)
         if is_decoded:

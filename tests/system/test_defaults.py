@@ -23,7 +23,7 @@ def sent(service, job):
 
 
 def loop(path):
-    return write_loop(path, echo(3, 96, 128).frames[..., 0])
+    return write_loop(path, echo(3, 96, 128).frames[..., 0], SOPInstanceUID=uid.generate_uid())
 
 
 def test_with_nothing_set_no_interface_changes_a_pixel(serve, tmp_path):
@@ -76,7 +76,7 @@ def test_the_overview_tells_when_prefer_makes_a_lossy_image_arrive_decoded(serve
         attention = service.get("/api/v1/overview").json()["attention"]
         return [each["message"] for each in attention if each["kind"] == "prefer"]
 
-    assert send(serve(""), demo.echo_loop()) == []
+    assert send(serve("", name="plain"), demo.echo_loop()) == []
     service = serve('dicom.prefer = "lossless"')
     assert send(service, write_instance(tmp_path / "exact.dcm")) == []
     (message,) = send(service, demo.echo_loop())

@@ -97,7 +97,7 @@ def test_the_roles_that_compose_names_work_together_on_postgresql_and_redis(tmp_
 
         roles = {name: start(name) for name in services if "build" in services[name] and name != "video"}
         until(client.is_ready)
-        loop = client.upload(demo.echo_loop(), preset="fast")
+        loop = client.upload(demo.echo_loop(), profile="ultrasound", preset="fast")
         paths = [write_instance(tmp_path / f"{n}.dcm", picture(seed=n), InstanceNumber=n) for n in range(20)]
         client.storescu(*paths[:10])
         roles["stills"].kill()

@@ -42,8 +42,8 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, source):
     where = [home / "bin/python", "-c", "import service; print(service.__file__)"]
     assert Path(subprocess.check_output(where, cwd=tmp_path, env={}, text=True)).is_relative_to(home)
     with Running(tmp_path / "site", program=[home / "bin/pacspress"], env={"PYTHONPATH": ""}) as service:
-        service.upload(demo.write_angiogram(tmp_path / "angiogram.dcm"))
-        service.upload(demo.echo_loop(), preset="fast")
+        service.upload(demo.write_angiogram(tmp_path / "angiogram.dcm"), profile="auto")
+        service.upload(demo.echo_loop(), profile="auto", preset="fast")
         assert [service.done(job)["fidelity"] for job in service.jobs()] == [
             "lossy",
             "diagnostically-lossless",

@@ -32,7 +32,7 @@ def test_a_gateway_wastes_no_work_and_never_deletes_the_last_exact_copy(tmp_path
         bool(warnings),
     )
     assert (config.retention.results_days, config.retention.after_loss) == (7, False)
-    assert ["after_loss" in sentence for sentence in waste(config)] == [True] * warnings
+    assert waste(config) == []
     assert all(words in done.stdout for words in ("DELETES", "pacspress serve --config pacspress.toml"))
 
 
@@ -71,10 +71,10 @@ LOSSLESS = 'rules = [{ profile = "lossless" }]\n'
         ("", []),
         (KEEPS, ["there is none"]),
         (PACS + LOSSLESS, ["only grow"]),
-        (PACS + KEEPS, ["profile angio", "profile ultrasound"]),
+        (PACS + KEEPS, []),
         (
-            PACS + KEEPS + 'rules = [{ match.modality = ["XA", "RF"], profile = "lossless" }]',
-            ["profile ultrasound"],
+            PACS + KEEPS + 'rules = [{ match.modality = ["XA", "RF"], profile = "angio" }]',
+            ["profile angio"],
         ),
         (PACS + KEEPS + 'rules = [{ profile = "archive" }]', ["Add archive"]),
         (

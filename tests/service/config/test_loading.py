@@ -141,8 +141,8 @@ def test_a_line_that_is_not_toml_is_named_with_its_cause(read, line, cause, rest
             "profiles.a = { base = 'ultrasound', options.despeckle = 'lsmv' }\n[[rules]]\nprofile = 'a'",
         ),
         (
-            "destinations.a = { url = 'file:///a', codecs = 'JPEG XL' }\n[[rules]]\ndestinations = 'A'",
-            "destinations.a = { url = 'file:///a', codecs = ['jpegxl'] }\n[[rules]]\ndestinations = ['a']",
+            "destinations.a = { url = 'file:///a', syntaxes = 'JPEG XL' }\n[[rules]]\ndestinations = 'A'",
+            "destinations.a = { url = 'file:///a', syntaxes = ['jpegxl'] }\n[[rules]]\ndestinations = ['a']",
         ),
     ],
 )
@@ -211,19 +211,23 @@ def test_the_first_matching_rule_by_priority_wins_and_then_the_built_in_ones(rea
     echo = route_for(config, loop, Sender(calling_ae="echo2", address="10.2.0.1"))
     assert (echo.rule, echo.profile, echo.base_profile) == ("échographie", "echo", "ultrasound")
     assert (echo.options, echo.destinations) == (
-        {"qp": 20, "despeckle": "lsmv", "delta_qp": 12},
+        {"qp": 20, "despeckle": "lsmv", "delta_qp": 12, "codecs": ["jpegls", "jpeg"]},
         ("main-pacs",),
     )
     research = route_for(config, loop, Sender(calling_ae="ECHO2", address="10.1.0.1"))
     assert (research.rule, research.profile, research.destinations) == ("research", "lossless", ())
     other = route_for(config, loop, Sender(calling_ae="WARD"))
-    assert (other.rule, other.profile, other.destinations) == (None, "ultrasound", ("main-pacs", "copy"))
+    assert (other.rule, other.profile, other.destinations) == (None, "lossless", ("main-pacs", "copy"))
 
 
 def test_a_named_profile_replaces_the_rules_but_not_its_destinations(read, tmp_path):
     config, loop = read(SITE), write_instance(tmp_path / "a", picture(2, bits=8), Modality="US")
     named = route_for(config, loop, Sender(calling_ae="ECHO"), "lossless", {})
-    assert (named.profile, named.options, named.destinations) == ("lossless", {}, ("main-pacs",))
+    assert (named.profile, list(named.options), named.destinations) == (
+        "lossless",
+        ["codecs"],
+        ("main-pacs",),
+    )
     assert route_for(config, loop, Sender(calling_ae="ECHO"), "auto", {"qp": "30"}).options["qp"] == 30
     with pytest.raises(OptionError, match="echo"):
         routing.override(config, "ecko", {})

@@ -68,7 +68,7 @@ def site(tmp_path_factory):
 def loop(site):
     """A done job of a simulated colour loop, in HEVC. Its size is odd, so the video is padded."""
     path = write_loop(site.folder / "loop.dcm", echo(8, 255, 383).frames, StudyDescription="Simulated echo")
-    job = site.settled(site.upload(path, preset="fast"))
+    job = site.settled(site.upload(path, profile="ultrasound", preset="fast"))
     assert job["quality"]["video"]["codec"] == "hevc"
     return job
 
