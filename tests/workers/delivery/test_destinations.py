@@ -58,7 +58,9 @@ def test_each_destination_gets_the_best_form_that_it_allows_and_accepts(serve, t
     assert wavelets.stored[0].file_meta.TransferSyntaxUID == uid.JPEG2000Lossless
     assert trusting.stored[0].SOPInstanceUID == job["result_sop_instance_uid"]
     assert both.stored[2].file_meta.TransferSyntaxUID == uid.HEVCMP51
-    assert strict.stored[1] == trusting.stored[1] == pydicom.dcmread(demo.echo_loop())
+    assert strict.stored[1] == trusting.stored[1]
+    assert strict.stored[1].file_meta.TransferSyntaxUID == uid.JPEGBaseline8Bit
+    assert np.array_equal(strict.stored[1].pixel_array, pydicom.dcmread(demo.echo_loop()).pixel_array)
     assert ancient.stored[1].pixel_array.shape == (30, 240, 320, 3)
     assert {delivery["state"] for delivery in loop["deliveries"]} == {"delivered"}
 

@@ -146,7 +146,8 @@ def test_each_part_names_its_syntax_and_implicit_vr_comes_last(tmp_path, server)
     server.answer = lambda request: (200, as_json(STORED)) if syntax(request) == implicit else (415, "")
     implicit = uid.ImplicitVRLittleEndian
     with gateway(tmp_path, server.url) as site:
-        job = site.add(write_instance(tmp_path / "in.dcm", SOPInstanceUID=UID, TransferSyntaxUID=implicit))
+        source = write_instance(tmp_path / "in.dcm", SOPInstanceUID=UID, TransferSyntaxUID=implicit)
+        job = site.add(source, codec="jpegls")
         assert site.settled(job).state == "delivered"
     tried = list(map(syntax, server.requests))
     assert (tried[0], tried[-1]) == (job.transfer_syntax, implicit)
