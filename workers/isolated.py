@@ -6,7 +6,7 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.pipeline import profiles
-from workers.pipeline.models.report import Report
+from workers.pipeline.models.report import Report, Version
 from workers.pipeline.models.report import Restored as Restored
 from workers.pipeline.profiles import Recipe
 from workers.sandbox.process import HungError, Sandbox, SandboxError
@@ -56,6 +56,23 @@ def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
 def restore_original(sandbox: Sandbox, path: Path, output: Path) -> Restored:
     """As `rebuilding.restore_original`. Raises `RestoreError`, `DicomError` or `OSError`."""
     return _write(sandbox, "workers.pipeline.original.rebuilding:try_restore_original", path, output)
+
+
+def version_of(sandbox: Sandbox, source: Path, path: Path, scratch: Path) -> Version | None:
+    """As `provenance.version_of`. A file that crashes its decoder is no version. Raises `OSError`."""
+    try:
+        version: Version | None = sandbox.call(
+            "workers.pipeline.provenance:version_of", source, path, scratch
+        )
+    except SandboxError:
+        return None
+    return version
+
+
+def lost_pixels(sandbox: Sandbox, path: Path, scratch: Path) -> str | None:
+    """As `provenance.lost_pixels`. Raises `DicomError`, `SandboxError` or `OSError`."""
+    loss: str | None = sandbox.call("workers.pipeline.provenance:lost_pixels", path, scratch)
+    return loss
 
 
 def _write(sandbox: Sandbox, function: str, path: Path, output: Path, *more: object) -> Restored:

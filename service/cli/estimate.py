@@ -52,7 +52,7 @@ def estimate(
     keys, config = match_keys(match), common.load_config(config_file)
     remote = _peer(config, peer) if peer else None
     from service.cli import estimate_tables
-    from service.cli.files import inputs
+    from service.cli.files import batch, inputs
     from service.estimation import candidates, files, report
     from service.estimation.trials import Trials
     from workers.delivery.retrieval.source import SourceError
@@ -64,6 +64,7 @@ def estimate(
         with ExitStack() as held:
             scratch = Path(held.enter_context(TemporaryDirectory(prefix="pacspress-estimate-")))
             trials = held.enter_context(Trials(compared, jobs or min(8, usable_cores()), scratch))
+            batch.require_codecs()
             show = held.enter_context(_progress())
             if remote:
                 from service.estimation import downloads

@@ -3,13 +3,14 @@
 import json
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from service.cli.common import printable
-from service.cli.compress import AsJson, Jobs, Output, Paths
+from service.cli.compress import AsJson, Jobs, Output, Overwrite, Paths
 
 if TYPE_CHECKING:
     from service.cli.files.batch import Ending
@@ -27,31 +28,56 @@ Original = Annotated[
 
 
 def restore(
-    paths: Paths, output: Output, original: Original = False, as_json: AsJson = False, jobs: Jobs = None
+    paths: Paths,
+    output: Output,
+    original: Original = False,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    jobs: Jobs = None,
 ) -> None:
     """Decompress results to DICOM that every toolkit reads."""
     from service.cli.files import batch, inputs
+    from service.cli.files.outputs import Finished, Outputs, scratch
 
     found = inputs.gather(paths, output)
-    batch.make_folder(output)
-    with batch.Batch(found, jobs, "workers.pipeline.restore", output) as running:
+    losses: dict[Path, str | None] = {}
+    with (
+        Outputs([each.stored_in for each in found], overwrite=overwrite) as outputs,
+        batch.Batch(found, jobs, "workers.pipeline.restore", output) as running,
+    ):
+        from service.cli.files import earlier
+        from workers import isolated
+
+        batch.require_codecs()
+        outputs.make_root(output)
 
         def work(sandbox: "Sandbox", source: "Input") -> "Restored":
-            with batch.placed(output, source.relative) as result:
-                return (_restore_original if original else _restore)(sandbox, source.path, result)
+            with scratch(output) as folder:
+                result = folder / "output"
+                restored = (_restore_original if original else _restore)(sandbox, source.path, result)
+                losses[source.relative] = isolated.lost_pixels(sandbox, source.path, folder)
+                is_earlier = partial(earlier.is_restored_from, sandbox, source.path, folder)
+                outputs.place(source.stored_in, Finished(result, output / source.relative, is_earlier))
+            return restored
 
         endings = []
         for ending in running.run("Restoring", work):
             endings.append(ending)
-            _tell(ending, output, as_json)
+            _tell(
+                ending,
+                output,
+                None if ending.source.obstacle else losses.get(ending.source.relative),
+                as_json,
+            )
     if endings and not as_json:
-        failed = sum(ending.problem is not None for ending in endings)
-        typer.echo(f"{len(endings) - failed:,} restored to {output}, {failed:,} failed")
+        failed, lost = sum(ending.problem is not None for ending in endings), sum(map(bool, losses.values()))
+        remark = f"; {lost:,} had lost pixels" if lost else ""
+        typer.echo(f"{len(endings) - failed:,} restored to {output}, {failed:,} failed{remark}")
     batch.finish(endings)
 
 
 def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
-    from service.cli.files.batch import FileError
+    from service.cli.files.outputs import FileError
     from workers import isolated
 
     try:
@@ -61,7 +87,7 @@ def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored
 
 
 def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
-    from service.cli.files.batch import FileError
+    from service.cli.files.outputs import FileError
     from workers import isolated
 
     try:
@@ -86,7 +112,7 @@ def _copy_if_in_doubt(path: Path, result: Path) -> "Restored | None":
     return Restored(("The data set is irregular and its reading is in doubt, so it is copied as it is.",))
 
 
-def _tell(ending: "Ending[Restored]", output: Path, as_json: bool) -> None:
+def _tell(ending: "Ending[Restored]", output: Path, loss: str | None, as_json: bool) -> None:
     source, restored = ending.source, ending.value
     repairs, omitted = (restored.repairs, restored.omitted) if restored else ((), ())
     if as_json:
@@ -96,8 +122,10 @@ def _tell(ending: "Ending[Restored]", output: Path, as_json: bool) -> None:
             "reason": ending.problem,
             "outcome": "failed" if ending.problem else "restored",
         }
-        print(json.dumps(line | {"repairs": repairs, "omitted": omitted}), flush=True)
+        print(json.dumps(line | {"repairs": repairs, "omitted": omitted, "lost_pixels": loss}), flush=True)
         return
+    if loss:
+        print(printable(f"lost pixels: {source.path}: {loss}, which restore cannot undo"), file=sys.stderr)
     for repair in repairs:
         print(printable(f"note: {source.path}: {repair}"), file=sys.stderr)
     for lacking in omitted:

@@ -1,5 +1,6 @@
 """`pacspress stream`."""
 
+import re
 import time
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +8,8 @@ from typing import Annotated
 import typer
 
 from service.cli.common import WRONG_USAGE, fail, pairs
+
+_OUR_SDP = re.compile(rb"v=0\r\no=.*\r\ns=pacspress\r\n")
 
 
 def stream(
@@ -31,6 +34,7 @@ def stream(
     ] = None,
 ) -> None:
     """Send a loop in real time, as RTP or to an RTSP server."""
+    from service.cli.files.batch import require_codecs
     from workers.codecs.video.rtp import Target
     from workers.pipeline.models.options import OptionError
     from workers.pipeline.ultrasound.streaming import StreamError, broadcast
@@ -40,7 +44,10 @@ def stream(
     except ValueError as error:
         fail(error, WRONG_USAGE)
     if target.scheme == "rtp" and not _is_free(sdp):
-        fail(f"{sdp} exists and is not an SDP file; name another with --sdp", WRONG_USAGE)
+        fail(
+            f"{sdp} exists and is not an SDP file that pacspress wrote; name another with --sdp", WRONG_USAGE
+        )
+    require_codecs()
     try:
         with broadcast(file, pairs(settings or [])) as video:
             if target.scheme == "rtp":
@@ -59,11 +66,13 @@ def stream(
 
 
 def _is_free(path: Path) -> bool:
-    """Only an earlier description may be overwritten."""
+    """Whether nothing is lost by writing there: only an earlier description of ours may be overwritten."""
     try:
-        if not path.is_file():
+        if path.is_char_device() or path.is_fifo():  # such as /dev/stdout
             return True
+        if path.is_symlink() or not path.exists():
+            return not path.is_symlink()
         with path.open("rb") as file:
-            return file.read(3) in (b"", b"v=0")
+            return _OUR_SDP.match(file.read(1024)) is not None
     except OSError:
         return False

@@ -14,6 +14,7 @@ from service.processes import roles
 from service.processes.roles import StartError
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
+from workers.codecs import bindings
 from workers.jobs.access import tokens
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
@@ -49,6 +50,10 @@ class Service:
 def prepare(shared: SharedConfig, store: Store) -> Service:
     """Raises `StartError` or `ListenError`, before any process is started."""
     config = shared.current()
+    try:
+        bindings.require_all()
+    except bindings.BindingError as error:
+        raise StartError(str(error)) from error
     require_credentials(config, store)
     lock = _lock(config.data)
     store.files.restrict()

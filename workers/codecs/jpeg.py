@@ -23,10 +23,8 @@ def decode_lossy(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> Fram
     if header.is_predictive:
         raise CodecError("a frame is lossless JPEG, among frames that are lossy")
     decoded = _decode(image, fmt, "YCBCR" if _is_ybr(header, fmt) else "RGB")
-    if strict or not ended:
-        library = libjpeg.library()
-        if libjpeg.shows_damage(library, image) if library else not ended:
-            raise CodecError("a JPEG frame is damaged" if ended else _CUT_SHORT)
+    if (strict or not ended) and libjpeg.shows_damage(image):
+        raise CodecError("a JPEG frame is damaged" if ended else _CUT_SHORT)
     return conformed(decoded, fmt, header.precision)
 
 

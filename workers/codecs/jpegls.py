@@ -79,13 +79,7 @@ def encode(
     words = as_unsigned(frame)
     if frame.dtype.kind == "i" and precision < 8 * frame.itemsize:
         words = words & words.dtype.type((1 << precision) - 1)
-    if library := charls.library():
-        return charls.encode(
-            library, words, (rows, columns, samples), precision, interleave, near, thresholds
-        )
-    import jpeg_ls
-
-    return bytes(jpeg_ls.encode_buffer(words.tobytes(), rows, columns, samples, precision, near, interleave))
+    return charls.encode(words, (rows, columns, samples), precision, interleave, near, thresholds)
 
 
 def decode(data: bytes, fmt: PixelFormat) -> Frame:

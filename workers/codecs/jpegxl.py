@@ -64,9 +64,7 @@ def repacking_effort(baseline_jpeg: bytes, fmt: PixelFormat) -> int:
 def repack(baseline_jpeg: bytes, fmt: PixelFormat, effort: int) -> bytes:
     header = jpeg_markers.read_header(baseline_jpeg)
     require_size(fmt, header.rows, header.columns, header.samples)
-    if library := libjxl.library():
-        return libjxl.repack(library, baseline_jpeg, effort)
-    return bytes(imagecodecs.jpegxl_encode_jpeg(baseline_jpeg, usecontainer=True, numthreads=1))
+    return libjxl.repack(baseline_jpeg, effort)
 
 
 def unpack(repacked: bytes) -> bytes:

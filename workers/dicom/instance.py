@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from workers.codecs import syntaxes
-from workers.dicom import limits
+from workers.dicom import limits, values
 from workers.dicom.dictionary import tag_of
 from workers.dicom.encapsulation import Encapsulation
 from workers.dicom.encodings import EXPLICIT, Encoding, encoding_of
@@ -127,8 +127,6 @@ class Instance:
         element = self.elements.get(tag_of(name))
         if element is None:
             return None
-        from workers.dicom import values
-
         context = [
             self.elements[tag] for tag in (_CHARACTER_SET,) if tag in self.elements and tag < element.tag
         ]

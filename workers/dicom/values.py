@@ -1,4 +1,4 @@
-"""Attribute values to and from bytes, by pydicom. Imported on first use; see `dictionary` for why."""
+"""Attribute values to and from bytes, by pydicom."""
 
 import io
 import struct

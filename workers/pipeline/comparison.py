@@ -1,5 +1,6 @@
 """Whether an instance that comes under a known UID holds what came before, perhaps in another coding."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,19 @@ def differing_when_decoded(stored_path: Path, arrived_path: Path) -> list[int] |
     """As `identity.differences`, with frames and icons compared by their values. None if they cannot be."""
     try:
         with Instance(stored_path) as stored, Instance(arrived_path) as arrived:
-            tags = identity.differences(_with_plain_icons(stored), _with_plain_icons(arrived))
-            if PIXEL_DATA in tags and _same_frames(
-                Pixels(stored, cached=False), Pixels(arrived, cached=False)
-            ):
-                return [tag for tag in tags if tag not in identity.PIXEL_CODING]
-            return tags
+            return differences(stored, arrived)
     except (UnreadablePixelsError, CodecError):
         return None
+
+
+def differences(first: Instance, second: Instance, on_frame: Callable[[], None] = lambda: None) -> list[int]:
+    """The same for open instances. Raises `UnreadablePixelsError` or `CodecError`."""
+    tags = identity.differences(_with_plain_icons(first), _with_plain_icons(second))
+    if PIXEL_DATA in tags and _same_frames(
+        *(Pixels(each, on_frame=on_frame, cached=False) for each in (first, second))
+    ):
+        return [tag for tag in tags if tag not in identity.PIXEL_CODING]
+    return tags
 
 
 def _with_plain_icons(instance: Instance) -> Instance:

@@ -49,7 +49,7 @@ PROFILES: dict[str, Profile] = {
 class Recipe:
     """What to do with an instance."""
 
-    profile: str = AUTO
+    profile: str = LOSSLESS
     """A built-in profile, or `auto`."""
     options: Options = field(default_factory=Options)
     name: str | None = None

@@ -123,6 +123,7 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
             ratio=round(work.source.size / written.size, 3),
             reason=obstacle or "; ".join(dict.fromkeys(work.notes)) or None,
             repairs=_repairs(work),
+            source_sop_instance_uid=work.source.sop_instance_uid,
             references=referenced_uids(work.source),
             quality=Quality(
                 codec=result and result.codec,

@@ -4,7 +4,6 @@ import fcntl
 import os
 import shutil
 import sys
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -13,9 +12,10 @@ from typing import Generic, Self, TypeVar
 
 import typer
 
-from service.cli.common import FAILED, WRONG_USAGE, fail, printable
+from service.cli.common import FAILED, fail, printable
+from service.cli.files import outputs
 from service.cli.files.inputs import Input
-from workers import durable
+from service.cli.files.outputs import FileError
 from workers.dicom.errors import DicomError, NotDicomError
 from workers.machine import usable_cores
 from workers.sandbox.pool import SandboxPool
@@ -23,12 +23,7 @@ from workers.sandbox.process import Sandbox, SandboxError
 
 T = TypeVar("T")
 
-_UNFINISHED = f".{'[0-9a-f]' * 32}.partial"
 _MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
-
-
-class FileError(Exception):
-    """This file cannot be done; the others still are."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +73,9 @@ class Batch:
         with ExitStack() as scratch:
             try:
                 if source.member:
-                    readable = replace(source, path=scratch.enter_context(_scratch(self._output)) / "input")
+                    readable = replace(
+                        source, path=scratch.enter_context(outputs.scratch(self._output)) / "input"
+                    )
                     source.member.unpack(readable.path)
                 return Ending(source, work(sandbox, readable))
             except (DicomError, SandboxError, FileError) as error:
@@ -108,31 +105,14 @@ def _is_dicomdir(source: Input, file: Path) -> bool:
     return source.path.name.upper().removesuffix(";1").rstrip(".") == "DICOMDIR"  # as ISO 9660 may show it
 
 
-def make_folder(folder: Path) -> None:
+def require_codecs() -> None:
+    """End the command with the cause if a codec's library cannot be called."""
+    from workers.codecs import bindings
+
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        fail(f"the folder {folder} cannot be made: {error.strerror}", WRONG_USAGE)
-
-
-@contextmanager
-def placed(root: Path, relative: Path) -> Iterator[Path]:
-    """A scratch name. What is written there gets its real name whole, and only if all goes well."""
-    with _scratch(root) as folder:
-        yield (partial := folder / "output")
-        if partial.exists():
-            durable.move(partial, root.absolute() / relative)
-
-
-@contextmanager
-def _scratch(root: Path) -> Iterator[Path]:
-    """A folder, so that the temporary files that codecs put beside an output go with it."""
-    folder = root.absolute() / f".{uuid.uuid4().hex}.partial"
-    folder.mkdir()
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        bindings.require_all()
+    except bindings.BindingError as error:
+        fail(error)
 
 
 @contextmanager
@@ -144,7 +124,7 @@ def _in_use(output: Path) -> Iterator[None]:
             held.callback(os.close, descriptor)
             with suppress(OSError):
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                for left in output.glob(_UNFINISHED):
+                for left in output.glob(outputs.UNFINISHED):
                     shutil.rmtree(left, ignore_errors=True)
             fcntl.flock(descriptor, fcntl.LOCK_SH)
         yield

@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from service.cli.common import WRONG_USAGE, fail
+from service.cli.files.outputs import NEVER_AN_INPUT
 from workers.dicom.errors import DicomError
 
 if TYPE_CHECKING:
     from service.cli.files.zip_members import Member
+
+_ELSEWHERE = f"{NEVER_AN_INPUT}; name another folder with --output"
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def gather(paths: Sequence[Path], output: Path) -> list[Input]:
     """Each file once. One whose output would land on an input, or on another's output, has an obstacle."""
     for path in paths:
         if path.is_dir() and output.exists() and path.samefile(output):
-            fail(f"the output folder is the input folder {path}; inputs are never overwritten", WRONG_USAGE)
+            fail(f"the output folder is the input folder {path}, and {_ELSEWHERE}", WRONG_USAGE)
     unique: dict[str, Input] = {}
     for found in (each for path in paths for each in _under(path)):
         if found.named or not _is_earlier_output(found, output, paths):
@@ -51,10 +54,11 @@ def gather(paths: Sequence[Path], output: Path) -> list[Input]:
     for each in _with_zips_listed(list(unique.values())):
         target, obstacle = output / each.relative, each.obstacle
         if os.path.realpath(target) in unique:
-            obstacle = f"its output {target} is among the inputs, which are never overwritten"
+            obstacle = f"its output {target} is among the inputs, and {_ELSEWHERE}"
         elif (first := taken.setdefault(each.relative, each)) is not each:
             advice = "" if each.member or first.member else "; name their common folder instead"
-            obstacle = f"its output {target} would replace that of {first.path}{advice}"
+            obstacle = f"its output {target} would replace that of {first.path}"
+            obstacle += f", which --overwrite does not allow{advice}"
         inputs.append(replace(each, obstacle=obstacle))
     return inputs
 

@@ -1,7 +1,7 @@
 """The table of what was saved."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from service.cli.common import printable
+from workers.pipeline.models.report import Report
 
 _MAX_ROWS = 200
 
@@ -57,6 +58,21 @@ def show(reports: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
     console.print(", ".join(f"{counts[outcome]:,} {outcome}" for outcome in ("compressed", "kept", "failed")))
     if resumed := sum(bool(report.get("resumed")) for _, report in reports):
         console.print(f"{resumed:,} of them by an earlier run")
+
+
+def changes(reports: Sequence[tuple[str, Report]]) -> Iterator[str]:
+    """Tell how many outputs have changed pixels, and name each reference that their new UIDs broke."""
+    changed = [(name, r) for name, r in reports if r.result_sop_instance_uid != r.source_sop_instance_uid]
+    if changed:
+        yield f"{len(changed):,} with changed pixels and a new UID, which restore cannot undo"
+    written = {report.result_sop_instance_uid for _, report in reports}
+    gone = {
+        r.source_sop_instance_uid: name for name, r in changed if r.source_sop_instance_uid not in written
+    }
+    for name, report in reports:
+        for uid in report.references:
+            if uid in gone:
+                yield f"broken reference: {name} refers to {gone[uid]} as {uid}, a UID that no output has"
 
 
 def _sizes(before: int, after: int | None) -> tuple[str, str, str]:

@@ -80,7 +80,9 @@ def test_wrong_usage_exits_with_2_and_writes_nothing(tmp_path, flags, words):
 def test_masks_are_written_for_segmenting_profiles_only(tmp_path):
     sources = [demo.write_angiogram(tmp_path / "run.dcm"), write_instance(tmp_path / "still.dcm")]
     sources.append(write_instance(tmp_path / "open.dcm", picture(2), Modality="XA"))
-    done = pacspress("compress", *sources, "-o", tmp_path / "out", "--masks", tmp_path / "masks")
+    done = pacspress(
+        "compress", *sources, "-o", tmp_path / "out", "-p", "auto", "--masks", tmp_path / "masks"
+    )
     masks = {path.name: np.asarray(Image.open(path)) for path in (tmp_path / "masks").iterdir()}
     assert set(masks) == {"run.png", "open.png"}
     assert (masks["open.png"].min(), masks["run.png"][0, 0], masks["run.png"][512, 512]) == (255, 0, 255)

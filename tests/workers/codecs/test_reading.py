@@ -12,7 +12,6 @@ from tests.support.peers import decoders, installed
 from tests.support.peers.decoders import by_pacspress, by_pydicom, compressed, restored
 from workers.codecs import registry, rle, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
-from workers.codecs.bindings import libjxl
 from workers.dicom.errors import UnreadablePixelsError
 from workers.pipeline.models.report import Outcome
 
@@ -81,12 +80,8 @@ def test_rarer_wrappings_are_read(syntax, encode, tmp_path):
     )
 
 
-@pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("kind", ["8-bit", "colour"])
-def test_repacked_jpeg_gives_back_its_codestreams_and_its_pixels(kind, direct, tmp_path, monkeypatch):
-    assert libjxl.library() is not None
-    if not direct:
-        monkeypatch.setattr(libjxl, "library", lambda: None)
+def test_repacked_jpeg_gives_back_its_codestreams_and_its_pixels(kind, tmp_path):
     source = written_by("dcmcjpeg +eb", tmp_path, picture(4, 90, 130, noise=6, **KINDS[kind]))
     report, result = compressed(source, codecs="jpegls,jpegxl")
     unpacked = restored(result, syntaxes.JPEG_BASELINE)

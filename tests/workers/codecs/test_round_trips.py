@@ -3,6 +3,7 @@
 import struct
 
 import imagecodecs
+import jpeg_ls
 import numpy as np
 import pydicom
 import pytest
@@ -15,7 +16,6 @@ from tests.support.peers import decoders
 from tests.support.peers.decoders import attributes, compressed, new_errors, restored
 from workers.codecs import jpegls, registry, syntaxes
 from workers.codecs.base import PixelFormat
-from workers.codecs.bindings import charls
 from workers.codecs.inspection import jpeg2000_markers
 from workers.pipeline.models.report import Outcome
 
@@ -185,15 +185,14 @@ def test_jpeg_ls_states_bits_stored_and_has_no_spiff_header(tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_jpeg_ls_is_the_same_where_charls_cannot_be_called_directly(kind, monkeypatch):
+def test_jpeg_ls_has_the_bytes_that_another_binding_of_charls_gives(kind):
     described = KINDS[kind]
     frame = picture(1, 33, 47, **described)[0]
     model = "RGB" if frame.ndim == 3 else "MONOCHROME2"
     fmt = PixelFormat(
         33, 47, frame[0, 0].size, 8 * frame.itemsize, described["bits"], "signed" in described, model
     )
-    assert charls.library() is not None
-    direct = [encoder.encode(frame) for encoder in jpegls.encoders(fmt)]
-    monkeypatch.setattr(charls, "library", lambda: None)
+    encoder, precision = jpegls.encoders(fmt)[0], fmt.bits_allocated if fmt.signed else fmt.precision
+    theirs = jpeg_ls.encode_buffer(frame.tobytes(), 33, 47, fmt.samples, precision, 0, int(frame.ndim == 3))
 
-    assert [encoder.encode(frame) for encoder in jpegls.encoders(fmt)] == direct
+    assert encoder.encode(frame) == theirs

@@ -120,7 +120,7 @@ def is_running(command_line):
 
 def test_plain_lossless_work_loads_no_library_that_it_does_not_need(sandbox, tmp_path):
     assert compress(sandbox, tmp_path).outcome is Outcome.COMPRESSED
-    assert not {"pydicom", "av", "cv2", "scipy", "PIL"} & set(
+    assert not {"av", "cv2", "scipy", "numba"} & set(
         sandbox.call("tests.support.product.failing_codecs:loaded_modules")
     )
 

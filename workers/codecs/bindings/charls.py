@@ -1,11 +1,9 @@
 """CharLS's encoder through its C interface, in the copy that imagecodecs loads.
 
 imagecodecs' own binding codes at 8 or 16 bits only and adds a SPIFF header, which DICOM does not want.
-pyjpegls gives the right bytes, but takes a fifth longer.
 """
 
 import ctypes
-import importlib
 from collections.abc import Sequence
 from ctypes import POINTER, byref, c_char_p, c_int32, c_size_t, c_uint32, c_void_p
 from functools import cache
@@ -14,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from workers.codecs.base import CodecError, Frame
+from workers.codecs.bindings import binding
 
 _FrameInfo = c_uint32 * 4
 """Width, height, bits a sample, samples a pixel."""
@@ -35,21 +34,19 @@ _PRESETS_ABOVE_12_BITS = 4
 
 
 @cache
-def library() -> ctypes.CDLL | None:
-    """None where this build of imagecodecs does not expose CharLS 2."""
-    try:
-        found = ctypes.CDLL(importlib.import_module("imagecodecs._jpegls").__file__)
+def library() -> ctypes.CDLL:
+    """Return CharLS, with its functions declared. Raises `BindingError`."""
+    with binding("CharLS 2", "imagecodecs._jpegls") as found:
         found.charls_get_version_string.restype = found.charls_get_error_message.restype = c_char_p
         found.charls_jpegls_encoder_create.restype = c_void_p
         for name, arguments in _ARGUMENTS.items():
             getattr(found, f"charls_jpegls_encoder_{name}").argtypes = [c_void_p, *arguments]
-    except (ImportError, OSError, AttributeError):
-        return None
-    return found if found.charls_get_version_string().startswith(b"2.") else None
+        if not (version := found.charls_get_version_string().decode()).startswith("2."):
+            raise ImportError(f"it has CharLS {version}")
+    return found
 
 
 def encode(
-    charls: ctypes.CDLL,
     words: Frame,
     size: tuple[int, int, int],
     bits: int,
@@ -58,7 +55,7 @@ def encode(
     thresholds: Sequence[int] = (),
 ) -> bytes:
     """`words` is contiguous, with its samples interleaved. `size` is rows, columns, samples."""
-    rows, columns, samples = size
+    charls, (rows, columns, samples) = library(), size
     # A sample's code is at most four times as long as the sample (T.87 A.2.1). Untouched pages cost nothing.
     room, written = np.empty(4 * words.nbytes + words.nbytes // 2 + 1024, np.uint8), c_size_t()
     encoder = charls.charls_jpegls_encoder_create()

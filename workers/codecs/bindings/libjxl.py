@@ -1,12 +1,12 @@
 """libjxl's JPEG repacker through its C interface, since imagecodecs' binding takes no effort setting."""
 
 import ctypes
-import importlib
 from ctypes import POINTER, byref, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from functools import cache
 from typing import Any
 
 from workers.codecs.base import CodecError
+from workers.codecs.bindings import binding
 
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "Create": (c_void_p, []),
@@ -24,19 +24,17 @@ _EFFORT_OPTION = 0
 
 
 @cache
-def library() -> ctypes.CDLL | None:
-    """None where this build of imagecodecs does not expose libjxl."""
-    try:
-        found = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
+def library() -> ctypes.CDLL:
+    """Return libjxl, with its functions declared. Raises `BindingError`."""
+    with binding("libjxl", "imagecodecs._jpegxl") as found:
         for name, (result, arguments) in _SIGNATURES.items():
             function = getattr(found, f"JxlEncoder{name}")
             function.restype, function.argtypes = result, [c_void_p, *arguments]
-    except (ImportError, OSError, AttributeError):
-        return None
     return found
 
 
-def repack(jxl: ctypes.CDLL, jpeg: bytes, effort: int) -> bytes:
+def repack(jpeg: bytes, effort: int) -> bytes:
+    jxl = library()
     room = ctypes.create_string_buffer(2 * len(jpeg) + 4096)
     position, left = c_void_p(ctypes.addressof(room)), c_size_t(len(room))
     encoder = jxl.JxlEncoderCreate(None)

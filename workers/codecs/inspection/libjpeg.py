@@ -8,9 +8,20 @@ import importlib.util
 import re
 from ctypes import CFUNCTYPE, byref, c_char, c_char_p, c_int, c_size_t, c_ulong, c_void_p
 from functools import cache
+from typing import Any
 
-_BINDINGS = ("imagecodecs._jpeg8", "imagecodecs._jpeg")
-"""Its name in earlier releases, and in later ones."""
+from workers.codecs.bindings import binding
+
+_MODULES = ("imagecodecs._jpeg8", "imagecodecs._jpeg")
+"""Its name in the last imagecodecs for Python 3.11, and in later ones."""
+_FUNCTIONS: dict[str, list[Any]] = {
+    "jpeg_std_error": [c_void_p],
+    "jpeg_CreateDecompress": [c_void_p, c_int, c_size_t],
+    "jpeg_mem_src": [c_void_p, c_char_p, c_ulong],
+    "jpeg_read_header": [c_void_p, c_int],
+    "jpeg_read_coefficients": [c_void_p],
+    "jpeg_destroy_decompress": [c_void_p],
+}
 _Notify = CFUNCTYPE(None, c_void_p)
 _Emit = CFUNCTYPE(None, c_void_p, c_int)
 _Format = CFUNCTYPE(None, c_void_p, c_char_p)
@@ -35,21 +46,17 @@ class _ErrorManager(ctypes.Structure):
 
 
 @cache
-def library() -> ctypes.CDLL | None:
-    """None where this build of imagecodecs does not expose libjpeg."""
-    try:
-        binding = next(filter(None, map(importlib.util.find_spec, _BINDINGS)))
-        found = ctypes.CDLL(importlib.import_module(binding.name).__file__)
-        found.jpeg_CreateDecompress.argtypes = [c_void_p, c_int, c_size_t]
-        found.jpeg_mem_src.argtypes = [c_void_p, c_char_p, c_ulong]
-    except (StopIteration, ImportError, OSError, AttributeError):
-        return None
+def library() -> ctypes.CDLL:
+    """Return libjpeg, with its functions declared. Raises `BindingError`."""
+    with binding("libjpeg", next(filter(importlib.util.find_spec, _MODULES), _MODULES[-1])) as found:
+        for name, arguments in _FUNCTIONS.items():
+            getattr(found, name).argtypes = arguments
     return found
 
 
-def shows_damage(libjpeg: ctypes.CDLL, data: bytes) -> bool:
+def shows_damage(data: bytes) -> bool:
     """`data` ends with its end marker, and has been decoded: a fatal error here would end the process."""
-    return any(_is_damage(warning, data) for warning in _warnings(libjpeg, data))
+    return any(_is_damage(warning, data) for warning in _warnings(library(), data))
 
 
 def _is_damage(warning: str, data: bytes) -> bool:

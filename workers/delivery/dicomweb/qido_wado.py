@@ -102,7 +102,7 @@ class QidoWadoClient:
         except _CutOffError as error:
             raise QueryError(f"during QIDO-RS, {error}") from error
         try:
-            page = json.loads(body.decode(errors="replace").removeprefix("\ufeff").strip() or "[]")
+            page = json.loads(body.decode("utf-8-sig", "replace").strip() or "[]")
         except (ValueError, RecursionError):
             page = None
         if not isinstance(page, list) or not all(isinstance(item, dict) for item in page):

@@ -9,10 +9,10 @@ from typing import Any
 
 from workers import VERSION
 from workers.codecs.base import PALETTE, PixelFormat
+from workers.dicom import values
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data import lossy
-from workers.dicom.pixel_data.lossy import is_lossy as is_lossy
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Element
 
@@ -120,7 +120,7 @@ def mark_lossy(changes: Changes, pixels: Pixels, ratio: float, method: str) -> N
 def keep_lossy_history(changes: Changes, pixels: Pixels) -> None:
     """For pixels that leave a lossy coding: what only the coding said, the labels must now say."""
     source = pixels.instance
-    if source.text("LossyImageCompression") != "01" and is_lossy(source):
+    if source.text("LossyImageCompression") != "01" and lossy.is_lossy(source):
         _set_history(changes, _lossy_history(pixels))
 
 
@@ -180,8 +180,6 @@ def _derived_uid(source: Instance, settings: str) -> str:
 
 def element_of(tag: int, value: Any) -> Element:
     """A standard attribute whose text, if any, is ASCII. A sequence's value is a list of items."""
-    from workers.dicom import values
-
     vr = (standard_vr(tag) or "").encode()
     if vr == b"SQ":
         return replace(Element.of(tag, vr, b""), items=value)
@@ -206,7 +204,7 @@ def code_item(code: Code) -> Item:
 
 def source_image(source: Instance, codes: Sequence[Code], **more: object) -> Item:
     """Only the source of a lossy compression is a predecessor (PS3.16 CID 7202)."""
-    predecessor = _LOSSY_PREDECESSOR if is_lossy(source) else _UNCOMPRESSED_PREDECESSOR
+    predecessor = _LOSSY_PREDECESSOR if lossy.is_lossy(source) else _UNCOMPRESSED_PREDECESSOR
     purpose = predecessor if LOSSY_COMPRESSION in codes else _PROCESSED_IMAGE
     return item_of(
         ReferencedSOPClassUID=source.sop_class_uid,

@@ -11,6 +11,7 @@ import numpy as np
 from workers import VERSION
 from workers.codecs import raw
 from workers.codecs.base import CodecError, Frame, PixelFormat
+from workers.dicom import values
 from workers.dicom.dictionary import tag_of
 from workers.dicom.encodings import EXPLICIT, Encoding, encoding_of
 from workers.dicom.instance import CHUNK_BYTES, Instance
@@ -75,8 +76,6 @@ def attributes(source: Instance, changes: Changes, tags: list[int], encoding: En
 def _changed(source: Instance, tag: int, value: object, encoding: Encoding) -> Iterable[bytes]:
     if isinstance(value, Element):
         return source.encoded(value, encoding)
-    from workers.dicom import values
-
     return [values.encode(tag, value, source.values("SpecificCharacterSet"), implicit=encoding.implicit)]
 
 

@@ -41,7 +41,6 @@ def _obstacle(work: Work) -> str | None:
         "near-lossless coding does not suit colour or palette images": fmt.photometric not in GREY,
         "its bit depth does not suit near-lossless JPEG-LS": fmt.bits_allocated not in (8, 16)
         or fmt.precision != fmt.bits_stored,
-        "it is not a projection X-ray image": not suppression.is_projection(source),
         "its unused high bits hold data, such as an overlay": pixels.has_embedded_overlay
         or pixels.coding_format != fmt,
         "an error would change which pixels have its Pixel Padding Value": bool(
@@ -51,7 +50,11 @@ def _obstacle(work: Work) -> str | None:
         > jpegls.largest_error(fmt),
     }
     found = (reason for reason, applies in reasons.items() if applies)
-    return next(found, None) or functional_groups.obstacle_to_deriving(source)
+    return (
+        suppression.unsuited_kind(source)
+        or next(found, None)
+        or functional_groups.obstacle_to_deriving(source)
+    )
 
 
 def _bound(work: Work) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from workers.angiography.field import Field, FieldStatus, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
+from workers.dicom import kinds
 from workers.dicom.instance import Instance
 from workers.dicom.output import functional_groups, labels
 from workers.dicom.output.labels import Changes, Code
@@ -125,8 +126,11 @@ def derived_labels(work: Work, derivation: Derivation) -> Changes:
     return changes
 
 
-def is_projection(source: Instance) -> bool:
-    return source.text("Modality") not in ("US", "CT", "MR", "NM", "PT")
+def unsuited_kind(source: Instance) -> str | None:
+    """Return why no X-ray profile may change this kind of image, or None if one may."""
+    if kinds.is_mammogram(source):
+        return kinds.MAMMOGRAM
+    return None if kinds.is_projection_xray(source) else "it is not a projection X-ray image"
 
 
 def _quickest_encoder(work: Work) -> FrameEncoder:
@@ -150,8 +154,8 @@ def _obstacle(work: Work) -> str | None:
         return "suppression is turned off"
     if fmt.photometric not in GREY or fmt.samples != 1 or fmt.bits_allocated not in (8, 16):
         return "it is not an 8- or 16-bit grey image"
-    if not is_projection(work.source):
-        return "it is not a projection X-ray image"
+    if reason := unsuited_kind(work.source):
+        return reason
     if is_coded_with_loss(work) and work.options.codec in ("auto", registry.JPEG):
         return "it is already coded with loss"
     if fmt.rows * fmt.columns > MAX_PIXELS:

@@ -68,6 +68,7 @@ class Report(BaseModel):
     reason: str | None = Field(default=None, description="Why it fell back, was kept or failed.")
     repairs: tuple[str, ...] = Field(default=(), description=REPAIRS)
     quality: Quality = Quality()
+    source_sop_instance_uid: str | None = Field(default=None, exclude=True)
     references: tuple[str, ...] = Field(default=(), exclude=True)
     """The UIDs of the instances that it points at."""
     fell_back: bool = Field(default=False, exclude=True)
@@ -83,6 +84,18 @@ class Restored:
     repairs: tuple[str, ...] = ()
     omitted: tuple[str, ...] = ()
     """What the source holds that may have a meaning, and the copy lacks. Such a copy cannot replace it."""
+
+
+@dataclass(frozen=True)
+class Version:
+    """A file that pacspress wrote from an instance, and that holds nothing that the instance lacks."""
+
+    syntax: str
+    sop_instance_uid: str
+    is_derived: bool
+    """Its pixels were changed, and it has a UID of its own."""
+    has_record: bool
+    """It rebuilds the very file that it was compared with."""
 
 
 def sentence(clause: str) -> str:

@@ -16,7 +16,7 @@ from workers.pipeline.original import codings, record
 from workers.pipeline.original.record import Operation, OriginalError, Record
 from workers.sandbox.process import beat
 
-_NO_RECORD = "it holds no record of its original, which only the archive profile writes, and 0.1.0 did not"
+_NO_RECORD = "it holds no record of its original, which only the archive profile writes"
 _CHANGED = "what it rebuilds does not have the original's checksum, as happens if its attributes were changed"
 _COPIED = "It is not a result of pacspress, so it is copied as it is."
 

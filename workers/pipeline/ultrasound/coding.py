@@ -10,6 +10,7 @@ from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Settings
 from workers.dicom.output import labels, writing
 from workers.dicom.output.labels import Changes
+from workers.dicom.pixel_data import lossy
 from workers.pipeline import verify
 from workers.pipeline.models.ultrasound import UltrasoundOptions, VideoQuality
 from workers.pipeline.ultrasound.attributes.table import describe_video
@@ -182,7 +183,7 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
 def _require_saving(work: Work, settings: Settings) -> None:
     """A second generation of loss has to earn its place."""
     named = work.options.codec == settings.codec
-    if not named and labels.is_lossy(work.source) and work.output.stat().st_size > 0.75 * work.source.size:
+    if not named and lossy.is_lossy(work.source) and work.output.stat().st_size > 0.75 * work.source.size:
         raise DeclinedError("it has been through lossy coding before, and video would not save a quarter")
 
 

@@ -4,7 +4,7 @@ from workers.codecs import registry
 from workers.codecs.video.errors import VideoError
 from workers.codecs.video.levels import level_for
 from workers.codecs.video.settings import Codec
-from workers.dicom.output import labels
+from workers.dicom.pixel_data import lossy
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.ultrasound.attributes import table
 from workers.pipeline.ultrasound.coding import code_to_floors, code_to_target
@@ -33,7 +33,7 @@ def _compress(work: Work, codec: Codec, *, resilient: bool = False, only_watched
     options = work.options
     if options.codec in registry.STILL_CODECS:
         raise DeclinedError(f"{options.codec} was named, which is not a video codec")
-    if not options.recode_lossy and labels.is_lossy(work.source):
+    if not options.recode_lossy and lossy.is_lossy(work.source):
         raise DeclinedError("it has been through lossy coding before, and recode_lossy is off")
     if options.codec in ("hevc", "h264"):
         codec = options.codec

@@ -79,12 +79,21 @@ def test_a_name_in_utf8_that_does_not_say_so_is_read():
     assert Member(Path("a.zip"), zipfile.ZipInfo("écho".encode().decode("cp437"))).relative.name == "écho"
 
 
+def test_resuming_completes_an_output_that_was_cut_short(tmp_path):
+    command = ("compress", write_instance(tmp_path / "a"), "-o", tmp_path / "out", "--resume")
+    pacspress(*command)
+    whole = (tmp_path / "out/a").read_bytes()
+    (tmp_path / "out/a").write_bytes(whole[:-50])
+    pacspress(*command)
+    assert (tmp_path / "out/a").read_bytes() == whole
+
+
 def test_resuming_redoes_only_what_is_missing_damaged_changed_or_another_inputs(tmp_path):
     source, out = tmp_path / "in", tmp_path / "out"
     for name in ("done", "missing", "damaged", "changed", "mixed-up"):
         write_instance(source / name)
     write_loop(source / "loop", frames := echo(4, 128, 192).frames)
-    pacspress("compress", source, "-o", out, "--jobs", 1)
+    pacspress("compress", source, "-o", out, "--jobs", 1, "--profile", "auto")
     assert pydicom.dcmread(out / "loop").SOPInstanceUID != pydicom.dcmread(source / "loop").SOPInstanceUID
     (out / "missing").unlink()
     (out / "damaged").write_bytes((out / "damaged").read_bytes()[:-50])
@@ -96,12 +105,12 @@ def test_resuming_redoes_only_what_is_missing_damaged_changed_or_another_inputs(
     before = files_in(out)
 
     def resumed(*flags):
-        found = reports(pacspress("compress", source, "-o", out, "--resume", "--json", "--jobs", 1, *flags))
+        found = reports(pacspress("compress", source, "-o", out, "--resume", "--json", "--overwrite", *flags))
         assert [each["output_bytes"] for each in found] == [Path(e["output"]).stat().st_size for e in found]
         return {Path(each["input"]).name for each in found if each["resumed"]}
 
-    assert resumed() == {"done", "loop"}
+    assert resumed("--profile", "auto") == {"done", "loop"}
     assert [files_in(out)[name] for name in ("done", "loop")] == [before["done"], before["loop"]]
     assert set(files_in(out)) == set(files_in(source))
-    assert resumed("--profile", "lossless") == set(files_in(source)) - {"loop"}
+    assert resumed() == set(files_in(source)) - {"loop"}
     assert (pydicom.dcmread(out / "loop").pixel_array == frames).all()

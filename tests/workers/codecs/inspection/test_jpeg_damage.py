@@ -11,7 +11,6 @@ from tests.support.peers import installed
 from tests.support.peers.decoders import compressed, restored
 from workers.codecs import jpeg, registry, syntaxes
 from workers.codecs.base import CodecError, PixelFormat
-from workers.codecs.inspection import libjpeg
 from workers.pipeline.models.report import Outcome
 
 FRAME = picture(1, 64, 80, bits=8, noise=4)[0]
@@ -123,11 +122,3 @@ def test_a_long_run_of_zeros_before_the_end_marker_is_decoded_but_not_recoded():
 )
 def test_quirks_that_touch_no_pixel_are_no_damage(stream, decode, quirk):
     assert np.array_equal(decode(quirk(stream), FORMAT, strict=True), decode(stream, FORMAT))
-
-
-def test_without_libjpegs_warnings_a_frame_needs_its_end_marker(monkeypatch):
-    assert libjpeg.library() is not None
-    monkeypatch.setattr(libjpeg, "library", lambda: None)
-
-    assert is_refused(jpeg.decode_lossy, LOSSY[:-2])
-    assert not is_refused(jpeg.decode_lossy, LOSSY, strict=True)

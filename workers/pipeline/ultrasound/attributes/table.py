@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from workers.codecs.base import GREY
+from workers.dicom import kinds
 from workers.dicom.output.labels import OFFSET_TABLES, Changes
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes import appearance, geometry, timing
@@ -56,6 +57,8 @@ class Rule:
 
 
 def _kind(pixels: Pixels) -> str | None:
+    if kinds.is_mammogram(pixels.instance):
+        return kinds.MAMMOGRAM
     if len(pixels) < 2:
         return "it is a still, not a loop"
     if pixels.instance.sop_class_uid not in _VIDEO_CLASSES:
@@ -69,8 +72,8 @@ RULES = (
         "SOP Class UID, Number of Frames",
         "A.7, A.8.5, A.59",
         "Kept",
-        "A still, or any class but Ultrasound Multi-frame and Multi-frame True Color Secondary Capture. "
-        "That includes Enhanced US Volume",
+        "A still, a mammogram, or any class but Ultrasound Multi-frame and Multi-frame True Color "
+        "Secondary Capture. That includes Enhanced US Volume",
         _kind,
         bars_streaming=True,
     ),
