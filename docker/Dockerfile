@@ -13,8 +13,9 @@ RUN useradd --uid 10001 --no-create-home pacspress && install -d -o pacspress -m
 ENV PATH=/opt/pacspress/bin:$PATH \
     XDG_CACHE_HOME=/cache \
     PACSPRESS_DATA=/data \
-    PACSPRESS_HTTP_HOST=0.0.0.0 \
-    PACSPRESS_DICOM_HOST=0.0.0.0
+    PACSPRESS_HTTP_HOST=0.0.0.0
+# HTTP needs a token: the first start writes one to /data/admin-token. No scanner can connect until you set
+# PACSPRESS_DICOM_HOST=0.0.0.0 and PACSPRESS_DICOM_ALLOWED_ADDRESSES, or mount a file from `init --scanner`.
 USER 10001
 WORKDIR /tmp
 VOLUME /data

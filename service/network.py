@@ -48,3 +48,10 @@ def place(listening: socket.socket) -> str:
     """`host:port`, as a URL has it."""
     host, port = listening.getsockname()[:2]
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def url(http: Http, listening: socket.socket) -> str:
+    """Return the address that a browser on this machine opens. It cannot open the wildcard address."""
+    host, _, port = place(listening).rpartition(":")
+    host = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}.get(host, host)
+    return f"{'https' if http.tls_cert else 'http'}://{host}:{port}"

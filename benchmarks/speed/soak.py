@@ -54,7 +54,11 @@ def send(service, template, numbers, delivered):
 def gateway(folder, database):
     """As `init gateway` sets it up, with retention of files and of jobs at once. The PACS stores nothing."""
     with ExitStack() as running:
-        service, file, pacs = Client(free_port(), free_port()), folder / "pacspress.toml", free_port()
+        service, file, pacs = (
+            Client(free_port(), free_port(), folder / "pacspress-data"),
+            folder / "pacspress.toml",
+            free_port(),
+        )
         running.enter_context(started([program("storescp"), "+xa", "--ignore", pacs], pacs))
         pacspress("init", "gateway", "--pacs", f"dicom://PACS@127.0.0.1:{pacs}", "--config", file)
         file.write_text(file.read_text().replace("results_days = 7", "jobs_days = 0\nresults_days = 0"))

@@ -1,5 +1,7 @@
 """What the routes work with."""
 
+import pathlib
+import shlex
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, replace
@@ -13,6 +15,7 @@ from service.api.dicomweb.wado.reader import FileReader
 from service.api.sandboxes import Sandboxes
 from service.config.model import Config
 from service.intake.ingest import Intake
+from workers.jobs.access import tokens
 from workers.jobs.queue import queries
 from workers.jobs.queue.actions import NoSuchJobError
 from workers.jobs.records import Job
@@ -35,9 +38,10 @@ class Context:
     disk_usage: DiskUsage
     sandboxes: Sandboxes
     reader: FileReader
+    config_file: pathlib.Path | None
 
     @classmethod
-    def of(cls, config: Config, store: Store) -> "Context":
+    def of(cls, config: Config, store: Store, config_file: pathlib.Path | None = None) -> "Context":
         publisher, sandboxes = Publisher(config), Sandboxes()
         return cls(
             config,
@@ -49,7 +53,15 @@ class Context:
             DiskUsage(store),
             sandboxes,
             FileReader(sandboxes, config.http.frame_cache_mb * MB),
+            config_file,
         )
+
+    @property
+    def token_commands(self) -> tuple[str, str]:
+        """Two commands that work in any folder: one shows the admin token, and one makes another token."""
+        create = ["pacspress", "token", "create", "NAME", "--role", "admin", "--data", str(self.config.data)]
+        create += ["--config", str(self.config_file)] if self.config_file else []
+        return shlex.join(["cat", str(tokens.admin_file(self.store))]), shlex.join(create)
 
     def under(self, config: Config) -> "Context":
         """With settings that have been reloaded."""

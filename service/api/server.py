@@ -5,6 +5,7 @@ import socket
 import ssl
 import threading
 from collections.abc import Callable
+from pathlib import Path
 
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
@@ -46,9 +47,15 @@ class _Protocol(H11Protocol):
             self.transport.close()
 
 
-def run(current: Callable[[], Config], listening: socket.socket, name: str, stop: threading.Event) -> None:
+def run(
+    current: Callable[[], Config],
+    config_file: Path | None,
+    listening: socket.socket,
+    name: str,
+    stop: threading.Event,
+) -> None:
     config = current()
-    http, context = config.http, Context.of(config, Store.open(config))
+    http, context = config.http, Context.of(config, Store.open(config), config_file)
     settings = uvicorn.Config(
         app.create(context, current),
         http=_Protocol,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from service.cli.common import FAILED, ConfigFile, DataFolder, fail, load_config, open_store, printable
+from service.cli.common import FAILED, ConfigFile, DataFolder, fail, open_store, printable, site_config
 
 if TYPE_CHECKING:
     from service.config.model import Config
@@ -30,7 +30,7 @@ def audit(
     """Check every file of a store, or of a backup, against its checksum."""
     from workers.jobs.storage.integrity import Condition
 
-    config = load_config(config_file, {"data": data})
+    config = site_config(config_file, data)
     counts: Counter[Condition] = Counter()
     for finding in _findings(config, rebuild):
         counts[finding.condition] += 1
@@ -59,12 +59,19 @@ def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
 
 
 def existing_store(config: "Config") -> "Store":
-    from workers.jobs.database.connection import SQLITE_FILE
+    """Open the store, or end the command if there is none. Only a start makes a store."""
+    from workers.jobs.database.connection import Database
     from workers.jobs.storage import store_id
 
-    store_id.require_data_folder(config.data)
-    if not (config.data if config.database_url else config.data / SQLITE_FILE).exists():
-        fail(f"there is no store in {config.data}; name it with --data or --config")
+    with store_errors():
+        store_id.require_data_folder(config.data)
+        # Every release has made `scratch`, whereas a database may be elsewhere and `store-id` missing.
+        needed = [config.data, Database(config).file or config.data / "scratch"]
+        if not all(path.exists() for path in needed):
+            fail(
+                f"there is no store in {config.data}; name it with --data or --config, "
+                "or make a new one with `pacspress serve`"
+            )
     return open_store(config)
 
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from service.cli.audit import describe, store_errors
-from service.cli.common import ConfigFile, DataFolder, fail, load_config, printable
+from service.cli.common import ConfigFile, DataFolder, fail, printable, site_config
 
 app = typer.Typer(help="Back up the store, and restore it.", no_args_is_help=True, rich_markup_mode=None)
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The backup's folder.")]
@@ -29,7 +29,7 @@ def create(
     """Make a backup, or bring one up to date. The service may keep running."""
     from workers.jobs.backup.create import create as run
 
-    config = load_config(config_file, {"data": data})
+    config = site_config(config_file, data)
     with store_errors():
         made = run(config, folder, verify=verify, on_file=_progress())
     for finding, is_safe in made.damaged.items():
@@ -62,7 +62,7 @@ def restore(
     from workers.jobs.backup.restore import DamagedBackupError
     from workers.jobs.backup.restore import restore as run
 
-    config = load_config(config_file, {"data": data})
+    config = site_config(config_file, data)
     route = None if leave_strays else partial(routing.route_for_unknown_sender, config)
     with store_errors():
         try:

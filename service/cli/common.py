@@ -1,6 +1,7 @@
 """What several commands share: their settings, and how they end on a mistake."""
 
 import os
+import stat
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -44,11 +45,30 @@ def pairs(settings: list[str], flag: str = "--set") -> dict[str, str]:
 
 
 def note_unread_config(file: Path | None) -> None:
-    """A file is read only where it is named, so that a command means the same in every folder."""
+    """For a command that works on files, and so takes a site's rules only where they are named."""
     if file is None and os.path.isfile(_USUAL_CONFIG):  # noqa: PTH113 - it never raises
         typer.echo(
             f"pacspress: ./{_USUAL_CONFIG} is ignored; to use it, add --config {_USUAL_CONFIG}", err=True
         )
+
+
+def site_file(named: Path | None) -> Path | None:
+    """Return the settings file of a command that works on a store: the named one, or ./pacspress.toml."""
+    if named or not os.path.lexists(_USUAL_CONFIG):
+        return named
+    usual = Path(_USUAL_CONFIG)
+    if Path().stat().st_mode & stat.S_IWOTH and usual.lstat().st_uid not in (0, os.geteuid()):
+        fail(
+            f"./{usual} is another user's, in a folder that anyone can write to; "
+            f"if you trust it, add --config {usual}",
+            WRONG_USAGE,
+        )
+    return usual
+
+
+def site_config(named: Path | None, data: Path | None) -> "Config":
+    """Return the settings of a command that works on a store, from its --config and --data."""
+    return load_config(site_file(named), {"data": data})
 
 
 def load_config(

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail, load_config, printable
+from service.cli.common import (
+    FAILED,
+    WRONG_USAGE,
+    ConfigFile,
+    DataFolder,
+    fail,
+    printable,
+    site_config,
+    site_file,
+)
 
 if TYPE_CHECKING:
     from service.config.model import Config
@@ -31,15 +40,17 @@ def check(
     from service.config import checks, routing
 
     if files and files[0].suffix.lower() == ".toml":
-        config_file, *files = files
-    config = load_config(config_file, {"data": data})
+        fail(f"name the settings with --config {files[0]}", WRONG_USAGE)
+    config = site_config(config_file, data)
+    if config.dicom.refusal:
+        fail(config.dicom.refusal, WRONG_USAGE)
     try:
         for endpoint in (config.http, config.dicom):
             network.tls_context(endpoint)
     except network.ListenError as error:
         fail(error, WRONG_USAGE)
     if not files:
-        _say(*_describe(config))
+        _say("The settings are valid.", f"file: {site_file(config_file) or 'none'}", *_describe(config))
     for sentence in checks.found(config):
         typer.echo(printable(f"warning: {sentence}"), err=bool(files))
     if not files:
@@ -62,7 +73,6 @@ def _describe(config: "Config") -> list[str]:
     login = "login required" if http.needs_login else "no login"
     retention = config.retention.model_dump(exclude_defaults=True)
     lines = [
-        "The settings are valid.",
         f"data: {config.data}",
         f"database: {'as in database_url' if config.database_url else 'SQLite, in the data folder'}",
         f"broker: {'as in broker_url' if config.broker_url else 'started by serve'}",

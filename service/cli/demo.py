@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from service.config.endpoints import Dicom, Http
     from service.processes.service import Service
 
+_RULE = {"name": "demo: video and suppression", "profile": "auto", "allow_override": True}
 _NEXT_STEPS = """
 What to try next:
 {activate}\
-  pacspress estimate /path/to/studies                        # what your own images would save
-  pacspress init gateway --pacs dicom://PACS@pacs-host:104   # in front of your PACS
-  pacspress init archive                                     # or as an archive for viewers
+  pacspress estimate /path/to/studies   # what your own images would save
+  pacspress init archive                # keep them for viewers, or stand in front of your PACS:
+  pacspress init gateway --pacs dicom://PACS@pacs-host:104 --scanner ECHO1@scanner-host
 The manual starts at docs/README.md."""
 
 
@@ -41,8 +42,9 @@ def demo(
     # Of the site's settings only the ports count, so that no sample can reach a real PACS.
     given = common.load_config(None, {"http.port": http_port, "dicom.port": dicom_port}, takes_file=False)
     endpoints = {name: {"port": _port(getattr(given, name))} for name in ("http", "dicom")}
-    config = Config.model_validate({"data": data, "log_level": "warning", "log_format": "text", **endpoints})
-    service = roles.prepare(SharedConfig(config))
+    settings = {"data": data, "log_level": "warning", "log_format": "text", "rules": [_RULE], **endpoints}
+    shared = SharedConfig(Config.model_validate(settings))
+    service = roles.prepare(shared, advice="The demo needs a folder of its own: name one with --data")
     sender, status = Child("demo", lambda _: _show(service, keep_serving)), None
 
     def meanwhile() -> bool:
@@ -70,6 +72,7 @@ def _port(endpoint: "Http | Dicom") -> int:
 
 
 def _show(service: "Service", keep_serving: bool) -> None:
+    from service.cli import roles
     from service.demo import DemoError
 
     try:
@@ -77,9 +80,10 @@ def _show(service: "Service", keep_serving: bool) -> None:
     except DemoError as error:
         typer.echo(f"pacspress: {error}", err=True)
         os._exit(FAILED)
+    typer.echo(_NEXT_STEPS.format(activate=_activation()))
     if keep_serving:
         typer.echo(f"\n{service.banner}")
-    typer.echo(_NEXT_STEPS.format(activate=_activation()))
+        roles.show_login(service.config, service.http)
 
 
 def _activation() -> str:

@@ -4,7 +4,7 @@ import socket
 
 import typer
 
-from service.cli.common import ConfigFile, DataFolder, fail, load_config
+from service.cli.common import ConfigFile, DataFolder, fail, site_config
 
 
 def health(config_file: ConfigFile = None, data: DataFolder = None) -> None:
@@ -14,7 +14,7 @@ def health(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     from workers.tasks import broker, presence
 
     try:
-        alive = presence.alive(broker.client(load_config(config_file, {"data": data})))
+        alive = presence.alive(broker.client(site_config(config_file, data)))
     except RedisError:
         fail("the broker does not answer")
     names = [process.name for process in alive if process.host == socket.gethostname()]

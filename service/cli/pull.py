@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from service.cli import common
+from service.cli.audit import existing_store
 from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail, printable
 
 if TYPE_CHECKING:
@@ -41,14 +42,14 @@ def pull(
     data: DataFolder = None,
 ) -> None:
     """Fetch studies from a peer, through the running service. Run again, it fetches only what is missing."""
-    keys, config = match_keys(match), common.load_config(config_file, {"data": data})
+    keys, config = match_keys(match), common.site_config(config_file, data)
     if name not in config.peers:
         fail(
             f"there is no [peers.{name}] in the settings; they have {', '.join(config.peers) or 'none'}",
             WRONG_USAGE,
         )
     _require_service(config)
-    store = common.open_store(config)
+    store = existing_store(config)
     pull_id = _started(store, name, keys)
     try:
         report = _followed(store, pull_id) if wait else _report(store, pull_id)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from service.cli.audit import existing_store, store_errors
-from service.cli.common import WRONG_USAGE, ConfigFile, DataFolder, fail, load_config
+from service.cli.common import WRONG_USAGE, ConfigFile, DataFolder, fail, site_config
 
 
 def reindex(
@@ -19,7 +19,7 @@ def reindex(
     """Have the service read every stored instance into the search index again."""
     from workers.jobs.index import backlog, entries
 
-    config = load_config(config_file, {"data": data})
+    config = site_config(config_file, data)
     if forget_patients and config.store.index_patients:
         fail("set store.index_patients = false first, or the service would index them again", WRONG_USAGE)
     with store_errors():

@@ -22,7 +22,9 @@ def is_loopback(host: str) -> bool:
 class Endpoint(Section):
     host: str = Field(default="127.0.0.1", min_length=1, description="The address to listen on.")
     allowed_addresses: tuple[IPvAnyNetwork, ...] = Field(
-        default=(), description="Addresses or networks (`10.1.0.0/16`) that may connect. Empty: all."
+        default=(),
+        description="Addresses or networks (`10.1.0.0/16`) that may connect. Empty: all. "
+        "Beyond loopback, the DICOM listener needs this or `tls_client_ca`.",
     )
     idle_seconds: float = Field(default=60, gt=0, le=86_400, description="How long a peer may stay silent.")
     tls_cert: FilePath | None = Field(default=None, description="Our certificate, in PEM. It turns TLS on.")
@@ -47,12 +49,14 @@ class Endpoint(Section):
 class Http(Endpoint):
     port: int = Field(default=8080, ge=0, le=65535, description="0 picks a free one.")
     require_login: bool = Field(
-        default=False, description="Ask for a token on loopback too, as is needed behind a reverse proxy."
+        default=True,
+        description="With `false`, every user of this machine is an administrator, with no token. "
+        "It counts only where `host` is loopback.",
     )
     admin_token: SecretStr | None = Field(
         default=None,
         min_length=16,
-        description="A token with the admin role, for containers. `pacspress token create` makes others.",
+        description="One more token with the admin role, besides the one in the data folder's `admin-token`.",
     )
     allowed_hosts: tuple[str, ...] = Field(
         default=(),
@@ -112,3 +116,19 @@ class Dicom(Endpoint):
         description="Of one context's transfer syntaxes: the sender's first, or its first lossless one. "
         "With `lossless`, a sender that holds lossy JPEG and also offers a lossless syntax must decode it.",
     )
+
+    @property
+    def refusal(self) -> str | None:
+        """Why the listener must not run with these settings. Commands that do not listen may use them."""
+        if is_loopback(self.host) or self.allowed_addresses or self.tls_client_ca:
+            return None
+        return (
+            f"dicom.host is {self.host}, so any machine could send. Name the senders in "
+            "dicom.allowed_addresses (PACSPRESS_DICOM_ALLOWED_ADDRESSES), or set dicom.tls_client_ca"
+        )
+
+    @property
+    def is_local(self) -> bool:
+        """Whether only this machine can connect."""
+        networks = self.allowed_addresses
+        return is_loopback(self.host) or (bool(networks) and all(each.is_loopback for each in networks))

@@ -4,7 +4,6 @@ pydantic-settings cannot read these variables: it splits a name at every undersc
 them, whereas in `PACSPRESS_DESTINATIONS_PACS_STALLED_SECONDS` only the model tells where each part ends.
 """
 
-import codecs
 import json
 import os
 import tomllib
@@ -20,7 +19,6 @@ from service.config.model import Config
 PREFIX = "PACSPRESS_"
 _NOT_SETTINGS = ("CONFIG", "CORPUS", "NO_SKIP")
 _PATH_KEYS = ("data", "tls_cert", "tls_key", "tls_ca", "tls_client_ca", "token_file")
-_MAX_FILE_BYTES = 4 << 20
 _TABLE = "it must be a table, under a heading in single brackets or as { KEY = VALUE }"
 _SHAPES = {"tuple_type": 'it must be a list, such as ["A", "B"]', "dict_type": _TABLE, "model_type": _TABLE}
 """In TOML's words, where pydantic has Python's."""
@@ -37,7 +35,7 @@ def load(file: Path | None, flags: Mapping[str, object], warn: Callable[[str], N
     for name, text in sorted(os.environ.items()):
         key = name.removeprefix(PREFIX)
         if key != name and text and key not in _NOT_SETTINGS:
-            found = _locate(Config, key.lower().replace("__", "_"), values)
+            found = _locate(Config, key.lower(), values)
             if found is None:
                 warn(f"pacspress: the variable {name} matches no setting, and is ignored")
             else:
@@ -53,17 +51,12 @@ def load(file: Path | None, flags: Mapping[str, object], warn: Callable[[str], N
 
 def _read(file: Path) -> dict[str, Any]:
     try:
-        with file.open("rb") as stream:
-            raw = stream.read(_MAX_FILE_BYTES + 1)
-        if len(raw) > _MAX_FILE_BYTES:
-            raise ConfigError(f"{file} is larger than {_MAX_FILE_BYTES >> 20} MB, the limit")
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        text = file.read_text("utf-8-sig")
         values = tomllib.loads(text)
     except OSError as error:
         raise ConfigError(f"{file} cannot be read: {error.strerror}") from None
     except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
+        line = error.object[: error.start].count(b"\n") + 1
         raise ConfigError(f"{file} is not UTF-8 text (line {line}); save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause = toml_errors.cause(text, str(error)) if isinstance(error, ValueError) else None

@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
 
-from service.api.access import session
+from service.api.access import authentication, session
 from service.api.context import Here
 from service.api.problems import ProblemError
 from service.dashboard.pages import Visit, page_router
@@ -17,8 +17,17 @@ _OWN_PAGE = re.compile(r"/((jobs(/\w+)?|try|destinations))?(\?[\w%+=&.~-]*)?", r
 
 
 @router.get("/login")
-def login_page(request: Request) -> Response:
-    return Visit(request).show("login.html", back="/", mistake=None)
+def login_page(context: Here, request: Request, code: str = "") -> Response:
+    """Show the form, or follow the login link that `serve` printed."""
+    if not code:
+        return Visit(request).show("login.html", back="/", mistake=None)
+    onward = RedirectResponse("/", 303)
+    try:
+        session.log_in_by_link(context, request, onward, code)
+    except ProblemError as problem:
+        if authentication.identify(context, request) is None:  # or else this browser has used the link
+            return Visit(request).show("login.html", problem.status, back="/", mistake=problem.detail)
+    return onward
 
 
 @router.post("/login")

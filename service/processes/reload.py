@@ -38,8 +38,13 @@ _REFUSED = "settings not reloaded; the old ones stay"
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def reload(shared: SharedConfig, file: Path | None, flags: Mapping[str, object]) -> None:
-    """Variables and flags override the file as they did at the start."""
+def reload(
+    shared: SharedConfig, file: Path | None, flags: Mapping[str, object], *, listens: bool = True
+) -> None:
+    """Read the file again. Variables and flags override it as they did at the start.
+
+    `listens` says whether this command runs the DICOM listener.
+    """
     try:
         running, wanted = shared.current(), _read(file, flags)
         taken = _with_reloaded(running, wanted)
@@ -47,6 +52,8 @@ def reload(shared: SharedConfig, file: Path | None, flags: Mapping[str, object])
             raise ConfigError(
                 f"{file} is empty, as after a failed save; if that is meant, put a comment in it"
             )
+        if listens and (refusal := taken.dicom.refusal or wanted.dicom.refusal):
+            raise ConfigError(refusal)
         shared.publish(taken)
         logs.info("settings reloaded", changed=list(_differences(running, taken)))
         if waiting := list(_differences(taken, wanted)):
@@ -60,7 +67,7 @@ def reload(shared: SharedConfig, file: Path | None, flags: Mapping[str, object])
 
 def _read(file: Path | None, flags: Mapping[str, object]) -> Config:
     if file is None:
-        raise ConfigError("the service was started without --config")
+        raise ConfigError("the service was started with no settings file; restart it with --config")
     if file.exists() and not file.is_file():  # a pipe would block, or read as empty and drop every rule
         raise ConfigError(f"{file} is not a regular file, so it cannot be read again")
     return loading.load(file, flags, warn=lambda _: None)  # it warned at the start

@@ -30,7 +30,7 @@ def api(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
     def main(stop: threading.Event) -> None:
         from service.api import server  # no other process needs the web framework
 
-        server.run(shared.current, listening, name, stop)
+        server.run(shared.current, shared.file, listening, name, stop)
 
     return Child(name, main)
 

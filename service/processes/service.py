@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from service import network
+from service.config.endpoints import Dicom, is_loopback
 from service.config.model import Config
 from service.processes import roles
 from service.processes.roles import StartError
@@ -20,31 +21,42 @@ from workers.jobs.index import backlog
 from workers.jobs.records import Queue
 from workers.jobs.storage.store import Store
 
+_LOCK_FILE = "serve.lock"
 _LOCK_WAIT_SECONDS = 2
 
 
 @dataclass(frozen=True)
 class Service:
     config: Config
+    config_file: Path | None
     children: list[Child]
     http: socket.socket
     dicom: socket.socket
     lock: BinaryIO
 
     @property
-    def url(self) -> str:
-        return f"{'https' if self.config.http.tls_cert else 'http'}://{network.place(self.http)}"
-
-    @property
     def banner(self) -> str:
-        tls = ", TLS" if self.config.dicom.tls_cert else ""
+        dicom = self.config.dicom
         return (
             "pacspress is serving. Ctrl-C stops it.\n"
-            f"  Dashboard and API  {self.url}\n"
-            f"  DICOM              {network.place(self.dicom)}, AE title {self.config.dicom.ae_title}{tls}\n"
+            f"  Dashboard and API  {network.url(self.config.http, self.http)}\n"
+            f"  DICOM              {network.place(self.dicom)}, AE title {dicom.ae_title}"
+            f"{', TLS' if dicom.tls_cert else ''}\n"
+            f"  Senders            {senders(dicom)}\n"
+            f"  Settings           {self.config_file or 'no file'}\n"
             f"  Data               {self.config.data}\n"
             f"  Destinations       {', '.join(self.config.destinations) or 'none; results stay here'}"
         )
+
+
+def senders(dicom: Dicom) -> str:
+    """Say who may connect to the listener, and if no other machine may, what to set."""
+    if dicom.is_local:
+        needed = (
+            "dicom.host and dicom.allowed_addresses" if is_loopback(dicom.host) else "dicom.allowed_addresses"
+        )
+        return f"this machine only; for scanners, set {needed}"
+    return ", ".join(map(str, dicom.allowed_addresses)) or "all whose certificate dicom.tls_client_ca signed"
 
 
 def prepare(shared: SharedConfig, store: Store) -> Service:
@@ -54,9 +66,9 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
         bindings.require_all()
     except bindings.BindingError as error:
         raise StartError(str(error)) from error
-    require_credentials(config, store)
     lock = _lock(config.data)
     store.files.restrict()
+    tokens.provide_admin(store)
     backlog.follow_setting(store)  # a worker does so too, but only after searches are being answered
     http, dicom = network.bind(config.http), network.bind(config.dicom)
     children = [roles.api("api", shared, http), roles.listener("listener", shared, dicom)]
@@ -65,12 +77,12 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
     if config.broker_url is None:
         children.insert(0, roles.own_broker(config))
         store.files.clear_scratch_if_alone()
-    return Service(config, children, http, dicom, lock)
+    return Service(config, shared.file, children, http, dicom, lock)
 
 
 def _lock(data: Path) -> BinaryIO:
     """Children hold it too. Those of a supervisor that has just been killed take a moment to follow it."""
-    lock, deadline = (data / "serve.lock").open("ab"), time.monotonic() + _LOCK_WAIT_SECONDS
+    lock, deadline = (data / _LOCK_FILE).open("ab"), time.monotonic() + _LOCK_WAIT_SECONDS
     while time.monotonic() < deadline:
         with suppress(BlockingIOError):
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -79,14 +91,7 @@ def _lock(data: Path) -> BinaryIO:
     raise StartError(f"another pacspress serve is using {data}")
 
 
-def require_credentials(config: Config, store: Store) -> None:
-    if config.http.needs_login and not (config.http.admin_token or tokens.listed(store)):
-        why = (
-            "http.require_login is set"
-            if config.http.require_login
-            else f"{config.http.host} is not loopback"
-        )
-        raise StartError(
-            f"{why}, so HTTP needs credentials, and there are none. Make a token with "
-            "`pacspress token create NAME --role admin`, or set PACSPRESS_HTTP_ADMIN_TOKEN"
-        )
+def require_unserved(data: Path) -> None:
+    """Raise `StartError` if another `serve` runs on this folder, before its database is upgraded under it."""
+    if (data / _LOCK_FILE).exists():
+        _lock(data).close()

@@ -4,19 +4,22 @@ import mmap
 import pickle
 import struct
 import zlib
+from pathlib import Path
 
 from service.config.model import Config
 
 _HEADER = struct.Struct("<LL")
 """The length of the pickled settings that follow, and their CRC."""
 _ROOM_BYTES = 64 << 20
-"""Far more than the largest file that is read can give. Only the pages in use take memory."""
+"""Far more than any site's settings need. Only the pages in use take memory."""
 
 
 class SharedConfig:
     """It has no lock and no pipe, so a process that is frozen or killed holds up no other."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, file: Path | None = None) -> None:
+        self.file = file and file.absolute()
+        """Where the settings were read from."""
         self._memory = mmap.mmap(-1, _HEADER.size + _ROOM_BYTES)
         self._known = (self._memory[: _HEADER.size], config)
 

@@ -11,6 +11,8 @@ import yaml
 from sqlalchemy import create_engine, inspect
 
 from service import demo
+from service.config import loading
+from service.processes.service import senders
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.installed import ROOT, free_port
 from tests.support.peers.servers import Pacs, postgres, redis_server
@@ -18,7 +20,9 @@ from tests.support.product.services import PACSPRESS, Client, environment, pacsp
 
 SECRETS = {"DATABASE_PASSWORD": "db-secret", "BROKER_PASSWORD": "broker-secret", "ADMIN_TOKEN": "a" * 24}
 DOCKERFILE = (ROOT / "docker/Dockerfile").read_text().replace("\\\n", " ")
-IMAGE = dict(line.split(maxsplit=1) for line in DOCKERFILE.rpartition("\nFROM")[2].splitlines()[1:])
+IMAGE = dict(
+    line.split(maxsplit=1) for line in DOCKERFILE.rpartition("\nFROM")[2].splitlines()[1:] if line[0] != "#"
+)
 
 
 def compose(**variables):
@@ -60,6 +64,26 @@ def test_compose_declares_its_volumes_waits_for_health_and_publishes_on_loopback
         assert all("healthcheck" in file["services"][needed] for needed in service.get("depends_on", {}))
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         assert "build" in service or re.search(r":\d", service["image"])
+
+
+def test_the_image_and_compose_start_closed_until_scanners_are_named(monkeypatch):
+    def listener(variables, file=None):
+        with monkeypatch.context() as patch:
+            for name, value in variables.items():
+                patch.setenv(name, value)
+            return loading.load(file, {}, pytest.fail).dicom
+
+    def in_compose(**variables):
+        given = compose(**SECRETS, **variables)["services"]["listen"]["environment"]
+        return listener(image | given, ROOT / "docker/pacspress.toml")
+
+    image = dict(pair.split("=") for pair in IMAGE["ENV"].split())
+    for closed in (listener(image), in_compose()):
+        assert (closed.refusal, closed.is_local) == (None, True)
+        assert "dicom.allowed_addresses" in senders(closed)
+    opened = in_compose(SCANNERS="192.0.2.10,192.0.2.64/28")
+    assert (opened.host, opened.refusal) == ("0.0.0.0", None)
+    assert [opened.admits(f"192.0.2.{n}") for n in (10, 11, 70)] == [True, False, True]
 
 
 def test_the_roles_that_compose_names_work_together_on_postgresql_and_redis(tmp_path):

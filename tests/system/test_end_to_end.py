@@ -49,7 +49,15 @@ def test_a_collimated_angiogram_loses_its_background_and_says_so(service, tmp_pa
 def test_a_real_echo_loop_uploaded_by_curl_comes_out_smaller_and_ffmpeg_decodes_it(service, tmp_path):
     source = corpus("ultrasound/cine_sonosite_120f_jpeg.dcm")
     upload = ["--noproxy", "*", "-H", "Content-Type: application/dicom", "--data-binary", f"@{source}"]
-    answer = run("curl", "--silent", "--fail", *upload, f"{service.url}/api/v1/jobs")
+    answer = run(
+        "curl",
+        "--silent",
+        "--fail",
+        "--oauth2-bearer",
+        service.admin_token,
+        *upload,
+        f"{service.url}/api/v1/jobs",
+    )
     job = service.done(json.loads(answer.stdout)["jobs"][0])
     result = service.download(job, "result", tmp_path / "loop.dcm")
     assert result.stat().st_size < source.stat().st_size

@@ -18,7 +18,7 @@ class Caller:
     role: Role
     address: str
     anonymous: bool = False
-    """On loopback, with no login."""
+    """With no login, where `require_login` is false."""
 
 
 class Auditor:

@@ -16,10 +16,15 @@ from workers.jobs.access import tokens
 from workers.jobs.access.tokens import Role
 
 COOKIE = "pacspress_session"
+_WRONG = "the token is wrong, or has been revoked"
+_MISSING = (
+    "a token is needed: send Authorization: Bearer TOKEN, with the token in the data folder's "
+    "admin-token file, or one from `pacspress token create`"
+)
 _BEARER = HTTPBearer(
     scheme_name="token",
-    description="A token from `pacspress token create`, also taken as the password of HTTP Basic. "
-    "On loopback none is needed.",
+    description="The token in the data folder's `admin-token`, or one from `pacspress token create`. "
+    "It is also taken as the password of HTTP Basic.",
     auto_error=False,
 )
 
@@ -27,7 +32,7 @@ _BEARER = HTTPBearer(
 def identify(context: Context, request: Request) -> Caller | None:
     """None if a login is needed and there is none. A wrong token is an error even where none is needed."""
     if header := request.headers.get("authorization"):
-        return by_token(context, request, _secret(header))
+        return by_digest(context, request, tokens.digest(_secret(header)))
     session = request.cookies.get(COOKIE)
     digest = session and tokens.token_of_session(context.store, session)
     if caller := digest and _holder(context, request, digest):
@@ -35,11 +40,12 @@ def identify(context: Context, request: Request) -> Caller | None:
     return None if context.config.http.needs_login else Caller("local", Role.ADMIN, _address(request), True)
 
 
-def by_token(context: Context, request: Request, secret: str) -> Caller:
-    caller = _holder(context, request, tokens.digest(secret))
+def by_digest(context: Context, request: Request, digest: str, mistake: str = _WRONG) -> Caller:
+    """Return the holder of the token with this digest. If there is none, audit that and raise 401."""
+    caller = _holder(context, request, digest)
     if caller is None:
         context.auditor.wrong_tokens.note(_address(request), _route(request))
-        raise _unauthorised(request, "the token is wrong, or has been revoked")
+        raise _unauthorised(request, mistake)
     return caller
 
 
@@ -47,7 +53,7 @@ def needing(role: Role | None) -> Callable[..., Caller]:
     def check(context: Here, request: Request, _: Annotated[object, Security(_BEARER)]) -> Caller:
         caller = identify(context, request)
         if caller is None:
-            raise _unauthorised(request, "a token is needed: send Authorization: Bearer TOKEN")
+            raise _unauthorised(request, _MISSING)
         if role and not caller.role.covers(role):
             context.auditor.record_once(caller, "denied", _route(request))
             raise ProblemError(403, f"this needs the {role} role, and the token has {caller.role}")
@@ -65,8 +71,9 @@ Admin = Annotated[Caller, Depends(needing(Role.ADMIN))]
 def _holder(context: Context, request: Request, digest: str) -> Caller | None:
     configured = context.config.http.admin_token
     if configured and hmac.compare_digest(digest, tokens.digest(configured.get_secret_value())):
-        return Caller("admin-token", Role.ADMIN, _address(request))
-    found = tokens.listed(context.store, digest)
+        return Caller(tokens.ADMIN, Role.ADMIN, _address(request))
+    own = tokens.admin(context.store)
+    found = [own] if own and hmac.compare_digest(digest, own.sha256) else tokens.listed(context.store, digest)
     return Caller(found[0].name, found[0].role, _address(request)) if found else None
 
 

@@ -18,7 +18,7 @@ router = APIRouter(prefix="/api/v1/session", tags=["session"])
 class Identity(BaseModel):
     name: str
     role: Role
-    anonymous: bool = Field(description="On loopback, with no login.")
+    anonymous: bool = Field(description="With no login, where `require_login` is false.")
 
     @classmethod
     def of(cls, caller: Caller) -> "Identity":
@@ -39,8 +39,19 @@ def log_in(
     token: Annotated[str, Body(embed=True, max_length=1000)],
 ) -> Identity:
     """Trade a token for a cookie that lasts twelve hours."""
-    caller = authentication.by_token(context, request, token.strip())
-    session = tokens.open_session(context.store, tokens.digest(token.strip()))
+    digest = tokens.digest(token.strip())
+    return _open(context, request, response, authentication.by_digest(context, request, digest), digest)
+
+
+def log_in_by_link(context: Here, request: Request, response: Response, code: str) -> None:
+    """Trade the code of a login link for a cookie."""
+    digest = tokens.use_link(context.store, code) or ""
+    caller = authentication.by_digest(context, request, digest, "this link has been used, or is too old")
+    _open(context, request, response, caller, digest)
+
+
+def _open(context: Here, request: Request, response: Response, caller: Caller, digest: str) -> Identity:
+    session = tokens.open_session(context.store, digest)
     secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
     response.set_cookie(authentication.COOKIE, session, tokens.SESSION_SECONDS, secure=secure, httponly=True)
     context.auditor.record(caller, "log-in", caller.name)

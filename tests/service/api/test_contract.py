@@ -29,6 +29,7 @@ def test_schemathesis_finds_no_fault_against_the_published_document(serve, tmp_p
     (tmp_path / "hooks.py").write_text(HOOKS)
     command = [Path(sys.executable).with_name("schemathesis"), "run", ROOT / "openapi/openapi.json"]
     command += ["--url", service.url, "--checks", CHECKS, "--phases", "fuzzing", "--max-examples", "15"]
+    command += ["--header", f"Authorization: Bearer {service.admin_token}"]
     command += [
         "--seed",
         "1",

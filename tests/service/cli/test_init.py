@@ -3,6 +3,8 @@ import tomllib
 import pydicom
 import pytest
 from pydicom import uid
+from pynetdicom import AE, evt
+from pynetdicom.sop_class import StorageCommitmentPushModel
 
 from service import demo
 from service.config import checks
@@ -128,3 +130,80 @@ def test_a_gateway_codes_once_counts_what_the_disks_hold_and_lets_go(serve, tmp_
     until(lambda: not list(service.data.rglob("*.dcm")))
     overview = service.get("/api/v1/overview").json()
     assert (overview["stored_bytes"], overview["destinations"][0]["sent_bytes"]) == (0, went)
+
+
+def written(folder):
+    return Config.model_validate(tomllib.loads((folder / "pacspress.toml").read_text()))
+
+
+@pytest.mark.parametrize("kind", [["archive"], ["gateway", "--pacs", "file:///out"]])
+def test_with_no_scanner_the_listener_stays_on_loopback_and_leaves_the_syntax_to_the_sender(tmp_path, kind):
+    assert "--scanner AE@HOST" in pacspress("init", *kind, cwd=tmp_path).stdout
+    assert written(tmp_path).dicom == Config().dicom
+
+
+def test_scanners_open_the_listener_to_themselves_and_to_the_archives_peers(tmp_path):
+    scanners = ["US 1/@:#@192.0.2.1", "XA@[2001:db8::2]:11104", "XA@localhost", "XA@localhost"]
+    flags = ["--peer=dicom://XA@192.0.2.9:104", *(f"--scanner={each}" for each in scanners)]
+    pacspress("init", "archive", *flags, cwd=tmp_path)
+    config = written(tmp_path)
+    assert (config.dicom.host, config.dicom.allowed_calling_aes) == ("::", ("US 1/@:#", "XA"))
+    addresses = [str(each.network_address) for each in config.dicom.allowed_addresses]
+    assert addresses == ["192.0.2.1", "2001:db8::2", "127.0.0.1", "192.0.2.9"]
+    assert [(each.ae_title, each.parts.port, each.may) for each in config.peers.values()] == [
+        ("US 1/@:#", 104, ("commit",)),
+        ("XA", 11104, ("commit",)),
+        ("XA", 104, ("commit",)),
+        ("XA", 104, ("find", "retrieve", "commit")),
+    ]
+    assert checks.found(config) == []
+
+
+@pytest.mark.parametrize(
+    "scanner",
+    [
+        "ECHO",
+        "@10.0.0.1",
+        "*@10.0.0.1",
+        "A" * 17 + "@10.0.0.1",
+        "A@10.0.0.0/8",
+        "A@10.1.2",
+        "A@0.0.0.0",
+        "A@10.0.0.1:70000",
+    ],
+)
+def test_a_scanner_that_is_not_one_title_at_one_machine_writes_nothing(tmp_path, scanner):
+    done = pacspress("init", "archive", "--scanner", scanner, cwd=tmp_path, status=2)
+    assert "--scanner" in done.stderr or "IP address" in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_gateway_with_a_scanner_stores_forwards_and_commits_with_nothing_edited(serve, tmp_path):
+    instance, reports = pydicom.dcmread(write_instance(tmp_path / "in.dcm")), []
+
+    def associate(title, address):
+        scanner = AE(title)
+        scanner.add_requested_context(instance.SOPClassUID, instance.file_meta.TransferSyntaxUID)
+        scanner.add_requested_context(StorageCommitmentPushModel)
+        handlers = [(evt.EVT_N_EVENT_REPORT, lambda event: (reports.append(event.event_type) or 0, None))]
+        return scanner.associate(
+            "127.0.0.1", site.dicom_port, bind_address=(address, 0), evt_handlers=handlers
+        )
+
+    with Pacs() as pacs:
+        pacspress("init", "gateway", "--pacs", pacs.url, "--scanner", "ECHO1@127.0.0.2", cwd=tmp_path)
+        site = serve((tmp_path / "pacspress.toml").read_text())
+        assert not associate("ECHO1", "127.0.0.3").is_established
+        assert not associate("OTHER", "127.0.0.2").is_established
+        association = associate("ECHO1", "127.0.0.2")
+        assert association.send_c_store(instance).Status == 0
+        request, item = pydicom.Dataset(), pydicom.Dataset()
+        item.ReferencedSOPClassUID = instance.SOPClassUID
+        item.ReferencedSOPInstanceUID = instance.SOPInstanceUID
+        request.TransactionUID, request.ReferencedSOPSequence = uid.generate_uid(), [item]
+        status, _ = association.send_n_action(
+            request, 1, StorageCommitmentPushModel, "1.2.840.10008.1.20.1.1"
+        )
+        assert (status.Status, until(lambda: reports)) == (0, [1])
+        association.release()
+        assert until(lambda: pacs.uids) == {instance.SOPInstanceUID}

@@ -1,5 +1,6 @@
 import os
 import re
+import tomllib
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from service.config.loading import ConfigError, load
 from service.config.model import Config
 from service.config.routing import Sender
 from tests.support.inputs.instances import dataset, picture, save, write_instance
+from tests.support.peers.installed import ROOT
 from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
 from workers.pipeline.models.options import OptionError
@@ -56,9 +58,34 @@ def read(tmp_path, monkeypatch):
     return read
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_a_file_saved_on_windows_reads_the_same(read, encoding):
     assert read(SITE.replace("\n", "\r\n").encode(encoding)) == read(SITE)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gateway-lossless",
+        "gateway-diagnostically-lossless",
+        "gateway-lossy",
+        "gateway-dicomweb",
+        "gateway-folder",
+        "archive",
+        "archive-peers",
+    ],
+)
+def test_a_file_that_init_of_0_2_0_wrote_loads_with_its_comments_in_force_too(read, name):
+    text = (ROOT / "tests/releases/0.2.0-init" / f"{name}.toml").read_text()
+    config, written = read(text), tomllib.loads(text)
+    assert [rule.profile for rule in config.rules] == [rule["profile"] for rule in written.get("rules", [])]
+    assert {*config.destinations, *config.peers} == {
+        *written.get("destinations", []),
+        *written.get("peers", []),
+    }
+    assert (config.dicom.prefer, config.dicom.refusal, config.http.needs_login) == ("lossless", None, True)
+    opened = read(re.sub(r"^# (?=\w+ = |\[peers)", "", text, flags=re.MULTILINE))
+    assert "allowed_addresses" in opened.dicom.refusal
 
 
 @pytest.mark.parametrize(
@@ -82,10 +109,11 @@ def test_a_file_saved_on_windows_reads_the_same(read, encoding):
         ("destinations.pacs.url = 'dicom://127.0.0.1:104'", "destinations.pacs.url"),
         ("destinations.pacs = { url = 'file:///a', fidelity = 'some' }", "destinations.pacs.fidelity"),
         ("dicom.ae_title = 'FAR TOO LONG FOR A TITLE'", "dicom.ae_title: an AE title"),
-        ("http.cors_origins = ['*']", "require_login"),
+        ("http = { cors_origins = ['*'], require_login = false }", "require_login"),
         ("http.tls_cert = 'absent.pem'", "http.tls_cert"),
         ("\n\nport = ", "not valid TOML"),
         ("a = 'é'".encode("latin-1"), "not UTF-8"),
+        (SITE.encode("utf-16"), "save it as UTF-8"),
     ],
 )
 def test_a_mistake_is_named_with_its_key(read, text, named):

@@ -25,7 +25,7 @@ class Site(Running):
         self.store = Store.open(StoreSettings(data=folder / "data"))
         self.tokens = {role.value: tokens.create(self.store, f"the-{role}", role, "test") for role in Role}
         self.pacs = folder / "pacs"
-        config = f'http.require_login = true\n[destinations.pacs]\nurl = "{self.pacs.as_uri()}"'
+        config = f'[destinations.pacs]\nurl = "{self.pacs.as_uri()}"'
         super().__init__(folder, config, headers={"Authorization": f"Bearer {self.tokens['admin']}"})
 
     def add(self, **attributes):

@@ -79,7 +79,7 @@ def test_a_bad_file_is_refused_whole_and_the_old_settings_stay(site, tmp_path):
 
 def test_the_log_names_what_needs_a_restart_and_what_is_doubtful_and_no_secret(site, tmp_path):
     config = """
-        http = { port = 1, require_login = true, admin_token = "a-secret-of-some-length" }
+        http = { port = 1, require_login = false, admin_token = "a-secret-of-some-length" }
         rules = [{ match.modality = "Ultrasound" }, { name = "taken" }]
     """
     said = hang_up(site, config, "a setting is doubtful")
@@ -92,6 +92,14 @@ def test_the_log_names_what_needs_a_restart_and_what_is_doubtful_and_no_secret(s
     ]  # the port is a flag
     assert site.upload(write_instance(tmp_path / "in.dcm"))["rule"] == "taken"
     assert "a-secret" not in site.log
+
+
+def test_a_reload_never_opens_the_listener_to_every_machine(serve, tmp_path):
+    site = serve('dicom = { host = "0.0.0.0", allowed_addresses = ["127.0.0.2"] }')
+    for config in ('dicom.host = "0.0.0.0"', 'dicom.host = "127.0.0.1"'):  # a new host needs a restart
+        assert "dicom.allowed_addresses" in hang_up(site, config, REFUSAL)["cause"]
+    assert site.storescu(write_instance(tmp_path / "in.dcm"), check=False).returncode
+    assert site.jobs() == []
 
 
 def test_senders_and_limits_change_at_once(site, tmp_path):
@@ -138,7 +146,8 @@ def test_a_delivery_under_way_ends_and_keeps_its_lease_when_its_destination_chan
 
 
 def test_each_separate_role_reloads_even_while_it_starts(tmp_path):
-    client, config, port = Client(free_port(), free_port()), tmp_path / "site.toml", free_port()
+    client = Client(free_port(), free_port(), tmp_path / "pacspress-data")
+    config, port = tmp_path / "site.toml", free_port()
     base = f'broker_url = "redis://127.0.0.1:{port}"\nworkers.processes = 1\n'
     base += f"http.port = {client.http_port}\ndicom.port = {client.dicom_port}\n"
     config.write_text(base)

@@ -16,7 +16,7 @@ ANY_SYNTAX = "multipart/related; type=application/octet-stream; transfer-syntax=
 
 
 def client_of(service):
-    client = DICOMwebClient(f"{service.url}/dicom-web")
+    client = DICOMwebClient(f"{service.url}/dicom-web", headers=service.authorization)
     client._session.trust_env = False
     client.set_http_retry_params(retry=False)
     return client

@@ -7,6 +7,7 @@ from service.api import app
 from service.api.context import Context
 from service.config.model import Config
 from tests.support.inputs import job_history
+from workers.jobs.access import tokens
 from workers.jobs.database import tables
 from workers.jobs.storage.store import Store
 
@@ -20,7 +21,9 @@ class History:
         self.store = Store.open(config)
         self.jobs = job_history.fill(self.store, count, **shape) if count else []
         application = app.create(Context.of(config, self.store))
-        self.http = TestClient(application, base_url="http://127.0.0.1", client=("127.0.0.1", 1))
+        tokens.provide_admin(self.store)
+        admin = {"Authorization": f"Bearer {tokens.admin_file(self.store).read_text().strip()}"}
+        self.http = TestClient(application, "http://127.0.0.1", client=("127.0.0.1", 1), headers=admin)
 
     def get(self, path, **query):
         answer = self.http.get(path, params=query or None)

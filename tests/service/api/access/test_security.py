@@ -6,7 +6,6 @@ import httpx
 import pytest
 
 from tests.support.inputs.instances import write_instance
-from tests.support.peers.installed import free_port
 from tests.support.peers.servers import certificate
 from tests.support.product.services import Running, pacspress
 
@@ -20,13 +19,19 @@ def bearer(token):
 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
-    config = f'http = {{ require_login = true, cors_origins = ["{VIEWER}"], idle_seconds = 2 }}'
+    config = f'http = {{ cors_origins = ["{VIEWER}"], idle_seconds = 2 }}'
     with Running(
-        tmp_path_factory.mktemp("guarded"), config, env={"PACSPRESS_HTTP_ADMIN_TOKEN": ADMIN}
+        tmp_path_factory.mktemp("guarded"), config, env={"PACSPRESS_HTTP_ADMIN_TOKEN": ADMIN}, auth=None
     ) as service:
         service.token = lambda name, role: pacspress(
             "token", "create", name, "--role", role, "--data", service.data
         ).stdout.strip()
+        yield service
+
+
+@pytest.fixture(scope="module")
+def unguarded(tmp_path_factory):
+    with Running(tmp_path_factory.mktemp("unguarded"), "http.require_login = false", auth=None) as service:
         yield service
 
 
@@ -44,18 +49,18 @@ def guarded(tmp_path_factory):
         {"X-Forwarded-For": "192.0.2.1"},
     ],
 )
-def test_loopback_refuses_other_sites_and_foreign_hosts(service, tmp_path, headers):
-    body = write_instance(tmp_path / "in.dcm").read_bytes()
+def test_with_no_login_loopback_refuses_other_sites_and_foreign_hosts(unguarded, tmp_path, headers):
+    service, body = unguarded, write_instance(tmp_path / "in.dcm").read_bytes()
     assert service.http.get("/api/v1/jobs", headers=headers).status_code in (400, 403)
     assert service.http.post("/api/v1/jobs", content=body, headers=headers).status_code in (400, 403)
     own = {"Origin": service.url, "Sec-Fetch-Site": "same-origin"}
     assert service.http.post("/api/v1/jobs", content=body, headers=own).status_code == 202
 
 
-@pytest.mark.parametrize("command", ["serve", "api"])
-def test_http_will_not_start_beyond_loopback_without_credentials(tmp_path, command):
-    done = pacspress(command, "--host", "0.0.0.0", "--data", tmp_path, "--http-port", free_port(), status=1)
-    assert "needs credentials" in done.stderr
+def test_beyond_loopback_a_token_is_needed_whatever_require_login_says(serve):
+    service = serve('http = { host = "0.0.0.0", require_login = false }')
+    assert service.http.get("/api/v1/jobs", auth=None).status_code == 401
+    assert service.jobs() == []
 
 
 def test_every_documented_route_but_health_and_login_needs_a_token(guarded):

@@ -96,7 +96,10 @@ def test_stow_tells_all_from_some_from_none(service, tmp_path):
 
 def test_orthanc_stores_into_it_and_retrieves_from_it(service, tmp_path):
     study, sent = study_of(tmp_path, 2)
-    servers = {"Enable": True, "Servers": {"gateway": [f"{service.url}/dicom-web/"]}}
+    servers = {
+        "Enable": True,
+        "Servers": {"gateway": [f"{service.url}/dicom-web/", "orthanc", service.admin_token]},
+    }
     with orthanc(tmp_path / "orthanc", DicomWeb=servers) as peer:
         for n in range(2):
             theirs = peer.post("/instances", content=(tmp_path / f"{n}.dcm").read_bytes()).json()[

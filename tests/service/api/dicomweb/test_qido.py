@@ -20,7 +20,7 @@ def site(tmp_path_factory):
 
 @pytest.fixture
 def client(site):
-    return DICOMwebClient(f"{site.url}/dicom-web")
+    return DICOMwebClient(f"{site.url}/dicom-web", headers=site.authorization)
 
 
 def read(matches):

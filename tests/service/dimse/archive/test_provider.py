@@ -367,7 +367,10 @@ def test_orthanc_searches_retrieves_and_gets_commitment(site, tmp_path):
         "DefaultEncoding": "Utf8",
         "DicomPort": site.peer_port,
         "DicomModalities": {"archive": ["ARCHIVE", "127.0.0.1", site.dicom_port]},
-        "DicomWeb": {"Enable": True, "Servers": {"archive": [f"{site.url}/dicom-web/"]}},
+        "DicomWeb": {
+            "Enable": True,
+            "Servers": {"archive": [f"{site.url}/dicom-web/", "orthanc", site.admin_token]},
+        },
     }
     with orthanc(tmp_path, **settings) as client:
 
