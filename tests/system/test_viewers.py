@@ -68,12 +68,11 @@ def site(tmp_path_factory):
         store = {{ compact = true, index_patients = true }}
         rules = [{{ profile = "archive", options = {{ group_frames = 4 }} }}]
         [http]
-        require_login = true
         admin_token = "{TOKEN}"
         cors_origins = ["http://127.0.0.1:{port}"]
         viewer_url = "http://127.0.0.1:{port}/viewer?StudyInstanceUIDs={{study}}&token={TOKEN}"
     """
-    with Running(folder, config, headers={"Authorization": f"Bearer {TOKEN}"}) as running:
+    with Running(folder, config, auth=None, headers={"Authorization": f"Bearer {TOKEN}"}) as running:
         running.viewer_port, running.jobs_by_name, running.pixels = port, {}, {}
         for path, running.pixels[path.name] in loops(folder):
             running.jobs_by_name[path.name] = running.done(running.upload(path))

@@ -214,7 +214,7 @@ def test_variables_override_the_file_and_flags_override_both(read, tmp_path):
         "data = 'here'\nhttp.port = 1\ndicom.port = 1\n" + SITE,
         {"dicom.port": 3, "http.port": None},
         HTTP_PORT="2",
-        DICOM__PORT="2",
+        DICOM_PORT="2",
         DICOM_ALLOWED_CALLING_AES="A, B",
         DESTINATIONS_MAIN_PACS_SEND_ORIGINAL="true",
         DESTINATIONS_NEW_URL="file:///new",

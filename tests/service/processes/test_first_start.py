@@ -122,7 +122,15 @@ def test_the_commands_on_the_login_page_work_from_any_folder(serve, tmp_path):
 
 @pytest.mark.parametrize(
     "command",
-    ["token create ann", "token list", "token revoke ann", "audit", "reindex", "backup create b", "health"],
+    [
+        "token create ann",
+        "token list",
+        "token revoke ann",
+        "audit",
+        "reindex",
+        "backup create ../b",
+        "health",
+    ],
 )
 @pytest.mark.parametrize("flags", [(), ("--data", ".")])
 def test_a_command_that_needs_a_store_makes_none(tmp_path, command, flags):

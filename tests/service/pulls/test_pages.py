@@ -15,6 +15,7 @@ def test_a_pull_is_started_paused_resumed_and_cancelled_in_the_dashboard(site):
             executable_path=installed.program("chromium"), args=OFFLINE
         ).new_page()
         page.on("dialog", lambda dialog: dialog.accept())
+        assert page.request.post(f"{site.url}/api/v1/session", data={"token": site.admin_token}).ok
         page.goto(f"{site.url}/pulls")
         page.get_by_label("Studies from").fill("2021-03-04")
         page.get_by_label("Other key").select_option("StudyDescription")
