@@ -16,8 +16,8 @@ x-pacspress: &pacspress
     PACSPRESS_HTTP_ADMIN_TOKEN: ${ADMIN_TOKEN:?set it in .env}
     PACSPRESS_DICOM_HOST: 0.0.0.0
     # No scanner can send until its address is here, or in docker/pacspress.toml: SCANNERS=192.0.2.10,192.0.2.64/28
-    PACSPRESS_DICOM_ALLOWED_ADDRESSES: ${SCANNERS:-}
-    PACSPRESS_DESTINATIONS_PACS_URL: ${PACS_URL:-}
+    PACSPRESS_DICOM_ALLOWED_ADDRESSES: "${SCANNERS:-}"
+    PACSPRESS_DESTINATIONS_PACS_URL: "${PACS_URL:-}"
   volumes:
     - images:/data
     - compiled:/cache
