@@ -86,10 +86,14 @@ def _describe(config: "Config") -> list[str]:
     for label, rule in routing.ordered_rules(config):
         match = " and ".join(f"{key} is {' or '.join(patterns)}" for key, patterns in rule.match.items())
         to = "all destinations" if rule.destinations is None else ", ".join(rule.destinations) or "nowhere"
-        profile = f"{rule.profile} {_pairs(rule.options)}".strip()
-        fixed = "" if rule.allow_override else " (no override)"
+        profile = f"{rule.profile or 'the default profile'} {_pairs(rule.options)}".strip()
+        fixed = {None: "", True: " (uploads may override)", False: " (no override)"}[rule.allow_override]
         lines.append(f'rule "{label}": {match or "anything"} -> {profile}{fixed} -> {to}')
-    return [*lines, "built in: XA and RF -> angio; ultrasound loops -> ultrasound; all else -> lossless"]
+    return [
+        *lines,
+        "auto: XA and RF -> angio; ultrasound loops -> ultrasound; all else -> lossless",
+        "the default profile: lossless, or auto where a destination's fidelity allows its changes",
+    ]
 
 
 def _route(config: "Config", file: Path, sender: "Sender") -> bool:
