@@ -74,7 +74,7 @@ def compress(
         batch.Batch(found, jobs, "workers.pipeline.run", output) as running,
     ):
         recipe_for = _recipes(profile, pairs(settings or []), config_file, output)
-        batch.require_codecs()
+        running.require_codecs()
         for folder in filter(None, (output, masks)):
             outputs.make_root(folder)
         run = _Run(outputs, output, masks, inputs.mask_names(found), recipe_for, resume)
@@ -148,7 +148,7 @@ def _recipes(
         from workers.dicom.instance import Instance
 
         config = load_config(config_file)
-        override = routing.override(config, profile or profiles.AUTO, options)
+        override = routing.override(config, profile, options)
     except OptionError as error:
         fail(error, WRONG_USAGE)
 
@@ -156,7 +156,7 @@ def _recipes(
         with Instance(path, scratch=scratch) as instance:
             _, rule = routing.first_match(config, instance, routing.Sender()) or (None, Rule())
             wanted = override
-            if profile is None and "profile" not in rule.model_fields_set:  # whatever a destination allows
+            if profile is None and rule.profile is None:  # whatever a destination allows
                 wanted = routing.Override(profiles.LOSSLESS, {**rule.options, **override.options})
             try:
                 route = routing.route(config, instance, routing.Sender(), wanted)

@@ -48,7 +48,7 @@ def restore(
         from service.cli.files import earlier
         from workers import isolated
 
-        batch.require_codecs()
+        running.require_codecs()
         outputs.make_root(output)
 
         def work(sandbox: "Sandbox", source: "Input") -> "Restored":

@@ -16,6 +16,7 @@ from service.cli.common import FAILED, fail, printable
 from service.cli.files import outputs
 from service.cli.files.inputs import Input
 from service.cli.files.outputs import FileError
+from workers.codecs import bindings
 from workers.dicom.errors import DicomError, NotDicomError
 from workers.machine import usable_cores
 from workers.sandbox.pool import SandboxPool
@@ -50,6 +51,10 @@ class Batch:
     def __exit__(self, *_: object) -> None:
         self._pool.close()
         self._held.close()
+
+    def require_codecs(self) -> None:
+        """Check the codecs' libraries in a sandbox, which has loaded them already."""
+        require_codecs(self._pool.submit(lambda box: box.call("workers.codecs.bindings:require_all")).result)
 
     def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
         """In the inputs' order. Files that are passed over are reported here, and not yielded."""
@@ -105,13 +110,11 @@ def _is_dicomdir(source: Input, file: Path) -> bool:
     return source.path.name.upper().removesuffix(";1").rstrip(".") == "DICOMDIR"  # as ISO 9660 may show it
 
 
-def require_codecs() -> None:
+def require_codecs(check: Callable[[], object] = bindings.require_all) -> None:
     """End the command with the cause if a codec's library cannot be called."""
-    from workers.codecs import bindings
-
     try:
-        bindings.require_all()
-    except bindings.BindingError as error:
+        check()
+    except (bindings.BindingError, SandboxError) as error:
         fail(error)
 
 

@@ -1,6 +1,7 @@
 """What `compress` and `restore` know their earlier outputs by. The files are the only record.
 
 Names such as IM0001 repeat from disc to disc, so an output must prove that it is this input's.
+pydicom and Pillow are imported where they are used, since a first run needs neither in this process.
 """
 
 import filecmp
@@ -9,14 +10,10 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from PIL import Image, PngImagePlugin
-
 from service.cli.files.inputs import Input
 from workers import durable, isolated
 from workers.codecs import syntaxes
 from workers.dicom.errors import DicomError
-from workers.dicom.instance import Instance
-from workers.dicom.references import referenced_uids
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
@@ -51,6 +48,8 @@ def is_restored_from(sandbox: Sandbox, source: Path, scratch: Path, target: Path
 
 def label_mask(source: Path, mask: Path) -> None:
     """Write into a mask which file it was made from."""
+    from PIL import Image, PngImagePlugin
+
     label = PngImagePlugin.PngInfo()
     label.add_text(_MASK_KEY, durable.sha256_of(source))
     with PngImagePlugin.PngImageFile(mask) as image:
@@ -59,6 +58,8 @@ def label_mask(source: Path, mask: Path) -> None:
 
 
 def is_mask_of(source: Path, target: Path) -> bool:
+    from PIL import PngImagePlugin
+
     with suppress(OSError, SyntaxError, ValueError), PngImagePlugin.PngImageFile(target) as image:
         return image.info.get(_MASK_KEY) == durable.sha256_of(source)
     return False
@@ -71,6 +72,9 @@ def report_of(
 
     What was measured then is not known now. Nor is the fidelity of changed pixels.
     """
+    from workers.dicom.instance import Instance
+    from workers.dicom.references import referenced_uids
+
     if target.is_symlink() or not target.is_file():
         return None
     with suppress(DicomError, OSError), Instance(found.path, scratch=scratch) as source:
