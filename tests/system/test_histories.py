@@ -39,6 +39,11 @@ class Held:
     is_compacted: bool = False
 
 
+def has_one_file(job):
+    """An instance that came compressed may be kept as it is, and then there is nothing to compact."""
+    return job["compaction"] == "compacted" or job["outcome"] == "kept"
+
+
 class History(RuleBasedStateMachine):
     """Histories share one archive, and each has its own instances. Rules wait for a job only if they must."""
 
@@ -78,7 +83,7 @@ class History(RuleBasedStateMachine):
     def compact(self):
         self.archive.set_compaction(True)
         for held in self.held:
-            self.archive.compacted(held.job)
+            self.archive.job_when(held.job, has_one_file)
             held.is_compacted = True
         self.archive.set_compaction(False)
 
@@ -113,6 +118,7 @@ def test_after_a_history_with_every_rule_each_protocol_gives_what_the_model_hold
     history.store("jpeg-ls", "archive")
     history.kill()
     history.resend(0, "jpeg-ls")
+    history.compact()
     history.read(1)
     history.teardown()
 
