@@ -184,10 +184,15 @@ def _starting(shared: "SharedConfig", no_config: bool, advice: str = _ADVICE) ->
     from service.config import checks
     from service.processes import settings_record
     from workers import logs
+    from workers.codecs import bindings
 
     config, may_lack_file = shared.current(), shared.file is None and not no_config
     logs.configure(config.log_format, config.log_level)
     checks.log(config)
+    try:
+        bindings.require_all()
+    except bindings.BindingError as error:
+        common.fail(error)
     with _start_errors(advice):
         if may_lack_file:
             settings_record.require_none(config.data)

@@ -15,7 +15,6 @@ from service.processes import roles
 from service.processes.roles import StartError
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
-from workers.codecs import bindings
 from workers.jobs.access import tokens
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
@@ -62,10 +61,6 @@ def senders(dicom: Dicom) -> str:
 def prepare(shared: SharedConfig, store: Store) -> Service:
     """Raises `StartError` or `ListenError`, before any process is started."""
     config = shared.current()
-    try:
-        bindings.require_all()
-    except bindings.BindingError as error:
-        raise StartError(str(error)) from error
     lock = _lock(config.data)
     store.files.restrict()
     tokens.provide_admin(store)

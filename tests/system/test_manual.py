@@ -7,7 +7,7 @@ import pytest
 from service.config import loading
 from tests.support.peers.installed import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
 
 

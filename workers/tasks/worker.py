@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from redis import RedisError
 
 from workers import logs
-from workers.codecs import bindings
 from workers.jobs.compaction import claims
 from workers.jobs.index import backlog
 from workers.jobs.records import Queue
@@ -40,7 +39,6 @@ class Worker:
         stop: threading.Event,
         intake: Callable[[Store, Publisher], PullIntake],
     ) -> None:
-        bindings.require_all()
         self._store = store = Store.open(settings())
         self._settings, self._name, self._queues, self._stop = settings, name, queues, stop
         self._client, publisher = broker.client(store.settings), Publisher(store.settings)
