@@ -9,17 +9,17 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, XRayAngiographicImageStorage, generate_uid
 
 from service.api.rest import models
+from workers.catalog.store import Store
 from workers.codecs import syntaxes
-from workers.delivery.dimse.storage import StorageScu
-from workers.delivery.preparation import outbound_file
-from workers.delivery.settings import Destination
-from workers.delivery.statuses import Action
-from workers.delivery.transport import UnreachableError
 from workers.dicom.instance import Instance
-from workers.jobs.queue import queries
+from workers.forwarding.preparation import outbound_file
+from workers.imaging.simulation.angiogram import simulated_angiogram
+from workers.jobs import queries
 from workers.jobs.records import JobState
-from workers.jobs.storage.store import Store
-from workers.simulation.angiogram import simulated_angiogram
+from workers.net.dimse.storage import StorageScu
+from workers.net.statuses import Action
+from workers.net.transport import UnreachableError
+from workers.settings.remote import Destination
 
 _WAIT_SECONDS = 120
 _PRESENT_BUT_EMPTY = """

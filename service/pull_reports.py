@@ -5,10 +5,10 @@ from datetime import datetime
 from pydantic import Field
 
 from service.api.rest.models import Shown
-from workers.delivery.retrieval import peers
-from workers.jobs.pulls import queries, records
-from workers.jobs.pulls.records import PullState
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.net import peers
+from workers.pulls import queries, records
+from workers.pulls.records import PullState
 
 
 class Pull(Shown):

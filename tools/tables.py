@@ -12,33 +12,34 @@ from service.api.dicomweb.qido.parameters import RETURNED
 from service.api.dicomweb.wado import bulk_types, rendered
 from service.config import endpoints
 from service.config import model as config
-from service.dimse.archive import models
-from service.dimse.negotiation import Rejection
+from service.scp.archive import models
+from service.scp.negotiation import Rejection
+from workers.catalog.index import keys
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import PixelFormat
-from workers.delivery import forms, policy, statuses
-from workers.delivery.settings import Destination, Peer, RemoteSystem
 from workers.dicom import limits
 from workers.dicom.output import writing
 from workers.dicom.structure import tag_name
-from workers.jobs import settings
-from workers.jobs.index import keys
+from workers.forwarding import forms, policy
+from workers.net import statuses
 from workers.pipeline.models.options import Options
 from workers.pipeline.profiles import PROFILES
 from workers.pipeline.ultrasound.attributes.table import RULES
+from workers.settings import store
+from workers.settings.remote import Destination, Peer, RemoteSystem
 from workers.viewing.wado.models import LOSSLESS_CODECS, PASSED_THROUGH
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "top": config.Config,
     "http": endpoints.Http,
     "dicom": endpoints.Dicom,
-    "workers": settings.Workers,
-    "limits": settings.Limits,
-    "retention": settings.Retention,
+    "workers": store.Workers,
+    "limits": store.Limits,
+    "retention": store.Retention,
     "destination": Destination,
     "peer": Peer,
     "remote": RemoteSystem,
-    "store": settings.Storage,
+    "store": store.Storage,
     "profile": config.Profile,
     "rule": config.Rule,
     "options": Options,

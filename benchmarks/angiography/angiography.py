@@ -16,13 +16,13 @@ from skimage import filters, segmentation
 from benchmarks.markdown import print_table
 from tests.support.inputs.angiograms import ANATOMY, anatomy, dice, read_frames, write_run
 from tests.support.peers.installed import CORPUS
-from workers.angiography.field import find_field
-from workers.angiography.paper import RayCasting, paper_field
 from workers.codecs import jpegls
 from workers.codecs.base import PixelFormat
+from workers.imaging.angiography.field import find_field
+from workers.imaging.angiography.paper import RayCasting, paper_field
+from workers.imaging.simulation.angiogram import Run, Scene, Shape, simulate
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
-from workers.simulation.angiogram import Run, Scene, Shape, simulate
 
 FIRST_SEED = 5000  # the method was developed on lower ones
 FORMAT = PixelFormat(1024, 1024, 1, 16, 12)

@@ -14,8 +14,8 @@ from tests.support.peers.scanner import unchanged
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running, pacspress, until
 from workers.codecs import syntaxes
-from workers.delivery.dimse.storage import StorageScu
-from workers.delivery.settings import Destination
+from workers.net.dimse.storage import StorageScu
+from workers.settings.remote import Destination
 
 ORTHANC = {"SyncStorageArea": False}
 ROUTES = (("lossless", "STOW-RS"), ("lossless", "C-STORE"), ("lossy", "C-STORE"))

@@ -9,10 +9,10 @@ from benchmarks.markdown import print_table
 from tests.support.inputs.angiograms import read_frames
 from tests.support.inputs.pixel_groups import format_of
 from tests.support.peers.installed import CORPUS
-from workers.angiography.field import find_field
 from workers.codecs.archive import pictures, pixels, search
 from workers.codecs.archive.container import Kind
-from workers.simulation.angiogram import Scene, Shape, simulate
+from workers.imaging.angiography.field import find_field
+from workers.imaging.simulation.angiogram import Scene, Shape, simulate
 
 METHODS = search.methods(list(pictures.CODECS), None, frames=2)
 MODELS = {"Pixel model, `preset=fast`": Kind.FAST_PIXELS, "Pixel model": Kind.PIXELS}

@@ -11,7 +11,6 @@ import numpy as np
 
 from benchmarks.markdown import print_table
 from tests.support.inputs.instances import picture, write_instance
-from workers import isolated
 from workers.codecs import registry, syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.output import writing
@@ -19,6 +18,7 @@ from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
+from workers.sandbox import isolated
 from workers.sandbox.process import Sandbox
 
 HERE = "benchmarks.exact_coding.lossless_cost"

@@ -14,8 +14,8 @@ from benchmarks.markdown import print_table
 from tests.support.inputs import job_history, ultrasound_phantom
 from tests.support.inputs.ultrasound_loops import write_loop
 from tests.support.product.services import Running
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.settings.store import StoreSettings
 
 TARGET_MS = 200
 REPEATS = 9

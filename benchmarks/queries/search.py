@@ -24,14 +24,14 @@ from tests.support.peers import installed
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running
 from workers import durable
+from workers.catalog.store import Store
+from workers.database.tables import index_instances, jobs
 from workers.dicom.instance import Instance
-from workers.jobs.database.tables import index_instances, jobs
-from workers.jobs.queue import arrivals
-from workers.jobs.queue.arrivals import Origin
-from workers.jobs.queue.route import Route
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin
+from workers.intake.route import Route
 from workers.jobs.records import Channel
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.settings.store import StoreSettings
 
 REPEATS = 7
 SERIES, INSTANCES = 2, 10

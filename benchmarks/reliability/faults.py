@@ -23,9 +23,9 @@ from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.scanner import scanner_for, unchanged
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running, pacspress, until
-from workers.delivery.transport import UnreachableError
 from workers.dicom.instance import Instance
-from workers.jobs.settings import own_broker_socket
+from workers.net.transport import UnreachableError
+from workers.settings.store import own_broker_socket
 
 FAULTS = ("worker-1", "worker-2", "a codec", "listener", "delivery", "valkey", "broker wiped", "everything")
 KINDS = sorted(irregular.KINDS)

@@ -12,15 +12,16 @@ from benchmarks.speed.workloads import through_pacspress
 from tests.support.peers.installed import free_port
 from tests.support.peers.servers import redis_server
 from workers import durable
-from workers.delivery.statuses import Action, Response
+from workers.catalog.store import Store
 from workers.dicom.instance import Instance
-from workers.jobs.forwarding import deliveries
-from workers.jobs.queue import arrivals, leases, queries
-from workers.jobs.queue.route import Route
+from workers.forwarding import deliveries
+from workers.intake import arrivals
+from workers.intake.route import Route
+from workers.jobs import leases, queries
 from workers.jobs.records import Channel
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.net.statuses import Action, Response
 from workers.pipeline.models.report import Report
+from workers.settings.store import StoreSettings
 from workers.tasks import broker
 
 

@@ -20,7 +20,7 @@ from tests.support.inputs.instances import write_instance
 from tests.support.peers.installed import corpus, program
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running
-from workers.simulation.angiogram import simulated_angiogram
+from workers.imaging.simulation.angiogram import simulated_angiogram
 
 JPEGLS = "1.2.840.10008.1.2.4.80"
 SENDERS = 2

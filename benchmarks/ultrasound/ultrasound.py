@@ -18,7 +18,7 @@ from benchmarks.ultrasound.ultrasound_measures import (
     path_of,
     plot,
 )
-from workers.ultrasound.despeckle import FILTERS
+from workers.imaging.ultrasound.despeckle import FILTERS
 
 ANCHOR, DEFAULT, NO_MAP = {}, {"roi": "auto"}, {"roi": "none"}
 INTRA = {"structure": "intra"}

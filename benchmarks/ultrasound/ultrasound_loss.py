@@ -15,10 +15,10 @@ from tests.support.inputs.ultrasound_phantom import carotid
 from workers.codecs.video.decoder import planes_of
 from workers.codecs.video.nal import Configuration
 from workers.codecs.video.planes import full_range
+from workers.imaging.quality.similarity import psnr_db
+from workers.imaging.ultrasound.survey import grey
 from workers.pipeline.models.ultrasound import Region
 from workers.pipeline.ultrasound.loop import Loop
-from workers.quality.similarity import psnr_db
-from workers.ultrasound.survey import grey
 
 LOSSES = (0, 2, 5, 8, 10)
 ACCEPTED_DB = 30.5

@@ -19,12 +19,12 @@ from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.planes import pad_to_even, to_planes
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.imaging.quality.similarity import psnr_db, squared_error, ssim_map
+from workers.imaging.ultrasound.blocks import split, spread
+from workers.imaging.ultrasound.shapes import filled
 from workers.pipeline.models.ultrasound import Region, UltrasoundOptions
 from workers.pipeline.ultrasound.loop import Loop, loop_of
 from workers.pipeline.ultrasound.plan import CodingPlan, settings_for
-from workers.quality.similarity import psnr_db, squared_error, ssim_map
-from workers.ultrasound.blocks import split, spread
-from workers.ultrasound.shapes import filled
 
 QPS = (22, 27, 32, 37)
 TUNED_ON = (

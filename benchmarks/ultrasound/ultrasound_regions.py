@@ -7,11 +7,11 @@ import numpy as np
 from benchmarks.markdown import print_table
 from benchmarks.ultrasound.ultrasound_measures import Clip, path_of
 from tests.support.inputs.ultrasound_phantom import carotid
-from workers.ultrasound import plaque, texture
-from workers.ultrasound.blocks import split
-from workers.ultrasound.shapes import filled
-from workers.ultrasound.survey import grey, survey
-from workers.ultrasound.tiers import Tier
+from workers.imaging.ultrasound import plaque, texture
+from workers.imaging.ultrasound.blocks import split
+from workers.imaging.ultrasound.shapes import filled
+from workers.imaging.ultrasound.survey import grey, survey
+from workers.imaging.ultrasound.tiers import Tier
 
 # Model-labelled outlines of the scan area: x and y by turns, in percent of the picture.
 SCAN_AREAS = {

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from benchmarks.markdown import print_table
 from benchmarks.ultrasound.ultrasound_measures import LOOPS, Clip, path_of, x265_defaults
+from workers.imaging.ultrasound.despeckle import FILTERS
+from workers.imaging.ultrasound.survey import grey
 from workers.pipeline.profiles import recipe
 from workers.pipeline.run import compress_file
-from workers.ultrasound.despeckle import FILTERS
-from workers.ultrasound.survey import grey
 
 TIMED = "sonosite_120f_jpeg"  # 640 × 480
 

@@ -11,9 +11,9 @@ from python_multipart.multipart import parse_options_header
 
 from service.api.context import Context
 from service.api.problems import ProblemError
-from workers.delivery.dicomweb.multipart import Splitter
 from workers.dicom.errors import LimitError
-from workers.jobs.storage.files import MB, Spool
+from workers.net.dicomweb.multipart import Splitter
+from workers.storage.files import MB, Spool
 
 _HAND_OVER_BYTES = 1 << 20
 _MAX_FIELD_BYTES = 1 << 20

@@ -13,16 +13,16 @@ from redis import Redis
 from service.api.access.auditing import Auditor
 from service.api.dicomweb.wado.reader import FileReader
 from service.api.sandboxes import Sandboxes
+from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake
-from workers.jobs.access import tokens
-from workers.jobs.queue import queries
-from workers.jobs.queue.actions import NoSuchJobError
+from workers.catalog.store import Store
+from workers.jobs import queries
+from workers.jobs.actions import NoSuchJobError
 from workers.jobs.records import Job
-from workers.jobs.reporting.disk_usage import DiskUsage
-from workers.jobs.storage.files import MB
-from workers.jobs.storage.store import Store
+from workers.reporting.disk_usage import DiskUsage
 from workers.sandbox.process import Sandbox
+from workers.storage.files import MB
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
 

@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect
 
 from service.intake import statuses
 from workers import logs
-from workers.delivery.dicomweb.multipart import MultipartError
+from workers.net.dicomweb.multipart import MultipartError
 
 MEDIA_TYPE = "application/problem+json"
 

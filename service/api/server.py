@@ -13,7 +13,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 from service.api import app
 from service.api.context import Context
 from service.config.model import Config
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
 from workers.tasks import presence
 
 _STOP_SECONDS = 3

@@ -13,8 +13,8 @@ from service.cli.common import FAILED, ConfigFile, DataFolder, fail, open_store,
 
 if TYPE_CHECKING:
     from service.config.model import Config
-    from workers.jobs.storage.integrity import Finding
-    from workers.jobs.storage.store import Store
+    from workers.catalog.integrity import Finding
+    from workers.catalog.store import Store
 
 
 def audit(
@@ -28,7 +28,7 @@ def audit(
     ] = True,
 ) -> None:
     """Check every file of a store, or of a backup, against its checksum."""
-    from workers.jobs.storage.integrity import Condition
+    from workers.catalog.integrity import Condition
 
     config = site_config(config_file, data)
     counts: Counter[Condition] = Counter()
@@ -45,9 +45,9 @@ def audit(
 
 
 def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
-    from workers.jobs.backup import reading
-    from workers.jobs.compaction import rebuilding
-    from workers.jobs.storage import integrity, store_id
+    from workers.catalog import integrity, store_id
+    from workers.maintenance.backup import reading
+    from workers.maintenance.compaction import rebuilding
 
     with store_errors():
         if (config.data / store_id.BACKUP_MANIFEST).exists():
@@ -60,8 +60,8 @@ def _findings(config: "Config", rebuild: bool) -> Iterator["Finding"]:
 
 def existing_store(config: "Config") -> "Store":
     """Open the store, or end the command if there is none. Only a start makes a store."""
-    from workers.jobs.database.connection import Database
-    from workers.jobs.storage import store_id
+    from workers.catalog import store_id
+    from workers.database.connection import Database
 
     with store_errors():
         store_id.require_data_folder(config.data)
@@ -86,8 +86,8 @@ def store_errors() -> Iterator[None]:
 
     from sqlalchemy.exc import DBAPIError
 
-    from workers.jobs.backup import BackupError
-    from workers.jobs.database.connection import DatabaseError
+    from workers.database.connection import DatabaseError
+    from workers.maintenance.backup import BackupError
 
     try:
         yield

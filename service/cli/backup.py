@@ -27,7 +27,7 @@ def create(
     ] = False,
 ) -> None:
     """Make a backup, or bring one up to date. The service may keep running."""
-    from workers.jobs.backup.create import create as run
+    from workers.maintenance.backup.create import create as run
 
     config = site_config(config_file, data)
     with store_errors():
@@ -59,8 +59,8 @@ def restore(
 ) -> None:
     """Restore a backup into an empty data folder and an empty database."""
     from service.config import routing
-    from workers.jobs.backup.restore import DamagedBackupError
-    from workers.jobs.backup.restore import restore as run
+    from workers.maintenance.backup.restore import DamagedBackupError
+    from workers.maintenance.backup.restore import restore as run
 
     config = site_config(config_file, data)
     route = None if leave_strays else partial(routing.route_for_unknown_sender, config)

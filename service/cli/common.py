@@ -10,7 +10,7 @@ import typer
 
 if TYPE_CHECKING:
     from service.config.model import Config
-    from workers.jobs.storage.store import Store
+    from workers.catalog.store import Store
 
 FAILED, WRONG_USAGE = 1, 2
 _USUAL_CONFIG = "pacspress.toml"
@@ -86,8 +86,8 @@ def load_config(
 
 
 def open_store(config: "Config") -> "Store":
-    from workers.jobs.database.connection import DatabaseError
-    from workers.jobs.storage.store import Store
+    from workers.catalog.store import Store
+    from workers.database.connection import DatabaseError
 
     try:
         return Store.open(config)

@@ -107,7 +107,7 @@ class _Run:
     def compress(self, sandbox: "Sandbox", source: "Input") -> "Report":
         from service.cli.files import earlier
         from service.cli.files.outputs import Finished, scratch
-        from workers import isolated
+        from workers.sandbox import isolated
 
         recipe, target = self.recipe_for(source.path), self.output / source.relative
         mask_target = self.masks and self.masks / self.mask_names[source.relative]

@@ -99,8 +99,8 @@ def _send_samples(service: "Service") -> None:
 
     from service import demo, network
     from service.cli.files import summary
-    from workers.delivery.settings import Destination
-    from workers.jobs.storage.store import Store
+    from workers.catalog.store import Store
+    from workers.settings.remote import Destination
 
     typer.echo("Sending a real ultrasound loop and a simulated angiogram by C-STORE ...")
     listener = Destination(url=f"dicom://PACSPRESS@{network.place(service.dicom)}", calling_ae="DEMO")

@@ -16,7 +16,7 @@ from service.cli.pull import Match, match_keys
 
 if TYPE_CHECKING:
     from service.config.model import Config
-    from workers.delivery.settings import Peer
+    from workers.settings.remote import Peer
 
 
 def estimate(
@@ -55,8 +55,8 @@ def estimate(
     from service.cli.files import batch, inputs
     from service.estimation import candidates, files, report
     from service.estimation.trials import Trials
-    from workers.delivery.retrieval.source import SourceError
     from workers.machine import usable_cores
+    from workers.net.retrieval.source import SourceError
     from workers.pipeline.models.options import OptionError
 
     try:
@@ -69,7 +69,7 @@ def estimate(
             if remote:
                 from service.estimation import downloads
                 from service.estimation import peer as studies
-                from workers.delivery.retrieval import peers
+                from workers.net import peers
 
                 source = held.enter_context(closing(peers.source(remote)))
                 population = studies.population(
@@ -109,7 +109,7 @@ def _check_usage(paths: list[Path], peer: str | None, match: list[str] | None) -
 
 def _peer(config: "Config", name: str) -> "Peer":
     from service.cli.init import system_at
-    from workers.delivery.settings import Peer
+    from workers.settings.remote import Peer
 
     if "://" in name:
         return system_at(Peer, name, "--peer")

@@ -17,7 +17,7 @@ import typer
 from service.cli.common import WRONG_USAGE, fail, printable
 
 if TYPE_CHECKING:
-    from workers.delivery.settings import Peer, RemoteSystem
+    from workers.settings.remote import Peer, RemoteSystem
 
 System = TypeVar("System", bound="RemoteSystem")
 app = typer.Typer(
@@ -72,7 +72,7 @@ def gateway(
     config_file: NewFile = Path("pacspress.toml"),
 ) -> None:
     """Stand in front of a PACS: send it smaller files, and delete our copy."""
-    from workers.delivery.settings import Destination
+    from workers.settings.remote import Destination
 
     destination = system_at(Destination, pacs, "--pacs")
     changes = fidelity is not Loss.LOSSLESS
@@ -94,7 +94,7 @@ def archive(
     config_file: NewFile = Path("pacspress.toml"),
 ) -> None:
     """Keep one small copy of each instance, and let viewers search and retrieve."""
-    from workers.delivery.settings import Peer
+    from workers.settings.remote import Peer
 
     peers = [system_at(Peer, url, "--peer") for url in dict.fromkeys(peer or ())]
     scanners = _scanners(scanner)
@@ -124,7 +124,7 @@ def system_at(kind: type[System], url: str, flag: str) -> System:
 
 
 def _scanners(given: list[str] | None) -> list["Peer"]:
-    from workers.delivery.settings import Peer
+    from workers.settings.remote import Peer
 
     urls = []
     for text in given or ():

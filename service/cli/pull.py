@@ -16,7 +16,7 @@ from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail
 if TYPE_CHECKING:
     from service.config.model import Config
     from service.pull_reports import Pull
-    from workers.jobs.storage.store import Store
+    from workers.catalog.store import Store
 
 Match = Annotated[
     list[str] | None,
@@ -67,7 +67,7 @@ def pull(
 
 
 def match_keys(match: list[str] | None) -> dict[str, str]:
-    from workers.delivery.retrieval import matching
+    from workers.net.retrieval import matching
 
     if len(pairs := common.pairs(match or [], "--match")) < len(match or []):
         fail("--match names a key twice", WRONG_USAGE)
@@ -91,9 +91,9 @@ def _require_service(config: "Config") -> None:
 
 def _started(store: "Store", peer: str, keys: dict[str, str]) -> str:
     """The same pull goes on, if it is unfinished."""
-    from workers.jobs.access import audit_log
-    from workers.jobs.pulls import actions, queries
-    from workers.jobs.pulls.records import ACTIVE, PullState
+    from workers.database import audit_log
+    from workers.pulls import actions, queries
+    from workers.pulls.records import ACTIVE, PullState
 
     unfinished = queries.in_states(store, [*ACTIVE, PullState.PAUSED, PullState.FAILED])
     same = next((each for each in unfinished if (each.peer, each.match_keys) == (peer, keys)), None)
@@ -112,7 +112,7 @@ def _user() -> str:
 
 def _report(store: "Store", pull_id: str) -> "Pull":
     from service import pull_reports
-    from workers.jobs.pulls import queries
+    from workers.pulls import queries
 
     return pull_reports.shown(store, queries.pull(store, pull_id))
 
@@ -158,7 +158,7 @@ def _progress() -> Iterator[Callable[["Pull"], None]]:
 def _summarise(store: "Store", report: "Pull") -> None:
     from service import pull_reports
     from service.cli.files.summary import size
-    from workers.jobs.pulls import queries
+    from workers.pulls import queries
 
     lines = [f"Warning: {warning}." for warning in report.warnings]
     for study in pull_reports.failures(store, queries.pull(store, report.id), _MOST_FAILURES).studies:

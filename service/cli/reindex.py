@@ -17,7 +17,7 @@ def reindex(
     ] = False,
 ) -> None:
     """Have the service read every stored instance into the search index again."""
-    from workers.jobs.index import backlog, entries
+    from workers.catalog.index import backlog, entries
 
     config = site_config(config_file, data)
     if forget_patients and config.store.index_patients:

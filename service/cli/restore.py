@@ -46,7 +46,7 @@ def restore(
         batch.Batch(found, jobs, "workers.pipeline.restore", output) as running,
     ):
         from service.cli.files import earlier
-        from workers import isolated
+        from workers.sandbox import isolated
 
         running.require_codecs()
         outputs.make_root(output)
@@ -78,7 +78,7 @@ def restore(
 
 def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
     from service.cli.files.outputs import FileError
-    from workers import isolated
+    from workers.sandbox import isolated
 
     try:
         return isolated.restore_original(sandbox, path, result)
@@ -88,7 +88,7 @@ def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored
 
 def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
     from service.cli.files.outputs import FileError
-    from workers import isolated
+    from workers.sandbox import isolated
 
     try:
         restored = isolated.restore(sandbox, path, result)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from service.config.model import Config
     from service.processes.service import Service
     from service.processes.shared_config import SharedConfig
-    from workers.jobs.storage.store import Store
+    from workers.catalog.store import Store
 
 Host = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="The address to listen on. [default: 127.0.0.1]")
@@ -68,8 +68,8 @@ def api(
     flags = {"data": data, "http.port": http_port, "http.host": host}
     shared, reload = _settings(config_file, no_config, flags)
     from service import network
+    from service.auth import tokens
     from service.processes import roles, supervisor
-    from workers.jobs.access import tokens
 
     config = shared.current()
     with _starting(shared, no_config) as store:
@@ -138,7 +138,7 @@ def prepare(shared: "SharedConfig", *, no_config: bool = False, advice: str = _A
 def show_login(config: "Config", listening: socket.socket) -> None:
     """Say where the admin token is, and print a login link if a terminal shows it. A log gets no link."""
     from service import network
-    from workers.jobs.access import tokens
+    from service.auth import tokens
 
     if not config.http.needs_login:
         return

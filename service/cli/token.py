@@ -23,7 +23,7 @@ def create(
     data: DataFolder = None,
 ) -> None:
     """Print a new token. Only its hash is kept."""
-    from workers.jobs.access import tokens
+    from service.auth import tokens
 
     if not re.fullmatch(r"\w[\w.@-]{0,63}", name) or name in _RESERVED:
         others = ", ".join(_RESERVED)
@@ -40,7 +40,7 @@ def create(
 @app.command("list")
 def show(config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """List the tokens' names and roles."""
-    from workers.jobs.access import tokens
+    from service.auth import tokens
 
     store = existing_store(site_config(config_file, data))
     for token in filter(None, [tokens.admin(store), *tokens.listed(store)]):
@@ -50,7 +50,7 @@ def show(config_file: ConfigFile = None, data: DataFolder = None) -> None:
 @app.command()
 def revoke(name: Name, config_file: ConfigFile = None, data: DataFolder = None) -> None:
     """End a token and its dashboard sessions, at once."""
-    from workers.jobs.access import tokens
+    from service.auth import tokens
 
     config = site_config(config_file, data)
     store = existing_store(config)

@@ -11,7 +11,7 @@ from service.config import match_values, routing, waste
 from service.config.endpoints import Dicom, Http, is_loopback
 from service.config.model import Config
 from workers import logs
-from workers.delivery.settings import Destination
+from workers.settings.remote import Destination
 
 _WINDOWS_PATH = re.compile(r"(^|/)[A-Za-z]:|\\")
 _DEFAULT_PORTS = {"http": 80, "https": 443}

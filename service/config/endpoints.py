@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, FilePath, IPvAnyNetwork, SecretStr, field_validator, model_validator
 
-from workers.delivery.settings import AE_TITLE, Section
 from workers.pipeline.models.report import Fidelity
+from workers.settings.remote import AE_TITLE, Section
 
 AeTitle = Annotated[str, Field(pattern=AE_TITLE)]
 

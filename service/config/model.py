@@ -9,11 +9,11 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from service.config import results
 from service.config.endpoints import Dicom, Http
-from workers.delivery.settings import Section
-from workers.jobs.settings import Name, StoreSettings
 from workers.pipeline import profiles
 from workers.pipeline.models.options import OptionError
 from workers.pipeline.profiles import Recipe
+from workers.settings.remote import Section
+from workers.settings.store import Name, StoreSettings
 
 SENDER_KEYS = ("calling_ae", "called_ae", "sender", "address", "peer")
 _TAG = re.compile(r"\(?([0-9A-Fa-f]{4}),?([0-9A-Fa-f]{4})\)?")

@@ -1,11 +1,11 @@
 """What a profile and its options may make, as far as that is known before any pixel is read."""
 
-from workers.delivery import policy
-from workers.delivery.settings import Destination, SyntaxName
+from workers.forwarding import policy
 from workers.pipeline import profiles
 from workers.pipeline.models.angio import Segmentation
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.profiles import Recipe
+from workers.settings.remote import Destination, SyntaxName
 
 VIDEO: tuple[SyntaxName, ...] = ("hevc", "h264")
 

@@ -11,12 +11,12 @@ from pydicom.uid import UID
 
 from service.config import results
 from service.config.model import SENDER_KEYS, Config, Rule, attribute_tag
-from workers.delivery import policy
-from workers.delivery.retrieval import peers
-from workers.delivery.settings import USUAL_SYNTAXES, Destination, SyntaxName
 from workers.dicom.instance import Instance
-from workers.jobs.queue.route import Route
+from workers.forwarding import policy
+from workers.intake.route import Route
+from workers.net import peers
 from workers.pipeline import profiles
+from workers.settings.remote import USUAL_SYNTAXES, Destination, SyntaxName
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from service.api.problems import ProblemError
 from service.api.rest import attributes, jobs, models, studies
 from service.api.rest.jobs import Cursor, Filters
 from service.dashboard.pages import Visit, Visiting, page_router
-from workers.jobs.index import patients
+from workers.catalog.index import patients
 from workers.jobs.records import DeliveryState, JobState
-from workers.jobs.reporting import recent
 from workers.pipeline.models.options import explain
 from workers.pipeline.profiles import AUTO
+from workers.reporting import recent
 
 router = page_router()
 

@@ -22,10 +22,10 @@ from service.api.access.auditing import Caller
 from service.api.access.authentication import Anyone
 from service.api.monitoring.overview import zone_named
 from service.api.problems import ProblemError, problem_of
+from service.auth.tokens import Role
 from service.dashboard import charts, fields, formats, job_summary
 from service.intake import statuses
 from workers import VERSION
-from workers.jobs.access.tokens import Role
 
 _FORESEEN: tuple[type[Exception], ...] = (ProblemError, RequestValidationError, *statuses.FORESEEN)
 _FOLDER = Path(__file__).parent

@@ -7,7 +7,7 @@ from service.api.context import Here
 from service.api.rest import pulls
 from service.api.rest.pulls import Cursor, PullId
 from service.dashboard.pages import Visiting, page_router
-from workers.delivery.retrieval import matching
+from workers.net.retrieval import matching
 
 router = page_router()
 

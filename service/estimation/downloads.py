@@ -7,17 +7,17 @@ from uuid import uuid4
 from service import network
 from service.config.model import Config
 from service.config.routing import Sender
-from service.dimse.commands import Request
-from service.dimse.pdus import ContextResult
-from service.dimse.server import Server
-from service.dimse.services import SUCCESS, UNRECOGNIZED_OPERATION, Storage
-from service.dimse.transfer import FixedResponse, Service
 from service.estimation.sampling import UnavailableError
 from service.intake.statuses import OUT_OF_RESOURCES
-from workers.delivery.dimse.messages import Command
-from workers.delivery.retrieval.source import Level, Listed, Method, Receiver, Refusal, Selection, Source
-from workers.delivery.settings import Peer
-from workers.jobs.storage.files import MB
+from service.scp.commands import Request
+from service.scp.pdus import ContextResult
+from service.scp.server import Server
+from service.scp.services import SUCCESS, UNRECOGNIZED_OPERATION, Storage
+from service.scp.transfer import FixedResponse, Service
+from workers.net.dimse.messages import Command
+from workers.net.retrieval.source import Level, Listed, Method, Receiver, Refusal, Selection, Source
+from workers.settings.remote import Peer
+from workers.storage.files import MB
 
 
 class Downloader:

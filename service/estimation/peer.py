@@ -13,10 +13,10 @@ from statistics import fmean, stdev
 from service.estimation import sampling
 from service.estimation.downloads import Downloader
 from service.estimation.sampling import Population, PrioritySample, Stratum, UnavailableError, Unit
-from workers.delivery.retrieval import matching, search
-from workers.delivery.retrieval.listing import Listing, list_study
-from workers.delivery.retrieval.search import Found, Search
-from workers.delivery.retrieval.source import Keys, Source
+from workers.net.retrieval import matching, search
+from workers.net.retrieval.listing import Listing, list_study
+from workers.net.retrieval.search import Found, Search
+from workers.net.retrieval.source import Keys, Source
 
 _MOST_COUNTED, _MOST_LISTED = 20_000, 300
 """Studies that are kept to draw from: of those that came with a count, and of those that must be listed."""

@@ -12,11 +12,11 @@ from typing import Self
 
 from service.estimation.candidates import Candidate
 from service.estimation.sampling import NOW, Measured, Population, Stratum, UnavailableError
-from workers import isolated
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
+from workers.sandbox import isolated
 from workers.sandbox.pool import SandboxPool
 from workers.sandbox.process import Sandbox, SandboxError
 

@@ -5,11 +5,11 @@ Each gets an entry in the audit log, with the setting as its target. The overvie
 
 from service.config.model import Config
 from service.config.routing import Sender
+from workers.catalog.store import Store
 from workers.codecs import registry, syntaxes
+from workers.database import audit_log
 from workers.dicom.instance import Instance
-from workers.jobs.access import audit_log
-from workers.jobs.queue.arrivals import storable
-from workers.jobs.storage.store import Store
+from workers.intake.arrivals import storable
 
 _ACTION, _TARGET = "store-decoded", "dicom.prefer"
 _MOST_ENTRIES = 1000

@@ -12,18 +12,18 @@ from service.config.model import Config
 from service.config.routing import Override, OverrideForbiddenError, Sender
 from service.intake import decoded
 from workers import logs
+from workers.catalog import originals
+from workers.catalog.store import Store
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
-from workers.jobs.pulls import study_jobs
-from workers.jobs.queue import arrivals
-from workers.jobs.queue.actions import WrongStateError
-from workers.jobs.queue.arrivals import Origin
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin
+from workers.jobs.actions import WrongStateError
 from workers.jobs.records import Channel, Job
-from workers.jobs.storage import originals
-from workers.jobs.storage.files import MB, DiskFullError, Spool
-from workers.jobs.storage.store import Store
 from workers.pipeline.models.options import OptionError
+from workers.pulls import study_jobs
 from workers.sandbox.process import Sandbox
+from workers.storage.files import MB, DiskFullError, Spool
 from workers.tasks.publisher import Publisher
 
 REFUSALS = (DicomError, OptionError, OverrideForbiddenError, DiskFullError, OSError, DBAPIError)

@@ -6,9 +6,9 @@ from service.config.model import Config
 from service.config.routing import Sender
 from service.intake.arrival import Arrival
 from service.intake.ingest import Intake
-from workers.delivery.retrieval.source import Sink, StoppedError
+from workers.catalog.store import Store
 from workers.jobs.records import Channel
-from workers.jobs.storage.store import Store
+from workers.net.retrieval.source import Sink, StoppedError
 from workers.tasks.publisher import Publisher
 
 

@@ -7,15 +7,15 @@ from sqlalchemy.exc import DBAPIError
 from service.config.routing import OverrideForbiddenError, Sender
 from service.intake.ingest import OtherStudyError, is_out_of_room
 from workers import logs
-from workers.delivery.retrieval.matching import MatchError
+from workers.catalog.index.matching import QueryError
+from workers.catalog.originals import DamagedError
 from workers.dicom.errors import DicomError, LimitError
-from workers.jobs.index.matching import QueryError
-from workers.jobs.pulls.actions import NoSuchPullError
-from workers.jobs.queue.actions import NoSuchJobError, WrongStateError
+from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.records import Channel
-from workers.jobs.storage.files import DiskFullError
-from workers.jobs.storage.originals import DamagedError
+from workers.net.retrieval.matching import MatchError
 from workers.pipeline.models.options import OptionError
+from workers.pulls.actions import NoSuchPullError
+from workers.storage.files import DiskFullError
 
 OUT_OF_RESOURCES, DOES_NOT_MATCH, CANNOT_UNDERSTAND = 0xA700, 0xA900, 0xC000
 """C-STORE's failures (PS3.4 B.2.3). Only after the first does a sender try again."""

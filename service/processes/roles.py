@@ -14,7 +14,7 @@ from service.intake.pull_ingest import PullIngest
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
 from workers.jobs.records import Queue
-from workers.jobs.settings import own_broker_socket
+from workers.settings.store import own_broker_socket
 from workers.tasks.worker import Worker
 
 _MIN_FROZEN_SECONDS = 10
@@ -37,7 +37,7 @@ def api(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
 
 def listener(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
     def main(stop: threading.Event) -> None:
-        from service.dimse.listener import run
+        from service.scp.listener import run
 
         run(shared.current, listening, name, stop)
 

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import BinaryIO
 
 from service import network
+from service.auth import tokens
 from service.config.endpoints import Dicom, is_loopback
 from service.config.model import Config
 from service.processes import roles
 from service.processes.roles import StartError
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
-from workers.jobs.access import tokens
-from workers.jobs.index import backlog
+from workers.catalog.index import backlog
+from workers.catalog.store import Store
 from workers.jobs.records import Queue
-from workers.jobs.storage.store import Store
 
 _LOCK_FILE = "serve.lock"
 _LOCK_WAIT_SECONDS = 2

@@ -10,9 +10,9 @@ from sqlalchemy import select, union
 
 from service.config.model import Config
 from workers import durable
-from workers.jobs.database.tables import deliveries, destinations, index_patients
-from workers.jobs.storage import permissions
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.database.tables import deliveries, destinations, index_patients
+from workers.storage import permissions
 
 FILE = "settings-file"
 

@@ -21,7 +21,7 @@ from tests.support.peers import sources
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running, pacspress, until
 from workers import VERSION
-from workers.simulation.angiogram import Scene, simulate
+from workers.imaging.simulation.angiogram import Scene, simulate
 
 ARCHIVE = """
 [store]

@@ -1,1 +1,1 @@
-"""The job database, its migrations, the file store and leases."""
+"""The queue of compression work."""

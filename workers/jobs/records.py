@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy import Row
 
-from workers.delivery.forms import Sent
+from workers.forwarding.forms import Sent
 
 
 class JobState(StrEnum):

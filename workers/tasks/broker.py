@@ -8,7 +8,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from workers.jobs.records import Queue
-from workers.jobs.settings import StoreSettings, own_broker_socket
+from workers.settings.store import StoreSettings, own_broker_socket
 
 COMPRESS, DELIVER = "pacspress.compress", "pacspress.deliver"
 PULL = "pacspress.pull"

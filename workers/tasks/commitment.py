@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 
 from workers import logs
-from workers.delivery.dimse.commitment import CommitmentScu
-from workers.delivery.transport import Transport, UnreachableError
-from workers.delivery.watchdog import Watchdog
-from workers.jobs.forwarding import commitments
+from workers.catalog.store import Store
+from workers.forwarding import commitments
+from workers.forwarding.watchdog import Watchdog
 from workers.jobs.records import Delivery
-from workers.jobs.storage.store import Store
+from workers.net.dimse.commitment import CommitmentScu
+from workers.net.transport import Transport, UnreachableError
 
 _BATCH = 500
 _BUSY_INTERVAL_SECONDS = 5

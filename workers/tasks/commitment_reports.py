@@ -3,15 +3,15 @@
 import threading
 
 from workers import logs
-from workers.delivery import statuses
-from workers.delivery.dimse import event_reports
-from workers.delivery.dimse.association import AbortedError, Association
-from workers.delivery.dimse.messages import Field
-from workers.delivery.settings import Peer
-from workers.delivery.transport import UnreachableError
-from workers.jobs.forwarding import commitment_requests
-from workers.jobs.forwarding.commitment_requests import CommitmentRequest
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.forwarding import commitment_requests
+from workers.forwarding.commitment_requests import CommitmentRequest
+from workers.net import statuses
+from workers.net.dimse import event_reports
+from workers.net.dimse.association import AbortedError, Association
+from workers.net.dimse.messages import Field
+from workers.net.transport import UnreachableError
+from workers.settings.remote import Peer
 
 
 class Reporters:

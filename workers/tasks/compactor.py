@@ -6,14 +6,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from workers import logs, machine
+from workers.catalog.store import Store
 from workers.dicom.errors import DicomError
-from workers.jobs.compaction import claims, endings
-from workers.jobs.compaction.attempt import Attempt, CompactionError
-from workers.jobs.compaction.claims import Claim
-from workers.jobs.compaction.endings import Ending
-from workers.jobs.queue import queries
+from workers.jobs import queries
 from workers.jobs.records import Compaction, Job
-from workers.jobs.storage.store import Store
+from workers.maintenance.compaction import claims, endings
+from workers.maintenance.compaction.attempt import Attempt, CompactionError
+from workers.maintenance.compaction.claims import Claim
+from workers.maintenance.compaction.endings import Ending
 from workers.pipeline.models.options import OptionError
 from workers.sandbox.process import SandboxError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError

@@ -7,17 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 
-from workers import isolated, machine
+from workers import machine
+from workers.catalog import integrity
+from workers.catalog.integrity import Condition
+from workers.catalog.store import Store
 from workers.dicom.errors import DicomError
-from workers.jobs.compaction import attempt
-from workers.jobs.queue import leases
+from workers.jobs import leases
 from workers.jobs.records import Job
-from workers.jobs.storage import integrity
-from workers.jobs.storage.integrity import Condition
-from workers.jobs.storage.store import Store
+from workers.maintenance.compaction import attempt
 from workers.pipeline import profiles
 from workers.pipeline.models.options import OptionError
 from workers.pipeline.models.report import Fidelity, Outcome, Report
+from workers.sandbox import isolated
 from workers.sandbox.process import SandboxError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 from workers.tasks.publisher import Publisher

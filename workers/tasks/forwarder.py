@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from workers import logs
-from workers.delivery.dispatch import Attempt, Dispatcher
-from workers.delivery.statuses import Action, Response
-from workers.delivery.transport import UnreachableError
-from workers.delivery.watchdog import Watchdog
-from workers.jobs.forwarding import commitments, deliveries, destinations
-from workers.jobs.queue import queries
+from workers.catalog.store import Store
+from workers.forwarding import commitments, deliveries, destinations, stored_instances
+from workers.forwarding.dispatch import Attempt, Dispatcher
+from workers.forwarding.watchdog import Watchdog
+from workers.jobs import queries
 from workers.jobs.records import Delivery, Flag, Job
-from workers.jobs.storage import stored_instances
-from workers.jobs.storage.store import Store
+from workers.net.statuses import Action, Response
+from workers.net.transport import UnreachableError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 from workers.tasks.commitment import CommitmentRequester
 from workers.tasks.compress import NICENESS

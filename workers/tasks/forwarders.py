@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable
 
 from workers import logs
-from workers.jobs.forwarding import deliveries, destinations
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.forwarding import deliveries, destinations
 from workers.tasks.forwarder import Forwarder
 
 _MAX_STUCK_THREADS = 3

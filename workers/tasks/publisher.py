@@ -10,7 +10,7 @@ from redis import RedisError
 
 from workers import logs
 from workers.jobs.records import Channel, Job, JobState, Queue
-from workers.jobs.settings import StoreSettings
+from workers.settings.store import StoreSettings
 from workers.tasks import broker
 
 _MAX_WAITING = 100_000

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from workers import durable, logs
-from workers.jobs.queue import leases
-from workers.jobs.queue.leases import ResultFiles
+from workers.catalog.store import Store
+from workers.jobs import leases
+from workers.jobs.leases import ResultFiles
 from workers.jobs.records import Job
-from workers.jobs.storage.store import Store
 from workers.pipeline.models.report import Outcome, Report
 from workers.tasks.publisher import Publisher
 

@@ -9,18 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from workers import durable, logs
-from workers.jobs.database.tables import jobs
-from workers.jobs.queue import queries
-from workers.jobs.queue.old_jobs import DAY_SECONDS
+from workers.catalog import damage, originals
+from workers.catalog.integrity import Condition, Finding
+from workers.catalog.store import Store
+from workers.database.tables import jobs
+from workers.jobs import queries
 from workers.jobs.records import Job
-from workers.jobs.scrub import damage, passes
-from workers.jobs.scrub.passes import Pass
-from workers.jobs.storage import originals
-from workers.jobs.storage.files import MB
-from workers.jobs.storage.integrity import Condition, Finding
-from workers.jobs.storage.store import Store
+from workers.maintenance import passes
+from workers.maintenance.old_jobs import DAY_SECONDS
+from workers.maintenance.passes import Pass
 from workers.sandbox.process import Sandbox
 from workers.sandbox.stoppable import StoppedError
+from workers.storage.files import MB
 from workers.tasks.compactor import NICENESS
 
 _LOCK = "scrub.lock"

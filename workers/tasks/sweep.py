@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
-from workers.jobs.forwarding import destinations
-from workers.jobs.queue import leases, old_jobs
+from workers.catalog.store import Store
+from workers.forwarding import destinations
+from workers.jobs import leases
 from workers.jobs.records import Queue
-from workers.jobs.storage import retention
-from workers.jobs.storage.store import Store
+from workers.maintenance import old_jobs, retention
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
 

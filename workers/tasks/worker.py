@@ -7,17 +7,17 @@ from collections.abc import Callable, Sequence
 from redis import RedisError
 
 from workers import logs
-from workers.jobs.compaction import claims
-from workers.jobs.index import backlog
+from workers.catalog.index import backlog
+from workers.catalog.store import Store
 from workers.jobs.records import Queue
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.maintenance.compaction import claims
+from workers.settings.store import StoreSettings
 from workers.tasks import broker, commitment_reports, presence
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
 from workers.tasks.publisher import Publisher
-from workers.tasks.pulls.puller import Puller, PullIntake
+from workers.tasks.puller import Puller, PullIntake
 from workers.tasks.scrubber import Scrubber
 from workers.tasks.sweep import Sweeper
 

@@ -4,9 +4,9 @@ import time
 from dataclasses import dataclass
 
 from service.api.access.wrong_tokens import WrongTokens
-from workers.jobs.access import audit_log
-from workers.jobs.access.tokens import Role
-from workers.jobs.storage.store import Store
+from service.auth.tokens import Role
+from workers.catalog.store import Store
+from workers.database import audit_log
 
 _QUIET_SECONDS = 300
 _MAX_REMEMBERED = 10_000

@@ -12,8 +12,8 @@ from starlette.datastructures import Headers
 from service.api.access.auditing import Caller
 from service.api.context import Context, Here
 from service.api.problems import ProblemError
-from workers.jobs.access import tokens
-from workers.jobs.access.tokens import Role
+from service.auth import tokens
+from service.auth.tokens import Role
 
 COOKIE = "pacspress_session"
 _WRONG = "the token is wrong, or has been revoked"

@@ -9,8 +9,8 @@ from service.api.access import authentication
 from service.api.access.auditing import Caller
 from service.api.access.authentication import Anyone
 from service.api.context import Here
-from workers.jobs.access import tokens
-from workers.jobs.access.tokens import Role
+from service.auth import tokens
+from service.auth.tokens import Role
 
 router = APIRouter(prefix="/api/v1/session", tags=["session"])
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from sqlalchemy.exc import DBAPIError
 
 from workers import logs
-from workers.jobs.access import audit_log
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.database import audit_log
 
 _ACTOR = "unknown"
 _PERIOD_SECONDS = 300

@@ -8,8 +8,8 @@ from python_multipart.multipart import parse_options_header
 
 from service.api.problems import ProblemError
 from workers.codecs import syntaxes
-from workers.delivery import forms
-from workers.delivery.forms import Choice, Form, StoredInstance
+from workers.forwarding import forms
+from workers.forwarding.forms import Choice, Form, StoredInstance
 from workers.pipeline.models.report import Fidelity
 
 _ANY, _DEFAULT = "*", ""

@@ -25,9 +25,9 @@ from service.intake import statuses
 from service.intake.ingest import REFUSALS
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs.queue.arrivals import storable
+from workers.intake.arrivals import storable
 from workers.jobs.records import Channel, Job
-from workers.jobs.storage.files import Spool
+from workers.storage.files import Spool
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
 

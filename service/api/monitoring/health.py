@@ -13,7 +13,7 @@ from service.api.problems import ProblemError
 from service.api.rest.models import Shown
 from service.intake import statuses
 from workers.jobs.records import Queue
-from workers.jobs.storage.files import DiskFullError, Spool
+from workers.storage.files import DiskFullError, Spool
 from workers.tasks import presence
 
 router = APIRouter(tags=["operations"])

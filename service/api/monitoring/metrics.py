@@ -11,12 +11,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from service.api.access.authentication import Reader
 from service.api.context import Context, Here
 from service.api.monitoring import health, storage
-from workers.jobs.forwarding import commitment_requests, destinations
-from workers.jobs.index import backlog
-from workers.jobs.pulls import queries as pulls
-from workers.jobs.pulls.records import ACTIVE, PullState
+from workers.catalog.index import backlog
+from workers.forwarding import commitment_requests, destinations
 from workers.jobs.records import JobState, Queue
-from workers.jobs.reporting import statistics
+from workers.pulls import queries as pulls
+from workers.pulls.records import ACTIVE, PullState
+from workers.reporting import statistics
 from workers.tasks.presence import API, LISTENER
 
 router = APIRouter(tags=["operations"])

@@ -20,13 +20,13 @@ from service.api.rest import destinations
 from service.api.rest.destinations import Destination
 from service.api.rest.models import Shown
 from service.intake import decoded
-from workers.jobs.forwarding import commitment_requests
-from workers.jobs.index import backlog
-from workers.jobs.pulls import queries as pulls
-from workers.jobs.pulls.records import ACTIVE, PullState
+from workers.catalog.index import backlog
+from workers.forwarding import commitment_requests
 from workers.jobs.records import Flag, JobState, Queue
-from workers.jobs.reporting import recent, statistics
-from workers.jobs.storage.files import MB
+from workers.pulls import queries as pulls
+from workers.pulls.records import ACTIVE, PullState
+from workers.reporting import recent, statistics
+from workers.storage.files import MB
 from workers.tasks.presence import LISTENER
 
 router = APIRouter(prefix="/api/v1/overview", tags=["site"])

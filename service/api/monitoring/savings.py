@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import Field
 
 from service.api.rest.models import Shown
-from workers.jobs.reporting import periods, statistics
-from workers.jobs.reporting.statistics import Total
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.reporting import periods, statistics
+from workers.reporting.statistics import Total
 
 _HOUR = 3600
 

@@ -6,9 +6,10 @@ from pydantic import Field
 
 from service.api.context import Context
 from service.api.rest.models import Shown
-from workers.jobs.compaction import claims
-from workers.jobs.queue.old_jobs import DAY_SECONDS
-from workers.jobs.scrub import damage, passes
+from workers.catalog import damage
+from workers.maintenance import passes
+from workers.maintenance.compaction import claims
+from workers.maintenance.old_jobs import DAY_SECONDS
 
 
 class CompactionStatus(Shown):

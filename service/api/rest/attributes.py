@@ -10,13 +10,13 @@ from service.api.access.authentication import Reader
 from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest.models import Shown
+from workers.catalog import originals
+from workers.catalog.originals import DamagedError
 from workers.dicom.dictionary import tag_of
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs.queue.arrivals import storable
+from workers.intake.arrivals import storable
 from workers.jobs.records import Job
-from workers.jobs.storage import originals
-from workers.jobs.storage.originals import DamagedError
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 

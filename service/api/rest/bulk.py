@@ -10,8 +10,8 @@ from service.api.access.auditing import Caller
 from service.api.access.authentication import Admin
 from service.api.context import Context, Here
 from service.api.rest.models import Shown
-from workers.jobs.queue import actions
-from workers.jobs.queue.actions import NoSuchJobError, WrongStateError
+from workers.jobs import actions
+from workers.jobs.actions import NoSuchJobError, WrongStateError
 from workers.jobs.records import Flag, JobState
 
 router = APIRouter(prefix="/api/v1/bulk", tags=["jobs"])

@@ -12,8 +12,8 @@ from service.api.access.authentication import Admin, Reader
 from service.api.context import Context, Here
 from service.api.problems import ProblemError
 from service.api.rest.models import Shown
-from workers.delivery.transport import UnreachableError
-from workers.jobs.forwarding import deliveries, destinations
+from workers.forwarding import deliveries, destinations
+from workers.net.transport import UnreachableError
 from workers.pipeline.models.report import Fidelity
 
 router = APIRouter(prefix="/api/v1/destinations", tags=["destinations"])

@@ -11,9 +11,9 @@ from starlette.types import Receive, Scope, Send
 from service.api.context import Context
 from service.api.problems import ProblemError
 from workers import logs
+from workers.catalog import originals
+from workers.catalog.originals import DamagedError, ReplacedError
 from workers.jobs.records import Job
-from workers.jobs.storage import originals
-from workers.jobs.storage.originals import DamagedError, ReplacedError
 from workers.sandbox.process import Sandbox
 
 

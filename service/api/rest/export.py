@@ -13,9 +13,9 @@ from fastapi.responses import StreamingResponse
 from service.api.access.authentication import Reader
 from service.api.context import Here
 from service.api.rest.jobs import Filters, binary
-from workers.jobs.queue.queries import JobFilter
-from workers.jobs.reporting import listing
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.jobs.queries import JobFilter
+from workers.reporting import listing
 
 router = APIRouter(tags=["jobs"])
 

@@ -12,9 +12,9 @@ from service.api.access.authentication import Admin, Reader
 from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest import downloads, models
-from workers.jobs.index import search
-from workers.jobs.queue import actions, queries
-from workers.jobs.queue.queries import JobFilter
+from workers.catalog.index import search
+from workers.jobs import actions, queries
+from workers.jobs.queries import JobFilter
 from workers.jobs.records import Compaction, DeliveryState, Flag, JobState
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])

@@ -6,11 +6,10 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from workers.delivery.forms import Sent
-from workers.jobs import records
-from workers.jobs.queue import queries
+from workers.catalog.store import Store
+from workers.forwarding.forms import Sent
+from workers.jobs import queries, records
 from workers.jobs.records import Channel, Compaction, DeliveryState, Flag, JobState
-from workers.jobs.storage.store import Store
 from workers.pipeline.models.report import REPAIRS, Fidelity, Outcome, Quality
 
 

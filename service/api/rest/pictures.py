@@ -12,9 +12,9 @@ from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest.jobs import binary
 from service.api.rest.models import Shown
+from workers.catalog import originals
 from workers.dicom.limits import MAX_FRAMES
 from workers.jobs.records import Job, JobState
-from workers.jobs.storage import originals
 from workers.sandbox.process import SandboxError
 from workers.viewing.dashboard.views import NoPictureError, NoSuchFrameError, Pair, View, Window
 

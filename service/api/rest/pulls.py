@@ -16,10 +16,10 @@ from service.api.rest.export import BYTE_ORDER_MARK, csv_lines, inert
 from service.api.rest.jobs import binary
 from service.api.rest.models import Shown
 from service.pull_reports import FailurePage, Pull
-from workers.jobs.pulls import actions, queries, records
-from workers.jobs.pulls.queries import Reconciled
+from workers.catalog.store import Store
 from workers.jobs.records import JobState
-from workers.jobs.storage.store import Store
+from workers.pulls import actions, queries, records
+from workers.pulls.queries import Reconciled
 
 router = APIRouter(prefix="/api/v1/pulls", tags=["pulls"])
 

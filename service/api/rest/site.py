@@ -10,7 +10,7 @@ from service.api.access.authentication import Admin, Anyone
 from service.api.context import Here
 from service.api.rest.jobs import Cursor, Text
 from service.api.rest.models import Shown
-from workers.jobs.access import audit_log
+from workers.database import audit_log
 from workers.pipeline.profiles import PROFILES
 
 _AUTO = "The rule's profile, or else the one that suits the modality, which may change pixels"

@@ -11,7 +11,7 @@ from service.api.context import Here
 from service.api.rest.jobs import Cursor, Filters
 from service.api.rest.models import Shown
 from workers.jobs.records import JobState
-from workers.jobs.reporting import studies
+from workers.reporting import studies
 
 router = APIRouter(prefix="/api/v1/studies", tags=["jobs"])
 

@@ -18,8 +18,8 @@ from service.intake import statuses
 from service.intake.ingest import REFUSALS
 from workers.dicom.errors import NotDicomError
 from workers.jobs.records import Channel, Job
-from workers.jobs.storage.files import Spool
 from workers.pipeline.models.options import Options
+from workers.storage.files import Spool
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 

@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 from workers.dicom import limits
 from workers.dicom.errors import DicomError, LimitError
-from workers.jobs.settings import Limits
-from workers.jobs.storage.files import MB, Spool
+from workers.settings.store import Limits
+from workers.storage.files import MB, Spool
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, struct.error, OverflowError)
 _LISTING_BYTES_AN_ENTRY = 1024

@@ -11,12 +11,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from service.cli.files.inputs import Input
-from workers import durable, isolated
+from workers import durable
 from workers.codecs import syntaxes
 from workers.dicom.errors import DicomError
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
+from workers.sandbox import isolated
 from workers.sandbox.process import Sandbox
 
 RESUMED = "an earlier run wrote it"

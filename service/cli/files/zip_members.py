@@ -10,7 +10,7 @@ from pathlib import Path
 from service.api.rest import zips
 from workers.dicom import limits
 from workers.dicom.errors import DicomError, LimitError
-from workers.jobs.settings import Limits
+from workers.settings.store import Limits
 
 _LIMITS = Limits(max_upload_files=1_000_000, max_upload_mb=1 << 30)
 """Wider than an upload's, since the user chose the file. The limit on inflation holds all the same."""

@@ -7,12 +7,12 @@ from contextlib import closing, suppress
 
 from tests.fuzz.engine import Target
 from workers.codecs.syntaxes import EXPLICIT_LITTLE
-from workers.delivery.dicomweb import reply
-from workers.delivery.dimse import pdu
-from workers.delivery.dimse.messages import RESPONSE, Command, Field, encode_command
-from workers.delivery.dimse.storage import StorageScu
-from workers.delivery.settings import Destination
-from workers.delivery.transport import OutboundFile, UnreachableError
+from workers.net.dicomweb import reply
+from workers.net.dimse import pdu
+from workers.net.dimse.messages import RESPONSE, Command, Field, encode_command
+from workers.net.dimse.storage import StorageScu
+from workers.net.transport import OutboundFile, UnreachableError
+from workers.settings.remote import Destination
 
 _UID = "1.2.3.4"
 

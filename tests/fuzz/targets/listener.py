@@ -7,11 +7,11 @@ from functools import cache
 from pydicom import Dataset, uid
 
 from service import network
-from service.dimse import listener
+from service.scp import listener
 from tests.fuzz.engine import Target
 from tests.fuzz.in_process import Records, RefusedError, config_in, small_instance, with_new_uid
 from tests.support.peers import upper_layer as wire
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
 
 _TOKENS = (
     *(bytes([kind, 0, 0]) for kind in (1, 4, 5, 7, 0x10, 0x20, 0x30, 0x40, 0x50, 0x51, 0x54, 0x55)),

@@ -13,7 +13,7 @@ from service.api.context import Context
 from tests.fuzz.engine import Target
 from tests.fuzz.in_process import Records, RefusedError, config_in, small_instance, with_new_uid
 from tests.support.inputs.instances import save
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
 
 _TOKENS = (b"\r\n--edge", b"\r\n\r\n", b"\r\n ", b"--", b"Content-", b'name="', b"; ", b"DICM", b"PK\1\2")
 _FORM, _RELATED = b"multipart/form-data", b'multipart/related; type="application/dicom"'

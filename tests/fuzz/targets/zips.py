@@ -6,7 +6,7 @@ import zipfile
 from service.api.rest import zips
 from tests.fuzz.engine import Target
 from workers.dicom.errors import DicomError
-from workers.jobs.settings import Limits
+from workers.settings.store import Limits
 
 _CONTENT = b"DICM" * 10
 _SIGNATURES = (b"PK\1\2", b"PK\3\4", b"PK\5\6", b"PK\6\6", b"PK\6\7", b"PK\7\x08")

@@ -12,9 +12,9 @@ from service.config.model import Config
 from service.config.routing import Sender
 from tests.support.inputs.instances import dataset, picture, save, write_instance
 from tests.support.peers.installed import ROOT
-from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
 from workers.pipeline.models.options import OptionError
+from workers.settings.remote import Destination
 
 SITE = """
 [profiles.echo]

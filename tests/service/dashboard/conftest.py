@@ -5,15 +5,15 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from service.auth import tokens
+from service.auth.tokens import Role
 from tests.support.inputs.instances import write_instance
 from tests.support.inputs.ultrasound_loops import write_loop
 from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers import installed
 from tests.support.product.services import PATIENCE_SECONDS, Running
-from workers.jobs.access import tokens
-from workers.jobs.access.tokens import Role
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.settings.store import StoreSettings
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 OFFLINE += ["--disable-component-update", "--disable-sync"]

@@ -3,7 +3,7 @@ import time
 from tests.support.inputs.instances import write_instance
 from tests.support.peers.servers import postgres
 from tests.support.product.history import History
-from workers.jobs.queue import queries
+from workers.jobs import queries
 
 
 def answers(site):

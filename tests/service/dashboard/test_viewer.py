@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from tests.support.inputs.angiograms import write_run
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.inputs.ultrasound_loops import psnr
-from workers.simulation.angiogram import Scene, simulate
+from workers.imaging.simulation.angiogram import Scene, simulate
 
 
 def shown(page, view, layer="picture"):

@@ -14,13 +14,13 @@ import httpx
 import pytest
 from sqlalchemy import insert
 
+from service.auth import tokens
 from tests.support.inputs.instances import write_instance
 from tests.support.peers.installed import free_port
 from tests.support.product.services import PACSPRESS, Client, Running, environment, pacspress, until
-from workers.jobs.access import tokens
-from workers.jobs.database import tables
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.database import tables
+from workers.settings.store import StoreSettings
 
 PORTS = ("--http-port", 0, "--dicom-port", 0)
 

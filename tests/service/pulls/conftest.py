@@ -9,7 +9,7 @@ from tests.support.peers import sources
 from tests.support.peers.installed import free_port
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running, until
-from workers.jobs.settings import StoreSettings
+from workers.settings.store import StoreSettings
 from workers.tasks import broker
 
 CONFIG = """

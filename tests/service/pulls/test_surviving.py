@@ -5,8 +5,8 @@ from datetime import datetime
 from tests.support.inputs.instances import write_instance
 from tests.support.peers.sources import ScriptedArchive, fill, study, uids
 from tests.support.product.services import PATIENCE_SECONDS, until
+from workers.catalog.store import Store
 from workers.jobs.records import Queue
-from workers.jobs.storage.store import Store
 from workers.tasks.publisher import Publisher
 from workers.tasks.sweep import Sweeper
 

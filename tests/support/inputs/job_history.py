@@ -8,7 +8,7 @@ from itertools import islice
 from sqlalchemy import insert
 
 from workers.codecs import syntaxes
-from workers.jobs.database import tables
+from workers.database import tables
 
 DESTINATION = "pacs"
 _YEAR_SECONDS = 365 * 86_400

@@ -1,9 +1,9 @@
 """A sender that puts a file's data set on the wire unchanged, as a scanner does. `storescu` would mend it."""
 
-from workers.delivery.dimse.storage import StorageScu
-from workers.delivery.preparation import outbound_file
-from workers.delivery.settings import Destination
 from workers.dicom.instance import Instance
+from workers.forwarding.preparation import outbound_file
+from workers.net.dimse.storage import StorageScu
+from workers.settings.remote import Destination
 
 
 def scanner_for(service):

@@ -6,15 +6,16 @@ from unittest import mock
 
 from tests.support.inputs.instances import picture, write_instance
 from workers import durable
+from workers.catalog import originals
+from workers.catalog.store import Store
 from workers.dicom.instance import Instance
-from workers.jobs.queue import arrivals, queries
-from workers.jobs.queue.arrivals import Origin
-from workers.jobs.queue.route import Route
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin
+from workers.intake.route import Route
+from workers.jobs import queries
 from workers.jobs.records import Channel
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage import originals
-from workers.jobs.storage.store import Store
 from workers.sandbox.process import Sandbox
+from workers.settings.store import StoreSettings
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 

@@ -6,15 +6,16 @@ from contextlib import contextmanager
 
 from tests.support.product.services import until
 from workers import durable
+from workers.catalog.store import Store
 from workers.dicom.instance import Instance
-from workers.jobs.queue import arrivals, leases, queries
-from workers.jobs.queue.arrivals import Origin
-from workers.jobs.queue.route import Route
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin
+from workers.intake.route import Route
+from workers.jobs import leases, queries
 from workers.jobs.records import Channel
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage import retention
-from workers.jobs.storage.store import Store
+from workers.maintenance import retention
 from workers.pipeline import profiles, run
+from workers.settings.store import StoreSettings
 from workers.tasks.forwarders import Forwarders
 
 

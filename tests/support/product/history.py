@@ -5,11 +5,11 @@ from sqlalchemy import update
 
 from service.api import app
 from service.api.context import Context
+from service.auth import tokens
 from service.config.model import Config
 from tests.support.inputs import job_history
-from workers.jobs.access import tokens
-from workers.jobs.database import tables
-from workers.jobs.storage.store import Store
+from workers.catalog.store import Store
+from workers.database import tables
 
 
 class History:

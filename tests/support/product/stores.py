@@ -11,13 +11,13 @@ from sqlalchemy import MetaData, select
 
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.installed import ROOT
-from tests.workers.jobs.storage.test_store import deliver, finish, receive
-from workers.jobs.backup.restore import restore
-from workers.jobs.queue import queries
-from workers.jobs.queue.route import Route
-from workers.jobs.settings import StoreSettings
-from workers.jobs.storage import integrity
-from workers.jobs.storage.store import Store
+from tests.workers.jobs.test_store import deliver, finish, receive
+from workers.catalog import integrity
+from workers.catalog.store import Store
+from workers.intake.route import Route
+from workers.jobs import queries
+from workers.maintenance.backup.restore import restore
+from workers.settings.store import StoreSettings
 
 DESTINATIONS = {"a": {"url": "dicom://PACS@127.0.0.1:1"}}
 _SEEDS = count()

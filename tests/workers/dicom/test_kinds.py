@@ -8,7 +8,7 @@ from tests.support.inputs.angiograms import write_run
 from tests.support.inputs.ultrasound_loops import write_loop
 from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.peers.decoders import compressed
-from workers.simulation.angiogram import Scene, simulate
+from workers.imaging.simulation.angiogram import Scene, simulate
 
 STORAGE = "1.2.840.10008.5.1.4.1.1."
 MAMMOGRAMS = [

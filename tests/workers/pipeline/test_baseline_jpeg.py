@@ -9,11 +9,11 @@ from tests.support.inputs.instances import write_coded, write_instance
 from tests.support.inputs.jpeg_writer import echo_loop, write_jpeg_loop
 from tests.support.peers import installed
 from tests.support.peers.decoders import attributes, by_gdcm, by_pydicom, compressed
-from workers import isolated
 from workers.codecs import registry, syntaxes
 from workers.codecs.coefficients import image, optimising
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Fidelity, Outcome
+from workers.sandbox import isolated
 from workers.sandbox.process import Sandbox
 
 LOOP, GREY = echo_loop(), echo_loop(colour=False)

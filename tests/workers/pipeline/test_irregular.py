@@ -25,12 +25,12 @@ from tests.support.inputs.irregular import (
 from tests.support.peers import decoders, installed, servers
 from tests.support.peers.decoders import attributes, by_pydicom, compressed
 from tests.support.product.services import pacspress
-from workers import isolated
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.transcode import Transcoder
 from workers.pipeline.models.report import Outcome
 from workers.pipeline.restore import restore_file, rewrite_file, try_restore
+from workers.sandbox import isolated
 from workers.sandbox.process import Sandbox
 
 UID = "2.25.7"

@@ -8,11 +8,11 @@ import pytest
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.peers import installed
 from tests.support.product import failing_codecs
-from workers import isolated
 from workers.codecs import syntaxes
 from workers.dicom.errors import NotDicomError
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Outcome
+from workers.sandbox import isolated
 from workers.sandbox.process import Sandbox
 
 

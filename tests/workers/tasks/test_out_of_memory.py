@@ -8,9 +8,9 @@ import pytest
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.services import until
-from tests.workers.jobs.storage.test_store import open_store, receive
+from tests.workers.jobs.test_store import open_store, receive
 from workers import machine
-from workers.jobs.queue import queries
+from workers.jobs import queries
 from workers.sandbox.process import Sandbox
 from workers.tasks.compress import Compressor
 from workers.tasks.publisher import Publisher

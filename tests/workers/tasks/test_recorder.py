@@ -8,9 +8,9 @@ from sqlalchemy import event, text
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.services import until
-from tests.workers.jobs.storage.test_store import open_store, receive
+from tests.workers.jobs.test_store import open_store, receive
 from workers import durable
-from workers.jobs.queue import leases, queries
+from workers.jobs import leases, queries
 from workers.tasks.compress import Compressor
 
 

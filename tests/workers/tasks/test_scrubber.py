@@ -6,9 +6,10 @@ from sqlalchemy import update
 
 from tests.support.product import stores
 from tests.support.product.compaction import codecs_in_process, compact, done, instance, now, opened, setting
-from workers.jobs.database.tables import jobs
-from workers.jobs.scrub import damage, passes
-from workers.jobs.storage.files import MB
+from workers.catalog import damage
+from workers.database.tables import jobs
+from workers.maintenance import passes
+from workers.storage.files import MB
 from workers.tasks import scrubber
 from workers.tasks.scrubber import Scrubber
 

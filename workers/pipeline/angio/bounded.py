@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from workers.angiography.noise import hidden_error, noise_deviation
 from workers.codecs import jpegls, registry
 from workers.codecs.base import GREY, FrameEncoder
 from workers.dicom.output import functional_groups, labels, writing
 from workers.dicom.pixel_data import lossy
 from workers.dicom.pixel_data.pixels import Frames
+from workers.imaging.angiography.noise import hidden_error, noise_deviation
 from workers.pipeline import verify
 from workers.pipeline.angio import suppression
 from workers.pipeline.angio.suppression import Derivation, PreparedFrames

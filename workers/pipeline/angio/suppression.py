@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from workers.angiography.field import Field, FieldStatus, find_field
 from workers.codecs import registry
 from workers.codecs.base import GREY, Frame, FrameEncoder
 from workers.dicom import kinds
@@ -17,6 +16,7 @@ from workers.dicom.output import functional_groups, labels
 from workers.dicom.output.labels import Changes, Code
 from workers.dicom.pixel_data import lossy
 from workers.dicom.pixel_data.pixels import Frames
+from workers.imaging.angiography.field import Field, FieldStatus, find_field
 from workers.pipeline import lossless, selection
 from workers.pipeline.angio.shutters import declared_field
 from workers.pipeline.models.angio import Segmentation, Suppression
@@ -168,7 +168,10 @@ def _obstacle(work: Work) -> str | None:
 def _segment(work: Work) -> Field:
     source, options, fmt = work.source, work.options, work.pixels.format
     if options.segmentation is Segmentation.PAPER:
-        from workers.angiography.paper import RayCasting, paper_field  # SciPy is slow to load
+        from workers.imaging.angiography.paper import (
+            RayCasting,  # SciPy is slow to load
+            paper_field,  # SciPy is slow to load
+        )
 
         parameters = RayCasting(options.w1, options.w2, options.t, options.alpha, options.ray_step_degrees)
         return Field(paper_field(work.pixels, parameters), FieldStatus.FOUND, fill=0)

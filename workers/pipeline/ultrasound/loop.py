@@ -11,9 +11,9 @@ from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.presentation.display import Display
 from workers.dicom.reading import items, numbers
+from workers.imaging.ultrasound.scene import Box, Layout
 from workers.pipeline.ultrasound.attributes import table, timing
 from workers.pipeline.work import DeclinedError
-from workers.ultrasound.scene import Box, Layout
 
 _REGION_KEYWORDS = (
     "RegionSpatialFormat",

@@ -7,14 +7,14 @@ import cv2
 import numpy as np
 
 from workers.codecs.video.planes import Picture, Planes, full_range, pad_to_even, to_planes, to_rgb
+from workers.imaging.quality.meter import Meter
+from workers.imaging.quality.similarity import psnr_db, squared_error, ssim_map
+from workers.imaging.ultrasound.flow import coloured
+from workers.imaging.ultrasound.survey import grey
+from workers.imaging.ultrasound.tiers import Tier, TierMap
 from workers.pipeline.models.ultrasound import TierName, TierQuality
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.verify import VerificationError
-from workers.quality.meter import Meter
-from workers.quality.similarity import psnr_db, squared_error, ssim_map
-from workers.ultrasound.flow import coloured
-from workers.ultrasound.survey import grey
-from workers.ultrasound.tiers import Tier, TierMap
 
 # How far below the loop's floor each of these may be.
 WORST_FRAME_DB = 3

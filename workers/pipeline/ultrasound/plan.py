@@ -13,19 +13,19 @@ import numpy as np
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.planes import Picture, Planes, to_planes
 from workers.codecs.video.settings import PYRAMID_FRAMES, Codec, Settings
+from workers.imaging.ultrasound import plaque, temporal, texture
+from workers.imaging.ultrasound.adjustment import adjusted
+from workers.imaging.ultrasound.blocks import Mask, split
+from workers.imaging.ultrasound.despeckle import Despeckler
+from workers.imaging.ultrasound.overhang import largest_change, overhang, softened
+from workers.imaging.ultrasound.scene import Scene
+from workers.imaging.ultrasound.shapes import filled, union
+from workers.imaging.ultrasound.snake import Contour
+from workers.imaging.ultrasound.survey import grey, survey
+from workers.imaging.ultrasound.tiers import Tier, TierMap
 from workers.pipeline.models.ultrasound import TierName, UltrasoundOptions
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.work import DeclinedError
-from workers.ultrasound import plaque, temporal, texture
-from workers.ultrasound.adjustment import adjusted
-from workers.ultrasound.blocks import Mask, split
-from workers.ultrasound.despeckle import Despeckler
-from workers.ultrasound.overhang import largest_change, overhang, softened
-from workers.ultrasound.scene import Scene
-from workers.ultrasound.shapes import filled, union
-from workers.ultrasound.snake import Contour
-from workers.ultrasound.survey import grey, survey
-from workers.ultrasound.tiers import Tier, TierMap
 
 _RATE_PASSES = 4
 _RATE_TOLERANCE = 0.05

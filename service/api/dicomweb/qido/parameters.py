@@ -8,10 +8,10 @@ from typing import Self
 from pydantic import BaseModel, Field, ModelWrapValidatorHandler, ValidationError, model_validator
 
 from service.api.problems import ProblemError
+from workers.catalog.index import keys
+from workers.catalog.index.keys import KEYS, Level
+from workers.catalog.index.matching import QueryError
 from workers.dicom.dictionary import keyword_of, tag_of
-from workers.jobs.index import keys
-from workers.jobs.index.keys import KEYS, Level
-from workers.jobs.index.matching import QueryError
 
 MAX_RESULTS = 5000
 _MAX_ATTRIBUTES = 500

@@ -8,9 +8,9 @@ from typing import Any
 
 from pydicom.dataelem import DataElement
 
+from workers.catalog.index.results import Found
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.values import BAD_VALUE
-from workers.jobs.index.results import Found
 
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _ONLY_IF_KNOWN = frozenset({"TimezoneOffsetFromUTC", "Rows", "Columns", "BitsAllocated", "NumberOfFrames"})

@@ -17,8 +17,8 @@ from service.api.dicomweb.negotiation import media_ranges
 from service.api.dicomweb.qido import results
 from service.api.dicomweb.qido.parameters import MAX_RESULTS, Parameters
 from service.api.problems import ProblemError
-from workers.jobs.index import backlog, keys, other_attributes, search
-from workers.jobs.index.keys import Level
+from workers.catalog.index import backlog, keys, other_attributes, search
+from workers.catalog.index.keys import Level
 
 router = APIRouter(prefix="/dicom-web", tags=["DICOMweb"])
 

@@ -13,10 +13,10 @@ from service.api.dicomweb.negotiation import Wanted
 from service.api.dicomweb.parts import Part
 from service.api.dicomweb.wado.resources import LEVELS, Named, route
 from service.api.problems import ProblemError
-from workers.delivery.forms import Choice
-from workers.delivery.preparation import DamagedFileError, PreparationError, prepared
-from workers.delivery.transport import OutboundFile
-from workers.jobs.storage import stored_instances
+from workers.forwarding import stored_instances
+from workers.forwarding.forms import Choice
+from workers.forwarding.preparation import DamagedFileError, PreparationError, prepared
+from workers.net.transport import OutboundFile
 
 router = APIRouter()
 

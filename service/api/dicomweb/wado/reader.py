@@ -8,7 +8,7 @@ from service.api.dicomweb.wado.cache import Cache
 from service.api.dicomweb.wado.groups import FileVersion, GroupDecoder
 from service.api.sandboxes import Sandboxes
 from workers import durable
-from workers.jobs.storage.files import MB
+from workers.storage.files import MB
 from workers.viewing.wado.models import CodedFrame, Description
 
 _HEADER_CACHE_BYTES = 64 * MB

@@ -12,8 +12,9 @@ from service.api.access.authentication import Reader
 from service.api.context import Context, Here
 from service.api.dicomweb.wado.served import ServedInstance
 from service.api.problems import ProblemError
+from workers.catalog import originals
+from workers.forwarding import stored_instances
 from workers.jobs.records import Job
-from workers.jobs.storage import originals, stored_instances
 from workers.pipeline.models.report import Fidelity
 
 ROOT = "/dicom-web"

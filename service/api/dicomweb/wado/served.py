@@ -9,8 +9,8 @@ from urllib.parse import quote
 from service.api.context import Context
 from service.api.dicomweb.wado.groups import FileVersion
 from service.api.problems import ProblemError
+from workers.catalog import originals
 from workers.jobs.records import Job
-from workers.jobs.storage import originals
 from workers.pipeline.models.report import Fidelity
 from workers.sandbox.process import SandboxError
 from workers.viewing.wado.models import (

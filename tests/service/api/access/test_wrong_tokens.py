@@ -1,8 +1,8 @@
 from service.api.access import wrong_tokens
 from service.api.access.wrong_tokens import WrongTokens
 from tests.support.product.services import until
-from tests.workers.jobs.storage.test_store import open_store
-from workers.jobs.access import audit_log
+from tests.workers.jobs.test_store import open_store
+from workers.database import audit_log
 
 
 def test_past_the_limit_they_are_counted_and_none_is_lost(tmp_path):

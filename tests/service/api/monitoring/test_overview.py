@@ -9,7 +9,7 @@ import pytest
 from service.api.monitoring.savings import Period, savings
 from tests.support.product.history import History
 from tests.support.product.services import until
-from workers.jobs.forwarding import destinations
+from workers.forwarding import destinations
 
 
 @pytest.fixture(scope="module")

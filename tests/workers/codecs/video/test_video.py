@@ -19,8 +19,8 @@ from workers.codecs.video.levels import level_for
 from workers.codecs.video.planes import full_range, to_planes
 from workers.codecs.video.settings import Geometry, Settings, first_qp
 from workers.codecs.video.tuning import SLICE_BYTES
+from workers.imaging.ultrasound.training_set import speckle
 from workers.pipeline.ultrasound.loop import Loop
-from workers.ultrasound.training_set import speckle
 
 LOOP = np.ascontiguousarray(echo(7).frames[:, 64:160, 192:320])
 CODECS = ["hevc", "h264"]

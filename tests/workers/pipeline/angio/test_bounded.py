@@ -9,8 +9,8 @@ from tests.support.inputs.angiograms import read_frames, write_run
 from tests.support.peers.decoders import new_errors
 from tests.support.peers.installed import corpus, run
 from tests.workers.pipeline.angio.test_method import angiogram, compress
-from workers.angiography.noise import hidden_error, noise_deviation
 from workers.codecs import jpegls, syntaxes
+from workers.imaging.angiography.noise import hidden_error, noise_deviation
 
 
 def noisy(deviation, *, frames=2, level=2000, side=128):

@@ -11,12 +11,12 @@ from tests.support.peers.installed import corpus, corpus_names, run
 from workers.codecs import progressive, syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.imaging.simulation.angiogram import Scene, Shape, simulate
 from workers.pipeline import profiles
 from workers.pipeline.angio.shutters import declared_field
 from workers.pipeline.models.options import OptionError
 from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
-from workers.simulation.angiogram import Scene, Shape, simulate
 
 
 @cache

@@ -16,10 +16,10 @@ from workers.codecs.archive import container, pixels, stills
 from workers.codecs.base import CodecError
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.imaging.simulation.angiogram import Scene, simulate
 from workers.pipeline import profiles
 from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
-from workers.simulation.angiogram import Scene, simulate
 
 LOOP = picture(1, 96, 96, noise=40) // 2 + picture(7, 96, 96, bits=3, noise=1)
 

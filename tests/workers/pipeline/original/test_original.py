@@ -22,10 +22,10 @@ from workers.codecs.archive import container
 from workers.codecs.recoding import jpeg2000_tile, jpegls_scans
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.imaging.simulation.angiogram import Scene, simulate
 from workers.pipeline.original import describing, record
 from workers.pipeline.original.rebuilding import restore_original
 from workers.pipeline.original.record import OriginalError
-from workers.simulation.angiogram import Scene, simulate
 
 QUICK = {"codec": "jpegls", "transform": "none"}
 """The record does not depend on how the groups are coded."""

@@ -2,8 +2,8 @@ import numpy as np
 
 from tests.support.inputs.ultrasound_phantom import echo
 from workers.codecs.video.planes import to_planes
+from workers.imaging.ultrasound.tiers import TierMap
 from workers.pipeline.ultrasound.measure import measure
-from workers.ultrasound.tiers import TierMap
 
 ECHO = echo(12)
 TIERS = TierMap.of(ECHO.sector, lettering=ECHO.text * np.uint8(230))

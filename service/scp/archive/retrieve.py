@@ -1,0 +1,167 @@
+"""C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3). Each instance goes as it would to a destination."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+
+from pydicom.config import IGNORE
+from pydicom.dataelem import DataElement
+from pydicom.dataset import Dataset
+
+from service.scp.archive import access, selection
+from service.scp.archive.calls import Call
+from service.scp.archive.identifiers import Identifier
+from service.scp.archive.models import RefusedError, Status
+from service.scp.archive.sandboxes import Sandboxes
+from service.scp.archive.selection import Selected
+from service.scp.archive.sub_operations import GetTransport
+from service.scp.transfer import Transfer
+from workers import logs
+from workers.catalog.index import search
+from workers.dicom.errors import DicomError
+from workers.forwarding import stored_instances
+from workers.forwarding.dispatch import Dispatcher
+from workers.forwarding.watchdog import Watchdog
+from workers.jobs import queries
+from workers.net.dimse.messages import Command, Field, Fields
+from workers.net.dimse.storage import StorageScu
+from workers.net.statuses import Action, Response
+from workers.net.transport import Transport, UnreachableError
+from workers.pipeline.models.report import Fidelity
+from workers.settings.remote import Destination, Peer, RemoteSystem
+
+_GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
+_MAX_LISTED_CHARACTERS = 0xFFFE
+"""The longest value that explicit VR can hold."""
+
+
+@dataclass
+class _Progress:
+    remaining: int
+    completed: int = 0
+    warnings: int = 0
+    failed: list[str] = field(default_factory=list)
+    cause: str = ""
+    """Of the last failure."""
+
+    def add(self, uid: str, response: Response) -> None:
+        self.remaining -= 1
+        if response.action not in (Action.STORED, Action.UNCONFIRMED):
+            self.failed.append(uid)
+            self.cause = response.cause
+        elif response.status == "0000":
+            self.completed += 1
+        else:
+            self.warnings += 1
+
+    @property
+    def status(self) -> Status:
+        if self.remaining:
+            return Status.CANCELLED
+        if self.failed and not (self.completed or self.warnings):
+            return Status.ALL_FAILED
+        return Status.SOME_FAILED if self.failed or self.warnings else Status.SUCCESS
+
+    @property
+    def counts(self) -> Fields:
+        done = {Field.COMPLETED: self.completed, Field.FAILED: len(self.failed), Field.WARNING: self.warnings}
+        return done | ({Field.REMAINING: self.remaining} if self.remaining else {})
+
+    def failed_list(self) -> Dataset:
+        listed = (
+            "\\".join([*self.failed, ""]).encode("ascii", "replace").decode()[: _MAX_LISTED_CHARACTERS + 1]
+        )
+        identifier = Dataset()
+        if self.failed:
+            uids = listed.rpartition("\\")[0]
+            identifier.add(DataElement("FailedSOPInstanceUIDList", "UI", uids, validation_mode=IGNORE))
+        return identifier
+
+
+def run(sandboxes: Sandboxes, call: Call, identifier: Identifier, transfer: Transfer) -> None:
+    is_move = call.request.command is Command.C_MOVE
+    name = _move_destination(call) if is_move else call.peer_name
+    given = selection.unique_keys(identifier, call.model.root)
+    chosen = selection.instances(call.store, given)
+    summary = search.Query(identifier.level, given).summary(f"{len(chosen)} to peer {name}")
+    call.audit("move" if is_move else "get", summary)
+    call.audit("retrieve", *dict.fromkeys(each.job_id for each in chosen))
+    destination = _as_destination(call, call.config.peers[name])
+    transport = StorageScu(destination, originator=_originator(call)) if is_move else GetTransport(transfer)
+    with closing(transport):
+        progress = _SubOperations(call, transfer, sandboxes, name, destination, transport).run(chosen)
+    status = progress.status
+    counts = {"completed": progress.completed, "failed": len(progress.failed), "warnings": progress.warnings}
+    logs.info("retrieval ended", peer=call.peer_name, to=name, status=f"{status.code:04X}", **counts)
+    comment = progress.cause if status is Status.ALL_FAILED else ""
+    call.respond(transfer, status, progress.failed_list(), counts=progress.counts, comment=comment)
+
+
+@dataclass(frozen=True)
+class _SubOperations:
+    call: Call
+    transfer: Transfer
+    sandboxes: Sandboxes
+    name: str
+    destination: Destination
+    transport: Transport
+
+    def run(self, chosen: Sequence[Selected]) -> _Progress:
+        progress = _Progress(len(chosen))
+        for at, each in enumerate(chosen):
+            if self.transfer.is_cancelled():
+                break
+            try:
+                response = self._send(each)
+            except UnreachableError as error:
+                logs.warning("a C-MOVE's destination cannot be reached", to=self.name, cause=str(error))
+                for unsent in chosen[at:]:
+                    progress.add(unsent.sop_instance_uid, Response(Action.FAIL, None, str(error)))
+                break
+            progress.add(each.sop_instance_uid, response)
+            if response.action not in (Action.STORED, Action.UNCONFIRMED):
+                logs.warning(
+                    "an instance was not retrieved", job=each.job_id, to=self.name, cause=response.cause
+                )
+            if progress.remaining:
+                self.call.respond(self.transfer, Status.PENDING, counts=progress.counts)
+        return progress
+
+    def _send(self, selected: Selected) -> Response:
+        store, destination = self.call.store, self.destination
+        if (job := queries.job(store, selected.job_id)) is None:
+            return _GONE
+        instance = stored_instances.of(store, job)
+        if selected.is_result:
+            instance = replace(instance, original=None)
+            destination = destination.model_copy(update={"fidelity": Fidelity.LOSSY})
+        elif instance.unchanged is None:
+            return _GONE
+        with self.sandboxes.borrowed() as sandbox:
+            try:
+                dispatcher = Dispatcher(destination, self.transport, sandbox, store.files.scratch, Watchdog())
+                return dispatcher.send(instance).response
+            except (DicomError, OSError) as error:
+                return Response(Action.FAIL, None, f"it could not be read ({type(error).__name__})")
+
+
+def _move_destination(call: Call) -> str:
+    """The peer's name. Of several with that AE title, the one that asks."""
+    titled = access.with_title(call.config, call.request.move_destination)
+    if not titled:
+        raise RefusedError(Status.UNKNOWN_DESTINATION, "no peer has the Move Destination as its AE title")
+    return call.peer_name if call.peer_name in titled else next(iter(titled))
+
+
+def _as_destination(call: Call, peer: Peer) -> Destination:
+    reached = {name: getattr(peer, name) for name in RemoteSystem.model_fields}
+    reached["calling_ae"] = access.our_title(call.config, peer)
+    return Destination.model_construct(**reached, syntaxes=peer.syntaxes, passthrough=True)
+
+
+def _originator(call: Call) -> Fields:
+    title = call.peer.ae_title
+    return {
+        Field.MOVE_ORIGINATOR_AE: title + " " * (len(title) % 2),
+        Field.MOVE_ORIGINATOR_ID: call.request.message_id or 0,
+    }

@@ -1,0 +1,117 @@
+"""One association, from its request to its release or abort (PS3.8 9.2), in the connection's own thread."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+from threading import Semaphore
+
+from pydicom.config import IGNORE
+from pydicom.uid import UID
+
+from service.config.model import Config
+from service.config.routing import Sender
+from service.scp import negotiation, pdus
+from service.scp.archive import access, models
+from service.scp.connection import Connection
+from service.scp.negotiation import Rejection, Result
+from service.scp.pdus import AssociateRequest, ContextResult, ProtocolError
+from service.scp.services import RequestHandler
+from service.scp.transfer import PeerAbortError, Transfer
+from workers import logs
+from workers.net.dimse import pdu
+from workers.settings.remote import Right
+
+_OTHER_PROTOCOLS = {b"\x16\x03": "a TLS handshake", b"GET ": "an HTTP request", b"POST ": "an HTTP request"}
+"""How they start. A wrong port or a wrong TLS setting is the usual reason for a first PDU that is none."""
+
+
+class Association:
+    """`vacancies` counts how many more may be open."""
+
+    def __init__(
+        self, connection: Connection, config: Config, services: RequestHandler, vacancies: Semaphore
+    ) -> None:
+        self._connection, self._config = connection, config
+        self._services, self._vacancies = services, vacancies
+        self._calling_ae: str | None = None
+        self._transfer: Transfer | None = None
+
+    def serve(self) -> None:
+        last_pdu = pdus.PROVIDER_ABORT
+        try:
+            last_pdu = self._run() if self._connection.says_anything() else b""
+        except ProtocolError as error:
+            self._warn("association aborted", cause=str(error))
+        except TimeoutError:
+            awaited = "nothing came" if self._transfer else "no whole A-ASSOCIATE-RQ came"
+            self._warn(
+                "association aborted", cause=f"{awaited} in {self._config.dicom.idle_seconds:g} seconds"
+            )
+        except (PeerAbortError, EOFError, OSError) as error:
+            last_pdu = b""
+            self._note_loss("aborted" if isinstance(error, PeerAbortError) else "closed the connection")
+        except Exception:  # noqa: BLE001 - the thread's edge
+            logs.unforeseen("association aborted", address=self._connection.address)
+        finally:
+            self._connection.close(last_pdu)
+
+    def _run(self) -> bytes:
+        """Gives the PDU that ends it."""
+        request = self._read_request()
+        self._calling_ae = request.calling_ae
+        rejection = negotiation.rejection(request, self._config.dicom)
+        if rejection is None and not self._vacancies.acquire(blocking=False):
+            rejection = Rejection.LOCAL_LIMIT
+        if rejection:
+            self._warn("association rejected", called_ae=request.called_ae, cause=rejection.cause)
+            return pdus.associate_reject(*rejection.codes)
+        try:
+            self._transfer = self._accept(request)
+            self._transfer.run()
+        finally:
+            self._vacancies.release()
+        return pdus.RELEASED
+
+    def _read_request(self) -> AssociateRequest:
+        deadline = time.monotonic() + self._config.dicom.idle_seconds  # the ARTIM timer (PS3.8 9.1.5)
+        header = self._connection.read_by(pdu.HEADER.size, deadline)
+        kind, length = pdu.HEADER.unpack(header)
+        if kind != pdu.Type.ASSOCIATE_RQ:
+            known = (name for start, name in _OTHER_PROTOCOLS.items() if header.startswith(start))
+            raise ProtocolError(f"{next(known, 'something else')} came in place of an A-ASSOCIATE-RQ")
+        if length > pdu.MAX_BYTES:
+            raise ProtocolError(f"the A-ASSOCIATE-RQ is larger than {pdu.MAX_BYTES >> 20} MB, the limit")
+        return AssociateRequest.parse(self._connection.read_by(length, deadline))
+
+    def _accept(self, request: AssociateRequest) -> Transfer:
+        sender = Sender(request.calling_ae, request.calling_ae, request.called_ae, self._connection.address)
+        results = negotiation.results(request, self._config, self._rights(request, sender))
+        self._note_rejected([each for each in results if each.result != Result.ACCEPTANCE])
+        self._connection.send(pdus.associate_accept(request, results))
+        accepted = {each.id: each for each in results if each.result == Result.ACCEPTANCE}
+        return Transfer(self._connection, accepted, request.max_length, partial(self._services.begin, sender))
+
+    def _rights(self, request: AssociateRequest, sender: Sender) -> set[Right]:
+        """One that only stores is spared the look-up of a peer's host name."""
+        asked = {models.RIGHTS.get(each.abstract_syntax) for each in request.contexts}
+        found = access.peers_of(self._config, sender) if asked - {None} else {}
+        return {right for peer in found.values() for right in peer.may}
+
+    def _note_rejected(self, contexts: Sequence[ContextResult]) -> None:
+        for result in sorted({each.result for each in contexts}):
+            uids = dict.fromkeys(each.abstract_syntax[:64] for each in contexts if each.result == result)
+            names = [UID(uid, IGNORE).name for uid in uids]
+            cause = Result(result).name.lower().replace("_", " ")
+            if result == Result.USER_REJECTION:
+                cause += ": no peer with this AE title and address may ask for it, or not in that role"
+            self._warn("presentation contexts rejected", sop_classes=names, cause=cause)
+
+    def _note_loss(self, what: str) -> None:
+        """Many senders end an idle association without releasing it, which costs nothing."""
+        if self._transfer is None:
+            self._warn("association lost", cause=f"the peer {what} before the association was accepted")
+        elif self._transfer.is_within_message:
+            self._warn("association lost", cause=f"the peer {what} before a message's last fragment")
+
+    def _warn(self, event: str, **fields: object) -> None:
+        logs.warning(event, calling_ae=self._calling_ae, address=self._connection.address, **fields)

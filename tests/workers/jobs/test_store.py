@@ -1,0 +1,185 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from sqlalchemy import event, text
+
+from tests.support.inputs.instances import picture, write_instance
+from workers import durable
+from workers.catalog import integrity
+from workers.catalog.store import Store
+from workers.database import audit_log, tables
+from workers.database.connection import DatabaseError
+from workers.dicom.instance import Instance
+from workers.forwarding import deliveries
+from workers.forwarding.forms import Sent
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin
+from workers.intake.route import Route
+from workers.jobs import leases, queries
+from workers.jobs.records import Channel, DeliveryState
+from workers.maintenance import retention
+from workers.net.statuses import Action, Response
+from workers.pipeline.models.report import Report
+from workers.settings.store import StoreSettings
+
+
+def open_store(folder, **rules):
+    destinations = {
+        name: {"url": "dicom://PACS@127.0.0.1:1", "commitment": name == "vault"} for name in NAMES
+    }
+    return Store.open(StoreSettings(data=folder / "data", retention=rules, destinations=destinations))
+
+
+NAMES = ("a", "b", "vault")
+
+
+def receive(store, source, destinations=()):
+    path = store.files.scratch_path()
+    path.write_bytes(source.read_bytes())
+    with Instance(path) as instance:
+        route = Route("lossless", "lossless", destinations=destinations)
+        return arrivals.record(store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route)
+
+
+def finish(store, job, fidelity="lossless"):
+    job, path = leases.claim(store, job.id, "worker"), store.files.scratch_path()
+    path.write_bytes(b"result")
+    sha256 = durable.sha256_of(path)
+    files = leases.ResultFiles(store.files.keep(path, "results", f"{job.id}-1.dcm"), sha256)
+    report = Report(profile="p", outcome="compressed", fidelity=fidelity, input_bytes=9, output_bytes=6)
+    assert leases.finish(store, job, report, files)
+
+
+def deliver(store, name, fidelity="lossless"):
+    sent = Sent(
+        form="result", fidelity=fidelity, sop_class_uid="1", sop_instance_uid="1", transfer_syntax="1"
+    )
+    for delivery in deliveries.claim(store, name, 10):
+        deliveries.delivered(
+            store,
+            queries.job(store, delivery.job_id),
+            delivery,
+            [sent],
+            Response(Action.STORED),
+            0 if name == "vault" else None,
+        )
+
+
+def files_left(store):
+    retention.apply(store)
+    return sorted(path.parts[-4] for path in store.files.root.glob("*/*/*/*.dcm"))
+
+
+def test_the_migrations_make_exactly_the_tables_that_the_code_uses(tmp_path):
+    with open_store(tmp_path).database.reading() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
+
+
+def test_a_database_from_a_later_release_is_refused(tmp_path):
+    with open_store(tmp_path).database.writing() as connection:
+        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(DatabaseError, match="newer pacspress"):
+        open_store(tmp_path)
+
+
+def test_the_file_and_its_folder_are_synced_before_the_job_is_committed(tmp_path, monkeypatch):
+    store, steps, fsync = open_store(tmp_path), [], os.fsync
+    monkeypatch.setattr(
+        os, "fsync", lambda descriptor: steps.append(os.fstat(descriptor).st_ino) or fsync(descriptor)
+    )
+    event.listen(store.database.engine, "commit", lambda _: steps.append("commit"))
+    stored = store.files.path(receive(store, write_instance(tmp_path / "in.dcm")).original_file)
+    assert (
+        steps.index(stored.stat().st_ino) < steps.index(stored.parent.stat().st_ino) < steps.index("commit")
+    )
+    with store.database.reading() as connection:
+        assert connection.scalar(text("PRAGMA synchronous")) == 2
+
+
+def test_an_instance_sent_many_times_at_once_is_one_job_and_one_file(tmp_path):
+    store, source = open_store(tmp_path), write_instance(tmp_path / "in.dcm")
+    with ThreadPoolExecutor(8) as pool:
+        assert len({job.id for job in pool.map(lambda _: receive(store, source), range(24))}) == 1
+    assert files_left(store) == ["originals"]
+
+
+def test_sending_again_mends_a_damaged_original(tmp_path):
+    store, source = open_store(tmp_path), write_instance(tmp_path / "in.dcm")
+    stored = store.files.path(receive(store, source).original_file)
+    stored.write_bytes(b"rot")
+    assert [finding.condition for finding in integrity.check_all(store)] == ["changed"]
+    receive(store, source)
+    assert Path(stored).read_bytes() == source.read_bytes()
+
+
+def test_a_worker_that_lost_its_lease_can_record_nothing(tmp_path):
+    store = open_store(tmp_path)
+    job = receive(store, write_instance(tmp_path / "in.dcm"))
+    first = leases.claim(store, job.id, "first")
+    assert leases.claim(store, job.id, "second") is None
+    assert [each.id for each in leases.expire(store, "first")] == [job.id]
+    second = leases.claim(store, job.id, "second")
+    report = Report(profile="p", outcome="failed", input_bytes=1)
+    assert not leases.finish(store, first, report, leases.ResultFiles())
+    assert (leases.renew(store, first), leases.renew(store, second)) == (False, True)
+    assert queries.job(store, job.id).state == "running"
+
+
+BOTH = ["originals", "results"]
+
+
+@pytest.mark.parametrize(
+    ("rules", "destinations", "taken_by", "fidelity", "left"),
+    [
+        ({}, "a", "a", "lossless", BOTH),
+        ({"originals_days": 0}, "a b", "a b", "lossless", ["results"]),
+        ({"results_days": 0}, "a b", "a b", "lossless", []),
+        ({"results_days": 1}, "a", "a", "lossless", BOTH),
+        ({"results_days": 0}, "a b", "a", "lossless", BOTH),
+        ({"results_days": 0}, "", "", "lossless", BOTH),
+        ({"results_days": 0}, "vault", "vault", "lossless", BOTH),
+        ({"originals_days": 0}, "a", "a", "lossy", BOTH),
+        ({"originals_days": 0, "after_loss": True}, "a", "a", "lossy", ["results"]),
+    ],
+)
+def test_retention_deletes_only_what_is_safe_elsewhere(
+    tmp_path, rules, destinations, taken_by, fidelity, left
+):
+    store = open_store(tmp_path, **rules)
+    job = receive(store, write_instance(tmp_path / "in.dcm"), tuple(destinations.split()))
+    finish(store, job, fidelity)
+    for name in taken_by.split():
+        deliver(store, name, fidelity)
+    assert files_left(store) == left
+    assert [entry.actor for entry in audit_log.entries(store, 9, target=job.id)] == ["retention"] * (
+        left != BOTH
+    )
+    assert {finding.condition for finding in integrity.check_all(store)} <= {"intact"}
+
+
+def test_retention_keeps_an_original_whose_result_is_damaged_and_both_sides_of_a_conflict(tmp_path):
+    store = open_store(tmp_path, originals_days=0)
+    first = receive(store, write_instance(tmp_path / "in.dcm"), ("a",))
+    other = write_instance(tmp_path / "in.dcm", picture(seed=1), SOPInstanceUID=first.sop_instance_uid)
+    for job in (first, receive(store, other, ("a",))):
+        finish(store, job)
+    deliver(store, "a")
+    store.files.path(queries.job(store, first.id).result_file).write_bytes(b"rot")
+    assert files_left(store) == ["originals"] * 2 + ["results"] * 2
+
+
+@pytest.mark.parametrize("few", [0, 100])
+def test_jobs_are_found_by_any_of_their_deliveries_whether_those_are_few_or_many(tmp_path, monkeypatch, few):
+    monkeypatch.setattr(queries, "_FEW_DELIVERIES", few)
+    store, ways = open_store(tmp_path), [("a",), ("a", "b"), ("b",), ()]
+    jobs = [receive(store, write_instance(tmp_path / f"{n}.dcm"), each) for n, each in enumerate(ways)]
+    for job in jobs:
+        finish(store, job)
+    deliver(store, "a")
+    for state, expected in (("delivered", [1, 0]), ("pending", [2, 1]), ("failed", [])):
+        found, _ = queries.page(store, queries.JobFilter(delivery=DeliveryState(state)), 10)
+        assert [job.id for job in found] == [jobs[n].id for n in expected]

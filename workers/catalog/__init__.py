@@ -1,0 +1,1 @@
+"""What the store holds: instances, their files, the resolver and the search index."""

@@ -1,0 +1,87 @@
+"""An instance's values for the index. A damaged value reads as none, and never keeps an instance out."""
+
+import re
+from typing import Any
+
+from sqlalchemy import Table
+
+from workers.catalog.index import keys, names
+from workers.catalog.index.keys import Key
+from workers.database.tables import (
+    index_instances,
+    index_patients,
+    index_requests,
+    index_series,
+    index_studies,
+)
+from workers.dicom.errors import DicomError
+from workers.dicom.instance import Instance
+
+Values = dict[str, Any]
+_LONGEST_BYTES, _LONGEST_CHARACTERS = 4096, 256
+_LONGEST_SEQUENCE_BYTES = 1 << 16
+_PLAIN = re.compile(rb"[ -~]*\0?")
+"""Text that reads alike in every character set, and so needs no decoder."""
+_WELL_FORMED = {"DA": re.compile(r"[0-9]{8}"), "TM": re.compile(r"([0-9]{2}){1,2}|[0-9]{6}(\.[0-9]{1,6})?")}
+_OLD_SEPARATORS = {"DA": "[.-]", "TM": ":"}
+"""Those of ACR-NEMA, and of ISO 8601."""
+_COLUMNS = {
+    table: {name: key for name, key in keys.held_in(table).items() if name != "uid"}
+    for table in (index_patients, index_studies, index_series, index_requests, index_instances)
+}
+
+
+def row(instance: Instance | None, table: Table) -> Values:
+    """All of the table's attributes but the UID, which is the job's."""
+    found: Values = {}
+    for column, key in _COLUMNS[table].items():
+        found[column] = read = value(instance, key) if instance else None
+        if key.vr == "PN":
+            found[f"{column}_folded"] = names.folded(str(read)) if read else None
+            found[f"{column}_words"] = " ".join(["", *names.words(str(read))]) if read else None
+    return found
+
+
+def requests(instance: Instance | None) -> list[Values]:
+    from workers.dicom import reading
+
+    element = instance.elements.get(keys.KEYS[keys.REQUESTS].tag) if instance else None
+    if not (instance and element) or element.value.length > _LONGEST_SEQUENCE_BYTES:
+        return []
+    try:
+        items = reading.items(instance, element.tag)
+    except DicomError:
+        return []
+    found = [
+        {
+            column: _storable("\\".join(map(str, reading.values(item, key.tag))))
+            for column, key in _COLUMNS[index_requests].items()
+        }
+        for item in items
+    ]
+    return [each for each in found if any(each.values())]
+
+
+def value(instance: Instance, key: Key) -> str | int | None:
+    element = instance.elements.get(key.tag)
+    if element is None or element.items is not None or element.value.length > _LONGEST_BYTES:
+        return None
+    try:
+        if key.vr in ("US", "IS"):
+            number = instance.number(key.tag)
+            return int(number) if number is not None and abs(number) < 2**31 else None
+        raw = instance.read(element.value)
+        text = raw.decode() if _PLAIN.fullmatch(raw) else instance.text(key.tag)
+    except DicomError:
+        return None
+    return date_or_time(text.strip("\0 "), key.vr) if key.vr in _WELL_FORMED else _storable(text)
+
+
+def date_or_time(text: str, vr: str) -> str | None:
+    """As PS3.5 6.2 writes it, or None if it is not one."""
+    plain = re.sub(_OLD_SEPARATORS[vr], "", text)
+    return plain if _WELL_FORMED[vr].fullmatch(plain) else None
+
+
+def _storable(text: str) -> str | None:
+    return text[:_LONGEST_CHARACTERS].replace("\0", "").encode(errors="replace").decode().strip() or None

@@ -1,0 +1,48 @@
+"""Attributes that a search asks of an instance and the index lacks. They are read from its file."""
+
+import io
+from collections.abc import Sequence
+from contextlib import suppress
+
+from pydicom.dataelem import DataElement
+from pydicom.filereader import read_dataset
+
+from workers.catalog.index.results import Found
+from workers.catalog.store import Store
+from workers.dicom.dictionary import tag_of
+from workers.dicom.errors import DicomError
+from workers.dicom.identity import PIXEL_CODING
+from workers.dicom.instance import Instance
+from workers.dicom.structure import is_private
+from workers.dicom.values import BAD_VALUE
+
+_CHARACTER_SET = tag_of("SpecificCharacterSet")
+_LONGEST_BYTES = 1 << 16
+
+
+def is_returned(tag: int) -> bool:
+    """Not what depends on the form in which the instance is stored or sent."""
+    return not is_private(tag) and tag != _CHARACTER_SET and tag not in PIXEL_CODING
+
+
+def read(store: Store, found: Found, tags: Sequence[int]) -> list[DataElement]:
+    """Those that it has and that can be read, with their text decoded. Bulk data is left out."""
+    elements: list[DataElement] = []
+    if found.job_id and (wanted := list(filter(is_returned, tags))):
+        with suppress(DicomError, OSError), found.open(store) as instance:
+            for tag in wanted:
+                with suppress(DicomError, *BAD_VALUE):
+                    elements += _element(instance, tag)
+    return elements
+
+
+def _element(instance: Instance, tag: int) -> list[DataElement]:
+    element = instance.elements.get(tag)
+    if element is None or element.holds_pixels or element.value.length > _LONGEST_BYTES:
+        return []
+    parts = [instance.elements[each] for each in sorted({_CHARACTER_SET, tag}) if each in instance]
+    data_set = read_dataset(
+        io.BytesIO(b"".join(b"".join(instance.encoded(each)) for each in parts)), False, True
+    )
+    data_set.decode()
+    return [data_set[tag]]

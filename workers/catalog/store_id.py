@@ -1,0 +1,86 @@
+"""The id that a data folder and its database share, so that no process works on a wrong pair."""
+
+import os
+import uuid
+from pathlib import Path
+
+from sqlalchemy import Connection, func, insert, inspect, select
+
+from workers import durable
+from workers.database.connection import Database, DatabaseError
+from workers.database.tables import jobs, store
+from workers.storage.files import FileStore
+
+FILE = "store-id"
+BACKUP_MANIFEST = "backup.json"
+UNFINISHED_RESTORE = "restore.unfinished"
+_NO_DATA_FOLDER = {
+    BACKUP_MANIFEST: "is a backup, not a data folder; use `pacspress backup restore`",
+    UNFINISHED_RESTORE: "holds a restore that has not finished; wait for it, or run `backup restore` again",
+}
+_SAMPLE = 20
+
+
+def require_data_folder(root: Path) -> None:
+    for name, problem in _NO_DATA_FOLDER.items():
+        if os.path.lexists(root / name):
+            raise DatabaseError(f"{root} {problem}")
+
+
+def require_match(files: FileStore, database: Database) -> None:
+    """Give the id to whichever lacks it, if they belong together. Raises `DatabaseError` if they do not."""
+    with database.reading() as connection:
+        if (identity := recorded(connection)) is not None and identity == _read(files.root):
+            return
+    with database.writing(exclusive=True) as connection:
+        identity = of_pair(files.root, database, connection) or uuid.uuid4().hex
+        if _read(files.root) is None:
+            write(files.root, identity)
+        if recorded(connection) is None:
+            connection.execute(insert(store).values(id=identity))
+
+
+def of_pair(root: Path, database: Database, connection: Connection) -> str | None:
+    """The id that either has. Raises `DatabaseError` if they do not belong together."""
+    known, found = recorded(connection), _read(root)
+    is_proved = known is not None and known == found
+    if not is_proved and (problem := _mismatch(root, connection, known, found, database.is_in(root))):
+        raise DatabaseError(f"the data folder {root} and the database do not belong together: {problem}")
+    return known or found
+
+
+def recorded(connection: Connection) -> str | None:
+    """Release 0.1.0 has no table for it."""
+    return connection.scalar(select(store.c.id)) if inspect(connection).has_table(store.name) else None
+
+
+def write(root: Path, identity: str) -> None:
+    unfinished = root / f"{FILE}.unfinished"
+    unfinished.write_text(f"{identity}\n")
+    durable.move(unfinished, root / FILE)
+
+
+def _mismatch(
+    root: Path, connection: Connection, known: str | None, found: str | None, is_inside: bool
+) -> str | None:
+    advice = "Check `data` and `database_url`, and that the shared folder is mounted"
+    if known and found:
+        return f"their ids differ. {advice}"
+    latest = func.coalesce(jobs.c.original_file, jobs.c.result_file)
+    names = connection.scalars(
+        select(latest).where(latest.is_not(None)).order_by(jobs.c.number.desc()).limit(_SAMPLE)
+    ).all()
+    if any((root / name).exists() for name in names):
+        return None
+    if found is None and not is_inside and (known or names):
+        return f"the folder has no {FILE} file, and none of the database's images. {advice}"
+    if found and (names or any(root.glob("*/*/*/*.dcm"))):
+        return f"the database knows none of the folder's images. {advice}, or delete {FILE} to start anew"
+    return None
+
+
+def _read(root: Path) -> str | None:
+    try:
+        return (root / FILE).read_text("ascii", "replace").strip() or None
+    except FileNotFoundError:
+        return None

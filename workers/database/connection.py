@@ -1,0 +1,148 @@
+"""The connection to SQLite or PostgreSQL, and the schema's upgrades."""
+
+import fcntl
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sqlalchemy import Connection, Table, create_engine, event, inspect, make_url, text
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import DBAPIError
+
+from workers.database import clock
+from workers.settings.store import StoreSettings
+
+SQLITE_FILE = "jobs.db"
+REVISION_TABLE = "alembic_version"
+_MIGRATIONS = Path(__file__).with_name("migrations")
+_EXCLUSIVE_LOCK = 0x70616373
+
+
+class DatabaseError(Exception):
+    """The database cannot be used, for a reason that the operator must fix."""
+
+
+class Database:
+    def __init__(self, settings: StoreSettings) -> None:
+        given = settings.database_url and settings.database_url.get_secret_value()
+        url = (
+            make_url(given) if given else make_url("sqlite://").set(database=str(settings.data / SQLITE_FILE))
+        )
+        self.is_sqlite = url.get_backend_name() == "sqlite"
+        self.file = Path(url.database or "").resolve() if self.is_sqlite else None
+        self._lock_file = settings.data / "jobs.lock"
+        self._writer = threading.Lock()
+        # Parameters are hidden because errors are logged, and a parameter may be an accession number.
+        common = {"hide_parameters": True, "max_overflow": 64}
+        if self.is_sqlite:
+            self.engine = create_engine(url, connect_args={"timeout": 60}, **common)
+            event.listen(self.engine, "connect", _prepare_sqlite)
+            return
+        try:
+            url, timeout = url.set(drivername="postgresql+psycopg"), {"connect_timeout": 10}
+            self.engine = create_engine(url, pool_pre_ping=True, connect_args=timeout, **common)
+        except ImportError as error:
+            raise DatabaseError("PostgreSQL needs the postgres extra: pip install '.[postgres]'") from error
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self, *, exclusive: bool = False, synced: bool = True) -> Iterator[Connection]:
+        """A transaction that is on the disk when the block ends. Those that are `exclusive` never overlap.
+
+        One that is not `synced` shares the sync of the next that is, since the log is written in order. It
+        survives a killed process, and a power cut before then undoes it whole. So it suits only a step that
+        can be taken again, and that deletes and acknowledges nothing.
+        """
+        if not self.is_sqlite:
+            with self.engine.begin() as connection:
+                if exclusive:
+                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _EXCLUSIVE_LOCK})
+                if not synced:
+                    connection.exec_driver_sql("SET LOCAL synchronous_commit = off")
+                yield connection
+            return
+        # SQLite's writers wait for each other by sleeping and trying again; a file lock wakes them at once.
+        with self._writer, self._lock_file.open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            with self.engine.connect() as connection, _syncing(connection, synced), connection.begin():
+                connection.connection.cursor().execute("BEGIN IMMEDIATE")
+                yield connection
+
+    def now(self) -> float:
+        """As `clock.now`, for a caller that holds no connection."""
+        with self.reading() as connection:
+            return clock.now(connection)
+
+    @property
+    def files(self) -> list[Path]:
+        """SQLite's. It gives a new log and its index the mode of the first."""
+        name = self.engine.url.database
+        return [Path(f"{name}{suffix}") for suffix in ("", "-wal", "-shm")] if self.is_sqlite else []
+
+    def is_in(self, folder: Path) -> bool:
+        return self.file is not None and self.file.is_relative_to(folder)
+
+    def upsert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
+        return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
+
+    def upgrade(self) -> None:
+        """Bring the schema up to date. Several processes may do so at once."""
+        try:
+            with self.writing(exclusive=True) as connection:
+                migrate(connection)
+        except DBAPIError as error:
+            raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
+
+
+@contextmanager
+def _syncing(connection: Connection, synced: bool) -> Iterator[None]:
+    if synced:
+        yield
+        return
+    cursor = connection.connection.cursor()
+    cursor.execute("PRAGMA synchronous = NORMAL")
+    try:
+        yield
+    except BaseException:
+        connection.invalidate()  # it may still be within its transaction, where the setting cannot change
+        raise
+    cursor.execute("PRAGMA synchronous = FULL")
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.isolation_level = None  # transactions are begun explicitly, in `writing`
+    # `secure_delete` leaves no patient's name in a free page.
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+def revision(connection: Connection) -> str | None:
+    """None for a database without our tables. Raises `DatabaseError` for one of a later release."""
+    if not inspect(connection).has_table(REVISION_TABLE):
+        return None
+    current: str | None = connection.scalar(text(f"SELECT version_num FROM {REVISION_TABLE}"))
+    if current is not None and current not in _revisions():
+        raise DatabaseError(f"the database is at revision {current}, from a newer pacspress than this one")
+    return current
+
+
+def migrate(connection: Connection, wanted: str | None = None) -> None:
+    """Up to the revision that is `wanted`, or else the last."""
+    if revision(connection) != (wanted := wanted or _revisions()[-1]):
+        from alembic import command
+        from alembic.config import Config
+
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+        command.upgrade(config, wanted)
+
+
+def _revisions() -> list[str]:
+    """They are numbered as their files are, which spares loading Alembic when nothing is due."""
+    return sorted(path.name.partition("_")[0] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))

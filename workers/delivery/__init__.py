@@ -1,1 +1,0 @@
-"""Sending instances on: one module for each kind of destination."""

@@ -1,0 +1,1 @@
+"""Deliveries to destinations, and the choice of form, which retrieval shares."""

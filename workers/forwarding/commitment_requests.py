@@ -1,0 +1,163 @@
+"""Storage Commitment as provider: the requests that await our report, and what we may commit to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import delete, func, insert, select, update
+
+from workers import logs
+from workers.catalog import originals
+from workers.catalog.index.entries import HAS_FILE
+from workers.catalog.integrity import Condition
+from workers.catalog.store import Store
+from workers.database import audit_log, clock
+from workers.database.tables import commitment_requests as requests
+from workers.database.tables import jobs
+from workers.jobs import queries
+from workers.jobs.records import Channel, Flag
+from workers.net.dimse.event_reports import EventReport, Failure, Reference
+
+GIVE_UP_DAYS = 7
+_FIRST_DUE_SECONDS = 3
+"""Until then the report is the listener's, which tries the association that the request came on."""
+_LEASE_SECONDS = _LONGEST_WAIT_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class CommitmentRequest:
+    """A row of `tables.commitment_requests`."""
+
+    number: int
+    peer: str
+    calling_ae: str
+    """Ours, towards the peer."""
+    transaction_uid: str
+    instances: list[list[str]]
+    created_at: float
+    due_at: float
+    attempts: int
+    cause: str | None
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """The reports that a peer has not taken at the first try."""
+
+    peer: str
+    reports: int
+    oldest_seconds: float
+    cause: str
+
+
+def add(
+    store: Store, peer: str, calling_ae: str, transaction_uid: str, instances: Sequence[Reference]
+) -> int:
+    values = {"peer": peer, "calling_ae": calling_ae, "transaction_uid": transaction_uid, "attempts": 0}
+    with store.database.writing() as connection:
+        now = clock.now(connection)
+        values |= {"instances": list(instances), "created_at": now, "due_at": now + _FIRST_DUE_SECONDS}
+        number: int = connection.execute(insert(requests).returning(requests.c.number), values).scalar_one()
+    return number
+
+
+def hurry(store: Store, number: int) -> None:
+    """Its association has ended, so a worker need not wait for the listener."""
+    untried = (requests.c.number == number, requests.c.attempts == 0)
+    with store.database.writing() as connection:
+        connection.execute(update(requests).where(*untried).values(due_at=clock.now(connection)))
+
+
+def due(store: Store) -> list[tuple[str, int, int]]:
+    """Each one's peer, number and attempts, the longest due first."""
+    query = select(requests.c.peer, requests.c.number, requests.c.attempts).order_by(requests.c.due_at)
+    with store.database.reading() as connection:
+        return [
+            (row[0], row[1], row[2])
+            for row in connection.execute(query.where(requests.c.due_at <= clock.now(connection)))
+        ]
+
+
+def claim(store: Store, number: int, attempts: int) -> CommitmentRequest | None:
+    """None if another process has come first."""
+    unchanged = update(requests).where(requests.c.number == number, requests.c.attempts == attempts)
+    with store.database.writing() as connection:
+        lease = {"attempts": attempts + 1, "due_at": clock.now(connection) + _LEASE_SECONDS}
+        row = connection.execute(unchanged.values(lease).returning(requests)).first()
+    return CommitmentRequest(**row._asdict()) if row else None
+
+
+def check(
+    store: Store, request: CommitmentRequest, between: Callable[[], None] = lambda: None
+) -> EventReport:
+    """Reads each instance's file now. `between` is called before each."""
+    outcomes = {}
+    for reference in map(Reference._make, request.instances):
+        between()
+        outcomes[reference] = _failure(store, reference)
+    return EventReport(request.transaction_uid, outcomes)
+
+
+def reported(store: Store, request: CommitmentRequest, report: EventReport) -> None:
+    counts = {"committed": len(report.outcomes) - report.failures, "failed": report.failures}
+    target = "{}: {committed} committed, {failed} failed".format(request.transaction_uid, **counts)
+    _remove(store, request, "report-commitment", target)
+    (logs.warning if report.failures else logs.info)("commitment reported", peer=request.peer, **counts)
+
+
+def put_back(store: Store, request: CommitmentRequest, cause: str) -> None:
+    """The wait doubles. A peer that has had no report for days has long asked again."""
+    now = store.database.now()
+    if now - request.created_at > GIVE_UP_DAYS * 86_400:
+        abandon(store, request, cause)
+        return
+    wait = min(2 ** min(request.attempts, 16) - 2, _LONGEST_WAIT_SECONDS)
+    ours = update(requests).where(
+        requests.c.number == request.number, requests.c.attempts == request.attempts
+    )
+    with store.database.writing() as connection:
+        connection.execute(ours.values(due_at=now + wait, cause=cause))
+    if cause != request.cause:
+        logs.warning(
+            "a commitment report was not taken, and will be sent again", peer=request.peer, cause=cause
+        )
+
+
+def abandon(store: Store, request: CommitmentRequest, cause: str) -> None:
+    _remove(store, request, "abandon-commitment", request.transaction_uid)
+    logs.warning("a commitment report was abandoned", peer=request.peer, cause=cause)
+
+
+def waiting(store: Store) -> list[Waiting]:
+    amounts = (func.count(), func.min(requests.c.created_at), func.max(requests.c.cause))
+    query = select(requests.c.peer, *amounts).where(requests.c.cause.is_not(None)).group_by(requests.c.peer)
+    with store.database.reading() as connection:
+        now = clock.now(connection)
+        return [
+            Waiting(peer, count, now - since, cause)
+            for peer, count, since, cause in connection.execute(query)
+        ]
+
+
+def _remove(store: Store, request: CommitmentRequest, action: str, target: str) -> None:
+
+    with store.database.writing() as connection:
+        connection.execute(delete(requests).where(requests.c.number == request.number))
+        audit_log.add(connection, f"peer {request.peer}", action, target)
+
+
+def _failure(store: Store, reference: Reference) -> Failure | None:
+    """It is the first job of the UID that counts, since a retrieval gives that one."""
+    held = queries.jobs_where(
+        store, jobs.c.sop_instance_uid == reference.sop_instance_uid, jobs.c.door != Channel.TRIAL, HAS_FILE
+    )
+    if not held or originals.exact_file(store, first := held[-1]) is None:
+        return Failure.NO_SUCH_INSTANCE
+    if first.sop_class_uid != reference.sop_class_uid:
+        return Failure.CLASS_INSTANCE_CONFLICT
+    if any(job.flag is Flag.UID_CONFLICT for job in held[:-1]):  # the peer's copy may be the other one
+        logs.warning("commitment refused", job=first.id, cause="its UID came again with other content")
+        return Failure.PROCESSING_FAILURE
+    if (condition := originals.exact_condition(store, first)) is not Condition.INTACT:
+        logs.warning("commitment refused", job=first.id, cause=f"its file is {condition}")
+        return Failure.PROCESSING_FAILURE
+    return None

@@ -1,0 +1,1 @@
+"""Image methods that know no DICOM: arrays in, arrays out."""

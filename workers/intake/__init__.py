@@ -1,0 +1,1 @@
+"""Taking an instance in, and telling a resend from a new version."""

@@ -1,1 +1,0 @@
-"""API tokens and the audit log."""

@@ -1,1 +1,0 @@
-"""The state of deliveries, of destinations, and of Storage Commitment."""

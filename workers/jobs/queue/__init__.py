@@ -1,1 +1,0 @@
-"""Jobs, from an instance's arrival to its result."""

@@ -1,1 +1,0 @@
-"""Reading every stored file again now and then, and the record of those that are damaged."""

@@ -1,1 +1,0 @@
-"""The data folder: its files, their checksums, and their retention."""

@@ -1,0 +1,1 @@
+"""Upkeep of what is stored: compaction, retention, the scrub, repair and backup."""

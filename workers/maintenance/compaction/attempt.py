@@ -1,0 +1,174 @@
+"""One attempt to compact one job: get a result that holds the original, store it, and prove it."""
+
+import errno
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from workers import durable
+from workers.catalog import integrity, originals
+from workers.catalog.integrity import Condition
+from workers.catalog.store import Store
+from workers.codecs import syntaxes
+from workers.jobs.records import Channel, Compaction, Flag, Job
+from workers.maintenance.compaction import claims
+from workers.maintenance.compaction.claims import Claim
+from workers.maintenance.compaction.endings import Ending, NewResult
+from workers.pipeline import profiles
+from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report
+from workers.sandbox import isolated
+from workers.sandbox.isolated import RestoreError
+from workers.sandbox.process import Sandbox
+
+_COPY_WITH_RECORD = "workers.pipeline.original.stored_results:copy_with_record"
+_ONE_FILE = "it is stored unchanged, in one file"
+_ROOM_FACTOR = 2
+"""Room for a new result and a rebuilt original, each no larger than the original."""
+_TIED_TO_A_CODEC = (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000)
+"""T.800 leaves an encoder free in some bytes, so a later OpenJPEG might no longer rebuild these."""
+_NOT_LASTING = "a later release of the JPEG 2000 codec might not write the same bytes"
+
+
+class CompactionError(Exception):
+    """This attempt failed, and another may not."""
+
+
+def is_free_to_change(job: Job) -> bool:
+    """A result that someone asked for by profile or option is the one that they expect to fetch."""
+    return not job.request and job.door is not Channel.TRIAL
+
+
+def may_replace_original(job: Job, report: Report) -> bool:
+    return bool(report.quality.original_restorable) and job.original_transfer_syntax not in _TIED_TO_A_CODEC
+
+
+def as_only_copy(job: Job, report: Report) -> Report:
+    """For a result that may not replace the original: beside that, it would only take more room."""
+    why = report.quality.original_reason or _NOT_LASTING
+    return report.model_copy(
+        update={
+            "outcome": Outcome.KEPT,
+            "transfer_syntax": job.original_transfer_syntax,
+            "output_bytes": job.input_bytes,
+            "ratio": 1.0,
+            "reason": f"the original stays the only copy, since no result can replace it: {why}",
+            "quality": Quality(original_restorable=True),
+            "fell_back": True,
+        }
+    )
+
+
+@dataclass(frozen=True)
+class Attempt:
+    store: Store
+    claim: Claim
+    job: Job
+    sandbox: Sandbox
+    folder: Path
+    """In scratch."""
+
+    def run(self) -> Ending:
+        """Raises `CompactionError`, `SandboxError`, `DicomError` or `OSError`."""
+        job = self.job
+        if job.outcome == Outcome.KEPT and not self._may_shrink_kept:
+            return Ending(Compaction.SKIPPED, _ONE_FILE)
+        if job.original_transfer_syntax in _TIED_TO_A_CODEC:
+            return Ending(Compaction.SKIPPED, _NOT_LASTING)
+        if job.is_restorable is False and not self._recodes:
+            return Ending(Compaction.SKIPPED, self._report.quality.original_reason)
+        if not self.store.files.has_room_to_work(_ROOM_FACTOR * job.input_bytes):
+            raise OSError(errno.ENOSPC, "the disk has too little room")
+        is_sound = self._condition(job.result_file, job.result_sha256) is Condition.INTACT
+        if job.is_restorable and is_sound:
+            try:
+                self._prove(job.result_file or "")
+            except CompactionError:
+                if not self.claim.failures:  # the codec's process may only have been killed
+                    raise
+                is_sound = False
+            else:
+                return Ending(Compaction.COMPACTED)
+        if (found := self._condition(job.original_file, job.original_sha256)) is not Condition.INTACT:
+            return Ending(Compaction.FAILED, f"its stored original is {found}; send the instance again")
+        return self._with_new_result(is_sound)
+
+    @property
+    def _recodes(self) -> bool:
+        return self.store.settings.store.recode and is_free_to_change(self.job)
+
+    @property
+    def _may_shrink_kept(self) -> bool:
+        job = self.job
+        return self._recodes and job.is_restorable is None and job.frames > 0 and job.flag is not Flag.CRASHED
+
+    @property
+    def _report(self) -> Report:
+        """Of the result that the job has."""
+        return Report.model_validate(vars(self.job) | {"quality": self.job.quality or {}, "seconds": 0})
+
+    def _condition(self, name: str | None, sha256: str | None) -> Condition:
+        """As the disk holds the file, not as memory does."""
+        path = self.store.files.path(name or "")
+        durable.sync_if_there(path)
+        durable.evict(path)
+        return integrity.condition_of(path, sha256)
+
+    def _with_new_result(self, is_old_sound: bool) -> Ending:
+        job, output = self.job, self.folder / "result.dcm"
+        keeps_coding = is_old_sound and not self._recodes
+        report = None
+        if keeps_coding and job.transfer_syntax != syntaxes.ARCHIVE:
+            report = self._with_record(output)
+        report = report or self._recode(output)
+        if report.outcome is Outcome.COMPRESSED and report.quality.original_restorable:
+            result = self._store_result(output, report)
+            self._prove(result.name)
+            return Ending(Compaction.COMPACTED, None, result)
+        reason = report.quality.original_reason or report.reason
+        if keeps_coding or job.outcome == Outcome.KEPT:
+            return Ending(Compaction.SKIPPED, reason)
+        kept = report if report.outcome is Outcome.KEPT else as_only_copy(job, report)
+        return Ending(
+            Compaction.SKIPPED, reason, NewResult(job.original_file or "", job.original_sha256, kept)
+        )
+
+    def _with_record(self, output: Path) -> Report | None:
+        """The result's data set stays as it is, and its file meta information gains the record."""
+        paths, report = map(self._path, (self.job.original_file, self.job.result_file)), self._report
+        if (quality := self.sandbox.call(_COPY_WITH_RECORD, *paths, output, report.quality)) is None:
+            return None
+        return report.model_copy(update={"quality": quality, "output_bytes": output.stat().st_size})
+
+    def _recode(self, output: Path) -> Report:
+        job = self.job
+        if job.base_profile == profiles.ARCHIVE:
+            recipe = profiles.recipe(profiles.ARCHIVE, job.options | {"suppress": False})
+        else:
+            recipe = profiles.recipe(profiles.ARCHIVE if self._recodes else profiles.LOSSLESS, {})
+        recipe = replace(recipe, restorable=True)
+        report = isolated.compress(self.sandbox, self._path(job.original_file), output, recipe)
+        if report.crashed or report.fidelity is not Fidelity.LOSSLESS:
+            raise CompactionError(f"it could not be coded again: {report.reason}")
+        return report
+
+    def _store_result(self, output: Path, report: Report) -> NewResult:
+        """Its name is on record before the file has it, so that a kill leaves nothing behind."""
+        name = self.store.files.name_for("results", f"{self.job.id}-{self.claim.lease[:8]}.dcm")
+        result = NewResult(name, durable.sha256_of(output), report)
+        with self.store.database.writing() as connection:
+            if not claims.add_leftovers(connection, self.claim, [name]):
+                raise CompactionError("another worker has taken it over")
+        self.store.files.keep_as(output, name)
+        if (found := self._condition(name, result.sha256)) is not Condition.INTACT:
+            raise CompactionError(f"its new result is {found} when read back")
+        return result
+
+    def _prove(self, name: str) -> None:
+        path = self._path(name)
+        durable.sync(path.parent)
+        try:
+            originals.rebuild(self.sandbox, path, self.folder / "original.dcm", self.job.original_sha256)
+        except RestoreError as error:
+            raise CompactionError(str(error)) from error
+
+    def _path(self, name: str | None) -> Path:
+        return self.store.files.path(name or "")

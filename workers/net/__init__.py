@@ -1,0 +1,1 @@
+"""Clients of other systems: the DICOM upper layer, DICOMweb, and folder destinations."""

@@ -1,0 +1,210 @@
+"""The QIDO-RS and WADO-RS user agent (PS3.18 10.6 and 10.4)."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from email.message import Message
+from urllib.parse import quote, urlencode
+
+import httpx
+from pydicom.datadict import tag_for_keyword
+
+from workers.dicom.errors import LimitError
+from workers.net.dicomweb.client import http_client, studies_url
+from workers.net.dicomweb.credentials import Credentials
+from workers.net.dicomweb.multipart import MultipartError, Splitter
+from workers.net.retrieval.source import (
+    SERIES_UID,
+    STUDY_UID,
+    Keys,
+    Level,
+    Method,
+    QueryError,
+    Receiver,
+    Retrieval,
+    Selection,
+    Sink,
+    SourceError,
+    StoppedError,
+)
+from workers.net.transport import UnreachableError
+from workers.settings.remote import Peer
+
+_PAGE = 500
+_MAX_PAGE_BYTES = 64 << 20
+_DICOM = 'multipart/related; type="application/dicom"'
+_ACCEPTS = (f"{_DICOM}; transfer-syntax=*", _DICOM)
+"""As it is stored; or else in the server's default, which is uncompressed."""
+_BUSY = (429, 502, 503)
+
+
+class _CutOffError(Exception):
+    """The request reached the server, and no whole answer came."""
+
+
+class QidoWadoClient:
+    def __init__(self, peer: Peer) -> None:
+        self._peer, self._credentials = peer, Credentials(peer)
+        self.methods = [Method.WADO]
+        self.must_stop: Callable[[], bool] = lambda: False
+        self._client: httpx.Client | None = None
+
+    def find(self, level: Level, keys: Keys, on_match: Callable[[Keys], None]) -> bool:
+        """Page by page, up to an empty one, since a server's pages may be shorter than was asked."""
+        tags = {keyword: f"{tag_for_keyword(keyword):08X}" for keyword in keys}
+        path, query = "", {key: text.replace("\\", ",") for key, text in keys.items() if text}
+        if level is not Level.STUDY:
+            path = f"/{query.pop(STUDY_UID)}/series"
+            path += f"/{query.pop(SERIES_UID)}/instances" if level is Level.IMAGE else ""
+        query |= {"includefield": ",".join(tags.values()), "limit": str(_PAGE)}
+        offset, previous, longest = 0, None, 0
+        while page := self._page(path, query | ({"offset": str(offset)} if offset else {})):
+            if page == previous:  # it ignores the offset
+                return len(page) < _PAGE
+            for item in page:
+                on_match({keyword: _text(item.get(tag)) for keyword, tag in tags.items()})
+            if len(page) < longest:
+                break
+            offset, previous, longest = offset + len(page), page, len(page)
+        return True
+
+    def retrieve(self, method: Method, selection: Selection, receiver: Receiver) -> Retrieval:
+        paths = [f"/{selection.study_uid}"]
+        if selection.level is not Level.STUDY:
+            paths = [f"{paths[0]}/series/{selection.instances[0].series_uid}"]
+        if selection.level is Level.IMAGE:
+            paths = [f"{paths[0]}/instances/{each.uid}" for each in selection.instances]
+        with closing(_Parts(receiver)) as parts:
+            try:
+                failures = [self._download(path, parts) for path in paths]
+            except (_CutOffError, MultipartError, LimitError) as error:
+                return Retrieval(parts.count, f"during WADO-RS, {error}", was_cut_off=True)
+        return Retrieval(parts.count, parts.refusal or next(filter(None, failures), None))
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()
+
+    def _page(self, path: str, query: Mapping[str, str]) -> list[dict[str, object]]:
+        body = bytearray()
+        try:
+            with self._get(path, query, "application/dicom+json") as response:
+                if response.status_code == httpx.codes.NOT_FOUND and not path:
+                    advice = "check that its url is the root of a DICOMweb service"
+                    raise SourceError(f"it answered QIDO-RS with HTTP 404; {advice}", is_refusal=True)
+                if not response.is_success:
+                    raise QueryError(f"it answered QIDO-RS with HTTP {response.status_code}; see its log")
+                for chunk in self._chunks(response):
+                    body += chunk
+                    if len(body) > _MAX_PAGE_BYTES:
+                        raise QueryError(f"its answer is larger than {_MAX_PAGE_BYTES >> 20} MB, the limit")
+        except _CutOffError as error:
+            raise QueryError(f"during QIDO-RS, {error}") from error
+        try:
+            page = json.loads(body.decode("utf-8-sig", "replace").strip() or "[]")
+        except (ValueError, RecursionError):
+            page = None
+        if not isinstance(page, list) or not all(isinstance(item, dict) for item in page):
+            raise QueryError("its answer is not DICOM JSON; check that its url is a DICOMweb root")
+        return page
+
+    def _download(self, path: str, parts: "_Parts") -> str | None:
+        """Gives the cause of a failure."""
+        for accept in _ACCEPTS:
+            with self._get(path, {}, accept) as response:
+                if response.is_success:
+                    (header := Message())["Content-Type"] = response.headers.get("Content-Type", "")
+                    splitter = Splitter((header.get_boundary() or "").encode(errors="replace"), parts)
+                    for chunk in self._chunks(response):
+                        splitter.write(chunk)
+                    splitter.finish()
+                    if response.status_code != httpx.codes.PARTIAL_CONTENT:
+                        return None
+            if response.status_code not in (httpx.codes.BAD_REQUEST, httpx.codes.NOT_ACCEPTABLE):
+                break
+        return f"it answered WADO-RS with HTTP {response.status_code}"
+
+    def _chunks(self, response: httpx.Response) -> Iterator[bytes]:
+        for chunk in response.iter_bytes():
+            if self.must_stop():
+                raise StoppedError
+            yield chunk
+
+    @contextmanager
+    def _get(self, path: str, query: Mapping[str, str], accept: str) -> Iterator[httpx.Response]:
+        if self.must_stop():
+            raise StoppedError
+        try:
+            with closing(self._send(path, query, accept)) as response:
+                _require_served(response.status_code)
+                yield response
+        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+            advice = f"check that it is running, and can be reached at {self._peer.shown_url}"
+            raise SourceError(f"no connection could be made ({error}); {advice}") from error
+        except httpx.TimeoutException as error:
+            silence = f"it was silent for {self._peer.timeout_seconds:g} seconds"
+            raise _CutOffError(f"{silence}; if it is only slow, raise its timeout_seconds") from error
+        except (httpx.HTTPError, httpx.InvalidURL) as error:  # the message may quote the peer
+            raise _CutOffError("it closed the connection, or its answer is not HTTP") from error
+        except UnreachableError as error:
+            raise SourceError(str(error)) from error
+
+    def _send(self, path: str, query: Mapping[str, str], accept: str) -> httpx.Response:
+        """After 401, once more with a new token."""
+        client = self._client = self._client or http_client(self._peer)
+        url = studies_url(self._peer, path).partition("#")[0]
+        if query:  # Orthanc does not decode a query, so what RFC 3986 allows there is left as it is
+            url += ("&" if "?" in url else "?") + urlencode(query, safe="*?,:@/", quote_via=quote)
+        for may_renew in (True, False):
+            headers = {"Accept": accept} | self._credentials.headers(client)
+            response = client.send(client.build_request("GET", url, headers=headers), stream=True)
+            if response.status_code != httpx.codes.UNAUTHORIZED or not may_renew:
+                break
+            response.close()
+            self._credentials.discard_token()
+        return response
+
+
+class _Parts:
+    """Hands each part of a response to the receiver."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self._sink: Sink | None = None
+        self.count = 0
+        self.refusal: str | None = None
+
+    def begin(self, headers: Mapping[bytes, bytes]) -> None:
+        self._sink = self._receiver.begin()
+        self.count += 1
+
+    def write(self, data: memoryview) -> None:
+        if self._sink:
+            self._sink.write(data)
+
+    def end(self) -> None:
+        if self._sink and (refusal := self._sink.finish()):
+            self.refusal = f"we refused it: {refusal.cause}"
+        self.close()
+
+    def close(self) -> None:
+        sink, self._sink = self._sink, None
+        if sink:
+            sink.close()
+
+
+def _require_served(code: int) -> None:
+    if code == httpx.codes.UNAUTHORIZED:
+        advice = "check its authorization, token_file or OAuth settings"
+        raise SourceError(f"it answered HTTP 401, so it does not accept our login; {advice}", is_refusal=True)
+    if code in _BUSY:
+        raise SourceError(f"it answered HTTP {code}: it is busy or down; if that lasts, lower pull_parallel")
+    if httpx.codes.is_redirect(code):
+        raise SourceError(f"it answered HTTP {code}; set its url to where it redirects", is_refusal=True)
+
+
+def _text(attribute: object) -> str:
+    values = attribute.get("Value") if isinstance(attribute, dict) else None
+    plain = [each for each in values if isinstance(each, str | int)] if isinstance(values, list) else []
+    return "\\".join(map(str, plain)).strip("\0 ")

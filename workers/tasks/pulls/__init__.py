@@ -1,1 +1,0 @@
-"""Running pulls: the search for studies, and the fetching of each."""
