@@ -24,13 +24,12 @@ from tests.support.peers import installed
 from tests.support.peers.servers import orthanc
 from tests.support.product.services import Running
 from workers import durable
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.database.tables import index_instances, jobs
 from workers.dicom.instance import Instance
 from workers.intake import arrivals
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
-from workers.jobs.records import Channel
+from workers.intake.arrivals import Origin, Route
 from workers.settings.store import StoreSettings
 
 REPEATS = 7
@@ -90,7 +89,7 @@ def first_instances(folder, studies):
 def fill_ours(folder, studies):
     store = Store.open(StoreSettings(data=folder / "data", store={"index_patients": True}))
     for content, _, _ in first_instances(folder, studies):
-        (path := store.files.scratch_path()).write_bytes(content)
+        (path := store.disk.scratch_path()).write_bytes(content)
         with Instance(path) as instance:
             origin, route = Origin(Channel.DICOM, "SCANNER"), Route("lossless", "lossless")
             arrivals.record(store, instance, durable.sha256_of(path), origin, route)

@@ -12,13 +12,13 @@ from benchmarks.speed.workloads import through_pacspress
 from tests.support.peers.installed import free_port
 from tests.support.peers.servers import redis_server
 from workers import durable
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.dicom.instance import Instance
 from workers.forwarding import deliveries
 from workers.intake import arrivals
-from workers.intake.route import Route
+from workers.intake.arrivals import Route
 from workers.jobs import leases, queries
-from workers.jobs.records import Channel
 from workers.net.statuses import Action, Response
 from workers.pipeline.models.report import Report
 from workers.settings.store import StoreSettings
@@ -73,8 +73,8 @@ def costs(folder, stills):
     )
 
     def write(number):
-        store.files.scratch.joinpath("file").write_bytes(content)
-        durable.move(store.files.scratch / "file", store.files.path(f"probe/{number}"))
+        store.disk.scratch.joinpath("file").write_bytes(content)
+        durable.move(store.disk.scratch / "file", store.disk.path(f"probe/{number}"))
 
     def record(path):
         with Instance(path) as instance:

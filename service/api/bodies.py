@@ -13,7 +13,7 @@ from service.api.context import Context
 from service.api.problems import ProblemError
 from workers.dicom.errors import LimitError
 from workers.net.dicomweb.multipart import Splitter
-from workers.storage.files import MB, Spool
+from workers.storage.disk import MB, Spool
 
 _HAND_OVER_BYTES = 1 << 20
 _MAX_FIELD_BYTES = 1 << 20
@@ -42,7 +42,7 @@ async def received(context: Context, request: Request) -> AsyncIterator[Body]:
         raise LimitError(f"the request is larger than {limit:,g} MB, the limit")
     if request.headers.get("content-encoding", "identity") != "identity":
         raise ProblemError(415, "a Content-Encoding is not taken; send the files as they are, or in a zip")
-    context.store.files.require_room()
+    context.store.disk.require_room()
     kind, parameters = parse_options_header(request.headers.get("content-type", ""))
     if kind == b"application/dicom":
         context.intake.require_size(int(request.headers.get("content-length", 0)))

@@ -22,7 +22,7 @@ from workers.jobs.actions import NoSuchJobError
 from workers.jobs.records import Job
 from workers.reporting.disk_usage import DiskUsage
 from workers.sandbox.process import Sandbox
-from workers.storage.files import MB
+from workers.storage.disk import MB
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
 
@@ -78,7 +78,11 @@ class Context:
 
     def sandbox_for(self, job: Job) -> AbstractContextManager[Sandbox]:
         """To read the job's original. One that is on the disk need not wait for the shared codecs."""
-        return self.sandboxes.borrowed() if job.is_compacted else closing(Sandbox("workers.pipeline.restore"))
+        return (
+            self.sandboxes.borrowed()
+            if job.instance.original is None or job.instance.original.damage
+            else closing(Sandbox("workers.pipeline.restore"))
+        )
 
 
 async def context_of(request: Request) -> Context:

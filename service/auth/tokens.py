@@ -66,7 +66,7 @@ def _new_secret() -> str:
 
 
 def admin_file(store: Store) -> Path:
-    return store.files.path(ADMIN)
+    return store.disk.root / ADMIN
 
 
 def admin(store: Store) -> Token | None:
@@ -89,7 +89,7 @@ def provide_admin(store: Store) -> None:
         if file.exists() and not os.access(file, os.R_OK):
             logs.warning("the admin token is another user's, so this process cannot take it", file=str(file))
         elif admin(store) is None:
-            unfinished = store.files.scratch_path(".token")
+            unfinished = store.disk.scratch_path(".token")
             unfinished.touch(0o600, exist_ok=False)
             unfinished.write_text(f"{_new_secret()}\n")
             durable.move(unfinished, file)
@@ -103,7 +103,7 @@ def revoke(store: Store, name: str, actor: str) -> bool:
     with store.database.writing() as connection:
         if name == ADMIN and admin_file(store).exists():
             admin_file(store).unlink()
-            durable.sync(store.files.root)
+            durable.sync(store.disk.root)
         elif not connection.execute(delete(tokens).where(tokens.c.name == name)).rowcount:
             return False
         audit_log.add(connection, actor, "revoke-token", name)

@@ -59,14 +59,19 @@ def restore(
 ) -> None:
     """Restore a backup into an empty data folder and an empty database."""
     from service.config import routing
+    from workers.intake import arrivals
     from workers.maintenance.backup.restore import DamagedBackupError
     from workers.maintenance.backup.restore import restore as run
 
     config = site_config(config_file, data)
-    route = None if leave_strays else partial(routing.route_for_unknown_sender, config)
+    intake = (
+        None
+        if leave_strays
+        else partial(arrivals.record_found, partial(routing.route_for_unknown_sender, config))
+    )
     with store_errors():
         try:
-            done = run(config, folder, route, allow_damaged=allow_damaged, on_file=_progress())
+            done = run(config, folder, intake, allow_damaged=allow_damaged, on_file=_progress())
         except DamagedBackupError as error:
             typer.echo("\n".join(map(describe, error.findings)), err=True)
             raise
@@ -77,7 +82,7 @@ def restore(
     )
     typer.echo(f"Restored {done.jobs:,} jobs and {done.files:,} files into {printable(config.data)}{moment}")
     if done.new_jobs:
-        unsent = sum(not route.destinations for route in done.new_jobs)
+        unsent = sum(not destinations for destinations in done.new_jobs)
         typer.echo(
             f"Jobs made for instances that the backup's database did not know: {len(done.new_jobs):,},"
             f" of which {unsent:,} have no destination"

@@ -13,7 +13,7 @@ from service.config import results
 from service.config.model import SENDER_KEYS, Config, Rule, attribute_tag
 from workers.dicom.instance import Instance
 from workers.forwarding import policy
-from workers.intake.route import Route
+from workers.intake.arrivals import Route
 from workers.net import peers
 from workers.pipeline import profiles
 from workers.settings.remote import USUAL_SYNTAXES, Destination, SyntaxName

@@ -16,8 +16,11 @@ from service.api.problems import ProblemError
 from service.api.rest import attributes, jobs, models, studies
 from service.api.rest.jobs import Cursor, Filters
 from service.dashboard.pages import Visit, Visiting, page_router
+from workers.catalog import reading
 from workers.catalog.index import patients
-from workers.jobs.records import DeliveryState, JobState
+from workers.catalog.reading import DamagedError, GoneError
+from workers.forwarding.records import DeliveryState
+from workers.jobs.records import JobState
 from workers.pipeline.models.options import explain
 from workers.pipeline.profiles import AUTO
 from workers.reporting import recent
@@ -49,13 +52,19 @@ def jobs_page(
     page = listing(context, caller, filters, cursor=cursor)
     rows = page.studies if isinstance(page, studies.StudyPage) else page.jobs
     known = _of_studies(context, {row.study_instance_uid for row in rows})
+    if known["patients"] is not None and group != "study":
+        known["patients"] = patients.of_instances(context.store, [getattr(row, "id", "") for row in rows])
     return visit.show("jobs.html", page=page, grouped=group == "study", query=query, choices=choices, **known)
 
 
 @router.get("/jobs/{id}")
 def job_page(context: Here, visit: Visiting, caller: Reader, job_id: JobId) -> Response:
-    job, found = jobs.get_job(context, caller, job_id), []
-    with suppress(ProblemError):  # the rest of the page is still true once the files are gone
+    found = []
+    for file in context.job(job_id).instance.files:  # so that the page can tell of any damage
+        with suppress(DamagedError):
+            reading.checked(context.store, file)
+    job = jobs.get_job(context, caller, job_id)
+    with suppress(ProblemError, GoneError):  # the rest of the page is still true once the files are gone
         found = attributes.get_attributes(context, caller, job_id).attributes
     base = context.job(job_id).base_profile
     runs, known = runs_of(context, caller, job), _of_studies(context, {job.study_instance_uid})

@@ -7,7 +7,9 @@ from typing import Literal
 
 from service.api.rest.models import Delivery, Job
 from service.dashboard import formats
-from workers.jobs.records import Channel, Compaction, DeliveryState, JobState
+from workers.catalog.records import Channel
+from workers.forwarding.records import DeliveryState
+from workers.jobs.records import Compaction, JobState
 from workers.pipeline.models.report import Fidelity, Outcome, Quality
 
 Tone = Literal["good", "info", "warning", "error", "plain"]

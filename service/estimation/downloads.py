@@ -17,7 +17,7 @@ from service.scp.transfer import FixedResponse, Service
 from workers.net.dimse.messages import Command
 from workers.net.retrieval.source import Level, Listed, Method, Receiver, Refusal, Selection, Source
 from workers.settings.remote import Peer
-from workers.storage.files import MB
+from workers.storage.disk import MB
 
 
 class Downloader:

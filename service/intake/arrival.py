@@ -3,9 +3,9 @@
 from service.config.routing import Sender
 from service.intake import statuses
 from service.intake.ingest import REFUSALS, Intake
-from workers.jobs.records import Channel
+from workers.catalog.records import Channel
 from workers.net.retrieval.source import Refusal
-from workers.storage.files import Spool
+from workers.storage.disk import Spool
 
 
 class Arrival:

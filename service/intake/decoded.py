@@ -8,8 +8,8 @@ from service.config.routing import Sender
 from workers.catalog.store import Store
 from workers.codecs import registry, syntaxes
 from workers.database import audit_log
+from workers.database.connection import storable
 from workers.dicom.instance import Instance
-from workers.intake.arrivals import storable
 
 _ACTION, _TARGET = "store-decoded", "dicom.prefer"
 _MOST_ENTRIES = 1000
@@ -24,13 +24,10 @@ def is_suspected(config: Config, instance: Instance) -> bool:
 
 
 def note(store: Store, sender: Sender) -> None:
-    with store.database.writing() as connection:
-        audit_log.add(
-            connection, storable(sender.sender or sender.address), _ACTION, _TARGET, address=sender.address
-        )
+    store.audit(storable(sender.sender or sender.address), _ACTION, _TARGET, address=sender.address)
 
 
 def senders(store: Store, since: float) -> list[str]:
     """Return the AE titles that have sent such images since that time."""
-    entries = audit_log.entries(store, _MOST_ENTRIES, target=_TARGET)
+    entries = audit_log.entries(store.database, _MOST_ENTRIES, target=_TARGET)
     return sorted({entry.actor for entry in entries if entry.action == _ACTION and entry.at >= since})

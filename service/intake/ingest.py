@@ -3,7 +3,6 @@
 import errno
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from sqlalchemy.exc import DBAPIError
 
@@ -12,18 +11,20 @@ from service.config.model import Config
 from service.config.routing import Override, OverrideForbiddenError, Sender
 from service.intake import decoded
 from workers import logs
-from workers.catalog import originals
+from workers.catalog import reading, resolver
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
+from workers.database.connection import storable
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
 from workers.intake import arrivals
 from workers.intake.arrivals import Origin
 from workers.jobs.actions import WrongStateError
-from workers.jobs.records import Channel, Job
+from workers.jobs.records import Job
 from workers.pipeline.models.options import OptionError
 from workers.pulls import study_jobs
 from workers.sandbox.process import Sandbox
-from workers.storage.files import MB, DiskFullError, Spool
+from workers.storage.disk import MB, DiskFullError, Spool
 from workers.tasks.publisher import Publisher
 
 REFUSALS = (DicomError, OptionError, OverrideForbiddenError, DiskFullError, OSError, DBAPIError)
@@ -43,7 +44,7 @@ class Intake:
         return Intake(config, self._store.under(config), self._publisher)
 
     def spool(self, max_mb: float | None = None) -> Spool:
-        return Spool(self._store.files, (max_mb or self._config.limits.max_instance_mb) * MB)
+        return Spool(self._store.disk, (max_mb or self._config.limits.max_instance_mb) * MB)
 
     def require_size(self, size: int) -> None:
         if size > (most := self._config.limits.max_instance_mb) * MB:
@@ -64,13 +65,15 @@ class Intake:
 
     def trial(self, parent: Job, sender: Sender, override: Override, sandbox: Sandbox) -> Job:
         """Run a stored original again, and forward nothing."""
-        if not parent.has_original:
+        store, sha256 = self._store, parent.instance.original_sha256
+        if not parent.instance.has_original:
             raise WrongStateError("the job's original has been deleted")
-        self._store.files.require_room()
+        store.disk.require_room()
         origin = Origin(Channel.TRIAL, sender.sender or sender.address, parent.id)
-        with TemporaryDirectory(dir=self._store.files.scratch) as folder:
-            path = originals.copy(self._store, parent, sandbox, Path(folder))
-            return self._record(path, parent.original_sha256, origin, sender, override, None)
+        with reading.opened_original(
+            store, resolver.with_same_original(store, parent.instance), sandbox
+        ) as path:
+            return self._record(path, sha256, origin, sender, override, None)
 
     def _record(
         self,
@@ -95,11 +98,12 @@ class Intake:
         self._publisher.announce(job)
         if is_decoded:
             decoded.note(self._store, sender)
-        logs.info("instance received", job=job.id, door=origin.channel, bytes=job.input_bytes, flag=job.flag)
+        size, flag = job.instance.input_bytes, job.instance.flag
+        logs.info("instance received", job=job.id, door=origin.channel, bytes=size, flag=flag)
         return job
 
     def _moved_from(self, instance: Instance, sender: Sender) -> str | None:
-        study, uid = map(arrivals.storable, (instance.text("StudyInstanceUID"), instance.sop_instance_uid))
+        study, uid = map(storable, (instance.text("StudyInstanceUID"), instance.sop_instance_uid))
         return study_jobs.moved_from(self._store, study, uid, sender.calling_ae)
 
 

@@ -6,8 +6,8 @@ from service.config.model import Config
 from service.config.routing import Sender
 from service.intake.arrival import Arrival
 from service.intake.ingest import Intake
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
-from workers.jobs.records import Channel
 from workers.net.retrieval.source import Sink, StoppedError
 from workers.tasks.publisher import Publisher
 

@@ -8,14 +8,14 @@ from service.config.routing import OverrideForbiddenError, Sender
 from service.intake.ingest import OtherStudyError, is_out_of_room
 from workers import logs
 from workers.catalog.index.matching import QueryError
-from workers.catalog.originals import DamagedError
+from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import Channel
 from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
-from workers.jobs.records import Channel
 from workers.net.retrieval.matching import MatchError
 from workers.pipeline.models.options import OptionError
 from workers.pulls.actions import NoSuchPullError
-from workers.storage.files import DiskFullError
+from workers.storage.disk import DiskFullError
 
 OUT_OF_RESOURCES, DOES_NOT_MATCH, CANNOT_UNDERSTAND = 0xA700, 0xA900, 0xC000
 """C-STORE's failures (PS3.4 B.2.3). Only after the first does a sender try again."""
@@ -33,6 +33,7 @@ _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (NoSuchPullError, 404, CANNOT_UNDERSTAND),
     (MatchError, 422, CANNOT_UNDERSTAND),
     (WrongStateError, 409, CANNOT_UNDERSTAND),
+    (GoneError, 410, CANNOT_UNDERSTAND),
     (DamagedError, 500, OUT_OF_RESOURCES),
 )
 FORESEEN = (*(kind for kind, _, _ in _ANSWERS), DiskFullError, OSError, DBAPIError)

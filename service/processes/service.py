@@ -62,7 +62,7 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
     """Raises `StartError` or `ListenError`, before any process is started."""
     config = shared.current()
     lock = _lock(config.data)
-    store.files.restrict()
+    store.disk.restrict()
     tokens.provide_admin(store)
     backlog.follow_setting(store)  # a worker does so too, but only after searches are being answered
     http, dicom = network.bind(config.http), network.bind(config.dicom)
@@ -71,7 +71,7 @@ def prepare(shared: SharedConfig, store: Store) -> Service:
     children += roles.workers(shared, "", list(Queue))
     if config.broker_url is None:
         children.insert(0, roles.own_broker(config))
-        store.files.clear_scratch_if_alone()
+        store.disk.clear_scratch_if_alone()
     return Service(config, shared.file, children, http, dicom, lock)
 
 

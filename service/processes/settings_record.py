@@ -23,11 +23,11 @@ class SettingsMissingError(Exception):
 
 def write(store: Store, config_file: Path) -> None:
     """Record the file, unless it is on record already: a full disk must not keep the service down."""
-    record, content = store.files.path(FILE), os.fsencode(config_file) + b"\n"
+    record, content = store.disk.root / FILE, os.fsencode(config_file) + b"\n"
     if not record.exists() or record.read_bytes() != content:
-        unfinished = store.files.scratch_path(".txt")
+        unfinished = store.disk.scratch_path(".txt")
         unfinished.write_bytes(content)
-        permissions.restrict(unfinished, ~store.files.file_mode & 0o777)
+        permissions.restrict(unfinished, store.disk.denied)
         durable.move(unfinished, record)
 
 

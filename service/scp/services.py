@@ -17,9 +17,9 @@ from service.scp.commands import Request
 from service.scp.pdus import ContextResult, ProtocolError
 from service.scp.transfer import FixedResponse, Service
 from workers import logs
+from workers.catalog.records import Channel
 from workers.codecs import syntaxes
 from workers.dicom.output import writing
-from workers.jobs.records import Channel
 from workers.net.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
 from workers.net.dimse.messages import Command
 from workers.net.retrieval.source import Sink

@@ -2,14 +2,17 @@
 
 import os
 import uuid
+from contextlib import nullcontext, suppress
+from itertools import islice
 from pathlib import Path
 
-from sqlalchemy import Connection, func, insert, inspect, select
+from sqlalchemy import Connection, insert, inspect, select
 
 from workers import durable
+from workers.catalog.recorded_files import recorded_files
 from workers.database.connection import Database, DatabaseError
-from workers.database.tables import jobs, store
-from workers.storage.files import FileStore
+from workers.database.tables import store
+from workers.storage.base import KINDS, Storage
 
 FILE = "store-id"
 BACKUP_MANIFEST = "backup.json"
@@ -27,24 +30,24 @@ def require_data_folder(root: Path) -> None:
             raise DatabaseError(f"{root} {problem}")
 
 
-def require_match(files: FileStore, database: Database) -> None:
+def require_match(root: Path, storage: Storage, database: Database) -> None:
     """Give the id to whichever lacks it, if they belong together. Raises `DatabaseError` if they do not."""
     with database.reading() as connection:
-        if (identity := recorded(connection)) is not None and identity == _read(files.root):
+        if (identity := recorded(connection)) is not None and identity == _read(root):
             return
     with database.writing(exclusive=True) as connection:
-        identity = of_pair(files.root, database, connection) or uuid.uuid4().hex
-        if _read(files.root) is None:
-            write(files.root, identity)
+        identity = of_pair(root, storage, database, connection) or uuid.uuid4().hex
+        if _read(root) is None:
+            write(root, identity)
         if recorded(connection) is None:
             connection.execute(insert(store).values(id=identity))
 
 
-def of_pair(root: Path, database: Database, connection: Connection) -> str | None:
+def of_pair(root: Path, storage: Storage, database: Database, connection: Connection) -> str | None:
     """The id that either has. Raises `DatabaseError` if they do not belong together."""
     known, found = recorded(connection), _read(root)
     is_proved = known is not None and known == found
-    if not is_proved and (problem := _mismatch(root, connection, known, found, database.is_in(root))):
+    if not is_proved and (problem := _mismatch(storage, connection, known, found, database.is_in(root))):
         raise DatabaseError(f"the data folder {root} and the database do not belong together: {problem}")
     return known or found
 
@@ -61,22 +64,25 @@ def write(root: Path, identity: str) -> None:
 
 
 def _mismatch(
-    root: Path, connection: Connection, known: str | None, found: str | None, is_inside: bool
+    storage: Storage, connection: Connection, known: str | None, found: str | None, is_inside: bool
 ) -> str | None:
     advice = "Check `data` and `database_url`, and that the shared folder is mounted"
     if known and found:
         return f"their ids differ. {advice}"
-    latest = func.coalesce(jobs.c.original_file, jobs.c.result_file)
-    names = connection.scalars(
-        select(latest).where(latest.is_not(None)).order_by(jobs.c.number.desc()).limit(_SAMPLE)
-    ).all()
-    if any((root / name).exists() for name in names):
+    names = [key for key, _ in islice(recorded_files(lambda: nullcontext(connection)), _SAMPLE)]
+    if any(_is_stored(storage, name) for name in names):
         return None
     if found is None and not is_inside and (known or names):
         return f"the folder has no {FILE} file, and none of the database's images. {advice}"
-    if found and (names or any(root.glob("*/*/*/*.dcm"))):
+    if found and (names or any(each for kind in KINDS for each in storage.list(kind))):
         return f"the database knows none of the folder's images. {advice}, or delete {FILE} to start anew"
     return None
+
+
+def _is_stored(storage: Storage, key: str) -> bool:
+    with suppress(FileNotFoundError):
+        return bool(storage.read(key))
+    return False
 
 
 def _read(root: Path) -> str | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, insert, select
 
-from workers.catalog.store import Store
+from workers.database.connection import Database
 from workers.database.tables import audit_log
 
 
@@ -24,12 +24,14 @@ def add(connection: Connection, actor: str, action: str, *targets: str, address:
     connection.execute(insert(audit_log), [common | {"target": target} for target in targets])
 
 
-def entries(store: Store, limit: int, before: int | None = None, target: str | None = None) -> list[Entry]:
+def entries(
+    database: Database, limit: int, before: int | None = None, target: str | None = None
+) -> list[Entry]:
     """Newest first."""
     query = select(audit_log).order_by(audit_log.c.number.desc()).limit(limit)
     if before is not None:
         query = query.where(audit_log.c.number < before)
     if target:
         query = query.where(audit_log.c.target == target)
-    with store.database.reading() as connection:
+    with database.reading() as connection:
         return [Entry(**row._asdict()) for row in connection.execute(query)]

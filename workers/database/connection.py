@@ -1,23 +1,26 @@
 """The connection to SQLite or PostgreSQL, and the schema's upgrades."""
 
 import fcntl
+import hashlib
 import sqlite3
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sqlalchemy import Connection, Table, create_engine, event, inspect, make_url, text
+from sqlalchemy import Connection, Table, create_engine, event, func, inspect, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError
 
-from workers.database import clock
 from workers.settings.store import StoreSettings
 
 SQLITE_FILE = "jobs.db"
 REVISION_TABLE = "alembic_version"
 _MIGRATIONS = Path(__file__).with_name("migrations")
 _EXCLUSIVE_LOCK = 0x70616373
+# now() would give the start of the transaction, which may have waited for a lock since.
+_SERVER_TIME = text("SELECT extract(epoch FROM clock_timestamp())::float8")
 
 
 class DatabaseError(Exception):
@@ -75,9 +78,9 @@ class Database:
                 yield connection
 
     def now(self) -> float:
-        """As `clock.now`, for a caller that holds no connection."""
+        """As the function `now`, for a caller that holds no connection."""
         with self.reading() as connection:
-            return clock.now(connection)
+            return now(connection)
 
     @property
     def files(self) -> list[Path]:
@@ -94,10 +97,41 @@ class Database:
     def upgrade(self) -> None:
         """Bring the schema up to date. Several processes may do so at once."""
         try:
-            with self.writing(exclusive=True) as connection:
+            with self.writing() as connection, _upgrading(connection):
                 migrate(connection)
         except DBAPIError as error:
             raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
+
+
+def now(connection: Connection) -> float:
+    """Return the database's time, in seconds since 1970. Leases go by it, since machines' clocks differ."""
+    if connection.dialect.name == "sqlite":  # it serves one machine
+        return time.time()
+    return float(connection.execute(_SERVER_TIME).scalar_one())
+
+
+def lock(connection: Connection, kind: int, names: Iterable[str], *, shared: bool = False) -> None:
+    """Lock these names until the transaction ends. SQLite's writers take turns, and need no such lock."""
+    if connection.dialect.name != "sqlite":
+        take = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
+        for key in sorted({int.from_bytes(hashlib.sha256(name.encode()).digest()[:3]) for name in names}):
+            connection.execute(select(take(kind, key)))
+
+
+@contextmanager
+def _upgrading(connection: Connection) -> Iterator[None]:
+    """A long migration commits as it goes, so PostgreSQL's lock is held by the session for that time."""
+    if connection.dialect.name == "sqlite":
+        yield
+        return
+    connection.execute(select(func.pg_advisory_lock(_EXCLUSIVE_LOCK)))
+    try:
+        yield
+    except BaseException:
+        connection.invalidate()
+        raise
+    connection.execute(select(func.pg_advisory_xact_lock(_EXCLUSIVE_LOCK)))
+    connection.execute(select(func.pg_advisory_unlock(_EXCLUSIVE_LOCK)))
 
 
 @contextmanager
@@ -146,3 +180,8 @@ def migrate(connection: Connection, wanted: str | None = None) -> None:
 def _revisions() -> list[str]:
     """They are numbered as their files are, which spares loading Alembic when nothing is due."""
     return sorted(path.name.partition("_")[0] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
+
+
+def storable(value: str) -> str:
+    """Return text as any database will take and index it."""
+    return value[:256].replace("\0", "").encode(errors="replace").decode()

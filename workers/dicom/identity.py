@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
@@ -21,6 +22,7 @@ _REMARKS = {
     ),
     tag_of("LossyImageCompression"): re.compile(rb"00(?P<earlier>)"),
 }
+_ITEM = b"\xfe\xff\x00\xe0"
 _LONGEST_TEXT_BYTES = 1 << 20
 _LONGEST_REMARK_BYTES = 1024
 _FREE_TEXT_VRS = (b"LT", b"ST", b"UT", b"UR")
@@ -50,6 +52,47 @@ def differing_in_coding(first: Instance, second: Instance, tags: list[int]) -> s
         if PIXEL_DATA in coded or len(layouts) > 1 or tag_of("PlanarConfiguration") in tags:
             coded |= PIXEL_CODING
     return coded
+
+
+def attributes_digest(instance: Instance) -> str:
+    """Return a digest of the attributes but `PIXEL_CODING`. It passes over what `differences` does."""
+    elements = (instance.elements | instance.supplied).values()
+    own = [each for each in elements if each.tag not in PIXEL_CODING and each.tag not in _REMARKS]
+    remarks = b"".join(_digest([_stated(instance, tag)]) for tag in _REMARKS)
+    return _digest([_item_digest(instance, own, 0), remarks])[:16].hex()
+
+
+def coded_pixels_digest(instance: Instance) -> str:
+    """Return a digest of the pixel data as it is coded, and of the attributes that say how."""
+    coding = [instance.elements[tag] for tag in PIXEL_CODING if tag in instance]
+    return _item_digest(instance, coding, 0)[:16].hex()
+
+
+def _item_digest(instance: Instance, elements: Iterable[Element], depth: int) -> bytes:
+    parts = []
+    for element in sorted(elements, key=attrgetter("tag")):
+        if _counts(element.tag):
+            value = _plain_value(instance, element, depth)
+            parts.append(b"%x %d %b" % (element.tag, len(value), value))
+    return _digest(parts)
+
+
+def _plain_value(instance: Instance, element: Element, depth: int) -> bytes:
+    """A value in a form that does not depend on the VR that the file gives, which implicit VR lacks."""
+    if element.fragments is not None:
+        return _fragments(instance, element, depth) or b""
+    value = (
+        b"".join(_value(instance, element))
+        if element.items is None and element.value.length <= _LONGEST_TEXT_BYTES
+        else None
+    )
+    may_be_sequence = value is None or value.startswith(_ITEM)
+    if may_be_sequence and (items := _items(instance, element, depth)) is not None:
+        return b"".join(_item_digest(instance, item, depth + 1) for item in items)
+    if value is None:
+        return _digest(_value(instance, element))
+    vr = (standard_vr(element.tag) or "").encode() or (b"UT" if _UNTYPED_TEXT.fullmatch(value) else b"UN")
+    return b"\\".join(_unpadded(value, vr)) if vr in TEXT_VRS else value
 
 
 def _stated(instance: Instance, tag: int) -> bytes:

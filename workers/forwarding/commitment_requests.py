@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from sqlalchemy import delete, func, insert, select, update
 
 from workers import logs
-from workers.catalog import originals
-from workers.catalog.index.entries import HAS_FILE
-from workers.catalog.integrity import Condition
+from workers.catalog import reading, resolver
+from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import State
 from workers.catalog.store import Store
-from workers.database import audit_log, clock
+from workers.database import audit_log, leases
+from workers.database.connection import now
 from workers.database.tables import commitment_requests as requests
-from workers.database.tables import jobs
-from workers.jobs import queries
-from workers.jobs.records import Channel, Flag
 from workers.net.dimse.event_reports import EventReport, Failure, Reference
 
 GIVE_UP_DAYS = 7
@@ -37,6 +35,9 @@ class CommitmentRequest:
     due_at: float
     attempts: int
     cause: str | None
+    worker: str | None
+    lease: str | None
+    lease_until: float | None
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def add(
 ) -> int:
     values = {"peer": peer, "calling_ae": calling_ae, "transaction_uid": transaction_uid, "attempts": 0}
     with store.database.writing() as connection:
-        now = clock.now(connection)
-        values |= {"instances": list(instances), "created_at": now, "due_at": now + _FIRST_DUE_SECONDS}
+        moment = now(connection)
+        values |= {"instances": list(instances), "created_at": moment, "due_at": moment + _FIRST_DUE_SECONDS}
         number: int = connection.execute(insert(requests).returning(requests.c.number), values).scalar_one()
     return number
 
@@ -64,25 +65,26 @@ def hurry(store: Store, number: int) -> None:
     """Its association has ended, so a worker need not wait for the listener."""
     untried = (requests.c.number == number, requests.c.attempts == 0)
     with store.database.writing() as connection:
-        connection.execute(update(requests).where(*untried).values(due_at=clock.now(connection)))
+        connection.execute(update(requests).where(*untried).values(due_at=now(connection)))
 
 
-def due(store: Store) -> list[tuple[str, int, int]]:
-    """Each one's peer, number and attempts, the longest due first."""
-    query = select(requests.c.peer, requests.c.number, requests.c.attempts).order_by(requests.c.due_at)
+def due(store: Store) -> list[tuple[str, int]]:
+    """Return each one's peer and number, the longest due first."""
+    query = select(requests.c.peer, requests.c.number).order_by(requests.c.due_at)
     with store.database.reading() as connection:
-        return [
-            (row[0], row[1], row[2])
-            for row in connection.execute(query.where(requests.c.due_at <= clock.now(connection)))
-        ]
+        is_due = (requests.c.due_at <= (moment := now(connection))) & leases.is_free(requests, moment)
+        return [(row[0], row[1]) for row in connection.execute(query.where(is_due))]
 
 
-def claim(store: Store, number: int, attempts: int) -> CommitmentRequest | None:
-    """None if another process has come first."""
-    unchanged = update(requests).where(requests.c.number == number, requests.c.attempts == attempts)
+def claim(store: Store, number: int, *, early: bool = False) -> CommitmentRequest | None:
+    """Return None if another process has come first. `early` is for the first try, which need not be due."""
     with store.database.writing() as connection:
-        lease = {"attempts": attempts + 1, "due_at": clock.now(connection) + _LEASE_SECONDS}
-        row = connection.execute(unchanged.values(lease).returning(requests)).first()
+        is_ready = requests.c.attempts == 0 if early else requests.c.due_at <= now(connection)
+        free = update(requests).where(
+            requests.c.number == number, is_ready, leases.is_free(requests, now(connection))
+        )
+        values = leases.new(connection, _LEASE_SECONDS) | {"attempts": requests.c.attempts + 1}
+        row = connection.execute(free.values(values).returning(requests)).first()
     return CommitmentRequest(**row._asdict()) if row else None
 
 
@@ -106,16 +108,13 @@ def reported(store: Store, request: CommitmentRequest, report: EventReport) -> N
 
 def put_back(store: Store, request: CommitmentRequest, cause: str) -> None:
     """The wait doubles. A peer that has had no report for days has long asked again."""
-    now = store.database.now()
-    if now - request.created_at > GIVE_UP_DAYS * 86_400:
+    moment = store.database.now()
+    if moment - request.created_at > GIVE_UP_DAYS * 86_400:
         abandon(store, request, cause)
         return
     wait = min(2 ** min(request.attempts, 16) - 2, _LONGEST_WAIT_SECONDS)
-    ours = update(requests).where(
-        requests.c.number == request.number, requests.c.attempts == request.attempts
-    )
     with store.database.writing() as connection:
-        connection.execute(ours.values(due_at=now + wait, cause=cause))
+        leases.release(connection, requests, [request.lease], due_at=moment + wait, cause=cause)
     if cause != request.cause:
         logs.warning(
             "a commitment report was not taken, and will be sent again", peer=request.peer, cause=cause
@@ -131,9 +130,9 @@ def waiting(store: Store) -> list[Waiting]:
     amounts = (func.count(), func.min(requests.c.created_at), func.max(requests.c.cause))
     query = select(requests.c.peer, *amounts).where(requests.c.cause.is_not(None)).group_by(requests.c.peer)
     with store.database.reading() as connection:
-        now = clock.now(connection)
+        moment = now(connection)
         return [
-            Waiting(peer, count, now - since, cause)
+            Waiting(peer, count, moment - since, cause)
             for peer, count, since, cause in connection.execute(query)
         ]
 
@@ -146,18 +145,20 @@ def _remove(store: Store, request: CommitmentRequest, action: str, target: str) 
 
 
 def _failure(store: Store, reference: Reference) -> Failure | None:
-    """It is the first job of the UID that counts, since a retrieval gives that one."""
-    held = queries.jobs_where(
-        store, jobs.c.sop_instance_uid == reference.sop_instance_uid, jobs.c.door != Channel.TRIAL, HAS_FILE
-    )
-    if not held or originals.exact_file(store, first := held[-1]) is None:
+    """It is the current version that counts, since a retrieval gives that one."""
+    with store.database.reading() as connection:
+        held = [each for each in resolver.versions(connection, reference.sop_instance_uid) if each.is_held]
+    if not held or (current := held[0]).state is not State.CURRENT or not current.exact_files:
         return Failure.NO_SUCH_INSTANCE
-    if first.sop_class_uid != reference.sop_class_uid:
+    if current.sop_class_uid != reference.sop_class_uid:
         return Failure.CLASS_INSTANCE_CONFLICT
-    if any(job.flag is Flag.UID_CONFLICT for job in held[:-1]):  # the peer's copy may be the other one
-        logs.warning("commitment refused", job=first.id, cause="its UID came again with other content")
+    if any(each.state is State.CONFLICT for each in held):  # the peer's copy may be the other one
+        logs.warning("commitment refused", job=current.id, cause="its UID came again with other content")
         return Failure.PROCESSING_FAILURE
-    if (condition := originals.exact_condition(store, first)) is not Condition.INTACT:
-        logs.warning("commitment refused", job=first.id, cause=f"its file is {condition}")
+    try:
+        with store.disk.temporary_folder() as folder:  # a file that is read into a folder is always hashed
+            reading.exact(store, current, folder)
+    except (DamagedError, GoneError) as error:
+        logs.warning("commitment refused", job=current.id, cause=str(error))
         return Failure.PROCESSING_FAILURE
     return None

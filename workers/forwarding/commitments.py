@@ -7,11 +7,12 @@ from sqlalchemy import case, delete, insert, select, update
 
 from workers import logs
 from workers.catalog.store import Store
-from workers.database import clock
+from workers.database import leases
+from workers.database.connection import now
 from workers.database.tables import commitments
 from workers.database.tables import deliveries as table
 from workers.forwarding import deliveries, traffic
-from workers.jobs.records import Delivery, DeliveryState
+from workers.forwarding.records import Delivery, DeliveryState
 from workers.net import statuses
 from workers.net.dimse.commitment import CommitmentReport
 from workers.net.statuses import Action
@@ -56,40 +57,40 @@ def record_report(store: Store, report: CommitmentReport) -> None:
     asked = select(commitments.c.delivery).where(commitments.c.transaction_uid == report.transaction_uid)
     waiting = (table.c.number.in_(asked), table.c.state == DeliveryState.DELIVERED)
     with store.database.writing() as connection:
-        now = clock.now(connection)
+        moment = now(connection)
         for row in connection.execute(select(table).where(*waiting).with_for_update()).all():
-            if values := _changes(delivery := Delivery.of(row), report, now):
+            if values := _changes(delivery := Delivery.of(row), report, moment):
                 if "sent" in values:
                     traffic.replace(store, connection, delivery, [])
-                connection.execute(
-                    update(table).where(table.c.number == row.number), values | deliveries.UNLEASED
-                )
+                connection.execute(update(table).where(table.c.number == row.number), values | leases.FREE)
                 connection.execute(delete(commitments).where(commitments.c.delivery == row.number))
 
 
-def _changes(delivery: Delivery, report: CommitmentReport, now: float) -> dict[str, object]:
+def _changes(delivery: Delivery, report: CommitmentReport, moment: float) -> dict[str, object]:
     uids = {each.sop_instance_uid for each in delivery.sent}
     reason = next((report.failed[uid] for uid in uids if uid in report.failed), None)
     if reason is not None:
-        return _after_failure(delivery, statuses.hexadecimal(reason), now)
+        return _after_failure(delivery, statuses.hexadecimal(reason), moment)
     if not uids <= report.committed:
         return {}
     detail = None if delivery.confirmed else delivery.detail
-    committed = {"state": DeliveryState.COMMITTED, "committed_at": now, "commitment_due_at": None}
+    committed = {"state": DeliveryState.COMMITTED, "committed_at": moment, "commitment_due_at": None}
     return committed | {"cause": None, "detail": detail}
 
 
-def _after_failure(delivery: Delivery, status: str, now: float) -> dict[str, object]:
+def _after_failure(delivery: Delivery, status: str, moment: float) -> dict[str, object]:
     row, failures = statuses.look_up(statuses.COMMITMENT_FAILURE, status), delivery.commitment_failures
     cause = f"it took the instance, but would not commit to it: {status}, {row.meaning}"
-    logs.warning("commitment failed", job=delivery.job_id, destination=delivery.destination, cause=cause)
+    logs.warning("commitment failed", job=delivery.instance_id, destination=delivery.destination, cause=cause)
     told: dict[str, object] = {"status": status, "cause": cause, "detail": cause}
     not_delivered = told | {"commitment_due_at": None, "confirmed": None, "sent": []}
     if failures >= len(WAITS_SECONDS):
         return not_delivered | {"state": DeliveryState.FAILED}
-    again_at, counted = now + WAITS_SECONDS[failures], {"commitment_failures": failures + 1}
+    again_at, counted = moment + WAITS_SECONDS[failures], {"commitment_failures": failures + 1}
     if row.action is Action.ASK_AGAIN:
         return told | counted | {"commitment_due_at": again_at}
     return (
-        not_delivered | counted | {"state": DeliveryState.PENDING, "due_at": again_at, "pending_since": now}
+        not_delivered
+        | counted
+        | {"state": DeliveryState.PENDING, "due_at": again_at, "pending_since": moment}
     )

@@ -1,7 +1,7 @@
-"""Each job's way to each destination. Retry times live here, not in the broker."""
+"""Each instance's way to each destination. Retry times live here, not in the broker."""
 
-import uuid
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 
 from sqlalchemy import (
     Column,
@@ -11,29 +11,34 @@ from sqlalchemy import (
     func,
     insert,
     literal_column,
-    or_,
     select,
+    union_all,
     update,
 )
 
+from workers.catalog.records import IS_HELD, Channel, Flag, StoredInstance
 from workers.catalog.store import Store
-from workers.database import clock
-from workers.database.tables import deliveries, jobs
+from workers.database import leases
+from workers.database.connection import now
+from workers.database.tables import deliveries, instances, removed_deliveries
 from workers.forwarding import references, traffic
-from workers.forwarding.forms import Sent
-from workers.jobs.records import Channel, Delivery, DeliveryState, Flag, Job
+from workers.forwarding.records import Delivery, DeliveryState, Sent
 from workers.net.statuses import Action, Response
 from workers.settings.remote import Destination
 
 HELD = "held: its UID came before with other content, which it might overwrite; retry to send it"
 NOT_WAITING = {"due_at": None, "pending_since": None}
-UNLEASED = {"lease": None, "lease_until": None}
+DAMAGED = "a stored file is missing, or no longer matches its checksum"
 _MAX_DETAIL_CHARACTERS = 500
-_IS_LIVE = select(jobs.c.door).where(jobs.c.id == deliveries.c.job_id).scalar_subquery() != Channel.PULL
+_IS_LIVE = (
+    select(instances.c.door).where(instances.c.id == deliveries.c.instance_id).scalar_subquery()
+    != Channel.PULL
+)
 _INSERT = insert(deliveries)
 _RELEASE = update(deliveries).where(
-    deliveries.c.job_id == bindparam("job"),
-    deliveries.c.state == DeliveryState.PENDING,
+    deliveries.c.instance_id.in_(bindparam("ids", expanding=True)),
+    deliveries.c.state + ""
+    == DeliveryState.PENDING,  # as an expression, it leaves the planner no other index
     deliveries.c.due_at.is_(None),
 )
 _LEASED = (deliveries.c.number == bindparam("delivery"), deliveries.c.lease == bindparam("held"))
@@ -41,34 +46,80 @@ _IS_LEASED = select(deliveries.c.number).where(*_LEASED)
 _CHANGE_LEASED = update(deliveries).where(*_LEASED)
 
 
-def add(connection: Connection, job_id: str, names: Sequence[str], *, only_missing: bool = False) -> None:
+def add(
+    connection: Connection, instance_id: str, names: Sequence[str], *, only_missing: bool = False
+) -> None:
     if only_missing:
-        there = set(connection.scalars(select(deliveries.c.destination).where(deliveries.c.job_id == job_id)))
+        there = set(
+            connection.scalars(
+                select(deliveries.c.destination).where(deliveries.c.instance_id == instance_id)
+            )
+        )
         names = [name for name in names if name not in there]
     if names:
-        rows = [{"job_id": job_id, "destination": name, "state": DeliveryState.PENDING} for name in names]
+        rows = [
+            {"instance_id": instance_id, "destination": name, "state": DeliveryState.PENDING}
+            for name in names
+        ]
         connection.execute(_INSERT, rows)
 
 
-def release(connection: Connection, job: Job, destinations: Mapping[str, Destination]) -> None:
-    """Make a done job's deliveries due."""
-    if job.flag is Flag.UID_CONFLICT:
+def release(
+    connection: Connection, done: Sequence[StoredInstance], destinations: Mapping[str, Destination]
+) -> None:
+    """Make the deliveries of instances whose jobs are done due."""
+    if conflicts := [each.id for each in done if each.flag is Flag.UID_CONFLICT]:
         safe = [name for name, each in destinations.items() if each.forward_conflicts or each.folder]
         hold = _RELEASE.where(deliveries.c.destination.not_in(safe))
-        connection.execute(hold, {"job": job.id, "state": DeliveryState.FAILED, "detail": HELD})
-    now = clock.now(connection)
-    connection.execute(_RELEASE, {"job": job.id, "due_at": now, "pending_since": now})
+        connection.execute(hold, {"ids": conflicts, "state": DeliveryState.FAILED, "detail": HELD})
+    moment = now(connection)
+    connection.execute(
+        _RELEASE, {"ids": [each.id for each in done], "due_at": moment, "pending_since": moment}
+    )
 
 
-def retry(connection: Connection, job_id: str, destination: str | None = None) -> int:
+def of_instances(store: Store, ids: Sequence[str]) -> dict[str, list[Delivery]]:
+    with store.database.reading() as connection:
+        return read(connection, ids)
+
+
+def read(connection: Connection, ids: Collection[str]) -> dict[str, list[Delivery]]:
+    """Return each instance's deliveries, by its id."""
+    found: dict[str, list[Delivery]] = defaultdict(list)
+    query = select(deliveries).where(deliveries.c.instance_id.in_(ids)).order_by(deliveries.c.number)
+    for row in connection.execute(query):
+        found[row.instance_id].append(Delivery.of(row))
+    return found
+
+
+def counts(connection: Connection) -> Counter[tuple[str, str]]:
+    """Count deliveries by destination and state, with those of removed jobs."""
+    keys, removed = (deliveries.c.state, deliveries.c.destination), removed_deliveries.c
+    both = union_all(
+        select(*keys, func.count()).group_by(*keys),
+        select(removed.state, removed.destination, removed.deliveries),
+    )
+    found: Counter[tuple[str, str]] = Counter()
+    for state, name, count in connection.execute(both):
+        found[name, state] += count
+    return found
+
+
+def retry_damaged(connection: Connection, instance_id: str) -> None:
+    """Send again what had failed because a file of the instance was damaged."""
+    failed = (deliveries.c.state + "" == DeliveryState.FAILED, deliveries.c.cause == DAMAGED)
+    _send_again(connection, deliveries.c.instance_id == instance_id, *failed)
+
+
+def retry(connection: Connection, instance_id: str, destination: str | None = None) -> int:
     open_states = deliveries.c.state.in_([DeliveryState.PENDING, DeliveryState.FAILED])
     which = open_states if destination is None else deliveries.c.destination == destination
-    return _send_again(connection, deliveries.c.job_id == job_id, which)
+    return _send_again(connection, deliveries.c.instance_id == instance_id, which)
 
 
 def unconfirmed(destination: str) -> tuple[ColumnElement[bool], ...]:
     """The deliveries whose files are still here, and which give retention no evidence."""
-    has_files = select(jobs.c.id).where(jobs.c.id == deliveries.c.job_id, jobs.c.result_file.is_not(None))
+    has_files = select(instances.c.id).where(instances.c.id == deliveries.c.instance_id, IS_HELD)
     return deliveries.c.destination == destination, literal_column("NOT confirmed"), has_files.exists()
 
 
@@ -77,9 +128,9 @@ def resend_unconfirmed(store: Store, destination: str) -> int:
         return _send_again(connection, *unconfirmed(destination))
 
 
-def cancel(connection: Connection, job_id: str) -> int:
-    waiting = (deliveries.c.job_id == job_id, deliveries.c.state == DeliveryState.PENDING)
-    values = {"state": DeliveryState.FAILED, "detail": "cancelled"} | NOT_WAITING | UNLEASED
+def cancel(connection: Connection, instance_id: str) -> int:
+    waiting = (deliveries.c.instance_id == instance_id, deliveries.c.state == DeliveryState.PENDING)
+    values = {"state": DeliveryState.FAILED, "detail": "cancelled"} | NOT_WAITING | leases.FREE
     return connection.execute(update(deliveries).where(*waiting).values(values)).rowcount
 
 
@@ -87,11 +138,11 @@ def claim(
     store: Store, destination: str, limit: int, due: Column[float] = deliveries.c.due_at
 ) -> list[Delivery]:
     """Lease the deliveries whose time in the column `due` has come, in that order, but pulled ones last."""
-    now = store.database.now()
-    is_free = or_(deliveries.c.lease.is_(None), deliveries.c.lease_until <= now)
+    moment = store.database.now()
+    is_free = leases.is_free(deliveries, moment)
     wanted = (
         select(deliveries.c.number)
-        .where(deliveries.c.destination == destination, due <= now, is_free)
+        .where(deliveries.c.destination == destination, due <= moment, is_free)
         .order_by(due)
         .limit(limit)
     )
@@ -101,7 +152,7 @@ def claim(
         if store.settings.peers and connection.execute(live := wanted.where(_IS_LIVE).limit(1)).first():
             wanted = live.limit(limit)
     with store.database.writing(synced=False) as connection:
-        values = {"lease": uuid.uuid4().hex, "lease_until": _lease_end(store, connection)}
+        values = leases.new(connection, store.settings.workers.lease_seconds)
         numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()
         change = update(deliveries).where(deliveries.c.number.in_(numbers)).values(values)
         claimed = [Delivery.of(row) for row in connection.execute(change.returning(deliveries))]
@@ -117,33 +168,34 @@ def is_leased(store: Store, delivery: Delivery) -> bool:
 
 def renew(store: Store, batch: Sequence[Delivery]) -> None:
     with store.database.writing(synced=False) as connection:
-        until = _lease_end(store, connection)
-        connection.execute(update(deliveries).where(*_leased(batch)).values(lease_until=until))
+        seconds = store.settings.workers.lease_seconds
+        leases.renew(connection, deliveries, {each.lease for each in batch}, seconds, _among(batch))
 
 
 def put_back(store: Store, batch: Sequence[Delivery], **values: object) -> None:
     """Give up the lease on those of `batch` that have not been settled, and set `values` on them."""
-    _change_all(store, _leased(batch), UNLEASED | values)
+    with store.database.writing() as connection:
+        leases.release(connection, deliveries, {each.lease for each in batch}, _among(batch), **values)
 
 
 def delivered(
     store: Store,
-    job: Job,
+    instance: StoredInstance,
     delivery: Delivery,
     sent: Sequence[Sent],
     response: Response,
     commit_after: float | None = None,
 ) -> None:
     """`commit_after` is the seconds until commitment is to be asked for, if it is."""
-    now, confirmed = store.database.now(), response.action is Action.STORED
+    moment, confirmed = store.database.now(), response.action is Action.STORED
     if delivery.unchanged_due:
         sent, confirmed = [*delivery.sent, *sent], confirmed and bool(delivery.confirmed)
     values = {
         "state": DeliveryState.DELIVERED,
         "sent": [each.model_dump(mode="json") for each in sent],
-        "delivered_at": now,
+        "delivered_at": moment,
         "confirmed": confirmed,
-        "commitment_due_at": None if commit_after is None else now + commit_after,
+        "commitment_due_at": None if commit_after is None else moment + commit_after,
         "aborted": [],
         "unchanged_due": False,
     }
@@ -153,7 +205,7 @@ def delivered(
         if _settle(connection, delivery, told, values | NOT_WAITING):
             traffic.replace(store, connection, delivery, sent)
             references.check(
-                connection, job, delivery.destination, store.settings.destinations[delivery.destination]
+                connection, instance, delivery.destination, store.settings.destinations[delivery.destination]
             )
 
 
@@ -162,7 +214,7 @@ def postpone(
 ) -> None:
     aborted = {"aborted": [*delivery.aborted, aborted_in]} if aborted_in else {}
     with store.database.writing() as connection:
-        _settle(connection, delivery, response, {"due_at": clock.now(connection) + seconds} | aborted)
+        _settle(connection, delivery, response, {"due_at": now(connection) + seconds} | aborted)
 
 
 def fail(store: Store, delivery: Delivery, response: Response) -> None:
@@ -172,39 +224,30 @@ def fail(store: Store, delivery: Delivery, response: Response) -> None:
 
 def hurry(store: Store, destination: str) -> None:
     """The destination is back, so what waits for it need wait no longer."""
-    now = store.database.now()
-    waiting = (deliveries.c.destination == destination, deliveries.c.due_at > now)
-    _change_all(store, (*waiting, deliveries.c.commitment_failures == 0), {"due_at": now})
+    moment = store.database.now()
+    waiting = (deliveries.c.destination == destination, deliveries.c.due_at > moment)
+    with store.database.writing() as connection:
+        connection.execute(
+            update(deliveries).where(*waiting, deliveries.c.commitment_failures == 0).values(due_at=moment)
+        )
 
 
 def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int:
-    now = clock.now(connection)
+    moment = now(connection)
     values: dict[str, object] = {
         "state": DeliveryState.PENDING,
-        "due_at": now,
-        "pending_since": func.coalesce(deliveries.c.pending_since, now),
+        "due_at": moment,
+        "pending_since": func.coalesce(deliveries.c.pending_since, moment),
         "commitment_failures": 0,
         "unchanged_due": False,
         "aborted": [],
         **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed")),
     }
-    return connection.execute(update(deliveries).where(*conditions).values(values | UNLEASED)).rowcount
+    return connection.execute(update(deliveries).where(*conditions).values(values | leases.FREE)).rowcount
 
 
-def _lease_end(store: Store, connection: Connection) -> float:
-    return clock.now(connection) + store.settings.workers.lease_seconds
-
-
-def _leased(batch: Sequence[Delivery]) -> tuple[ColumnElement[bool], ...]:
-    numbers, leases = {each.number for each in batch}, {each.lease for each in batch}
-    return deliveries.c.number.in_(numbers), deliveries.c.lease.in_(leases)
-
-
-def _change_all(
-    store: Store, conditions: Sequence[ColumnElement[bool]], values: Mapping[str, object]
-) -> None:
-    with store.database.writing() as connection:
-        connection.execute(update(deliveries).where(*conditions).values(values))
+def _among(batch: Sequence[Delivery]) -> ColumnElement[bool]:
+    return deliveries.c.number.in_({each.number for each in batch})
 
 
 def _settle(
@@ -216,5 +259,5 @@ def _settle(
     counted = {"status": response.status, "attempts": delivery.attempts + 1}
     leased = {"delivery": delivery.number, "held": delivery.lease}
     return bool(
-        connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **UNLEASED, **values}).rowcount
+        connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **leases.FREE, **values}).rowcount
     )

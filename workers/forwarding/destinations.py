@@ -7,11 +7,11 @@ from pathlib import Path
 from sqlalchemy import Connection, bindparam, func, select
 
 from workers.catalog.store import Store
-from workers.database import clock
+from workers.database.connection import now
 from workers.database.tables import deliveries, destinations
+from workers.forwarding.deliveries import counts as delivery_counts
 from workers.forwarding.deliveries import unconfirmed
-from workers.jobs.records import DeliveryState
-from workers.maintenance import old_jobs
+from workers.forwarding.records import DeliveryState
 from workers.net.dicomweb.stow import StowClient
 from workers.net.dimse.storage import StorageScu
 from workers.net.folder import Folder, Use
@@ -50,7 +50,7 @@ def statuses(store: Store) -> list[DestinationStatus]:
     """The configured destinations, then any that have left the configuration with deliveries still open."""
     with store.database.reading() as connection:
         rows = {row.name: row._asdict() for row in connection.execute(select(destinations))}
-        counts = old_jobs.delivery_counts(connection)
+        counts = delivery_counts(connection)
         removed = sorted(name for name, state in counts if state == DeliveryState.PENDING)
         found = []
         for name in dict.fromkeys([*store.settings.destinations, *removed]):
@@ -68,7 +68,9 @@ def statuses(store: Store) -> list[DestinationStatus]:
 
 def oldest_pending(store: Store, connection: Connection, name: str) -> Wait | None:
     since = deliveries.c.pending_since
-    query = select(deliveries.c.job_id, since, deliveries.c.cause).where(deliveries.c.destination == name)
+    query = select(deliveries.c.instance_id, since, deliveries.c.cause).where(
+        deliveries.c.destination == name
+    )
     oldest = connection.execute(query.where(since.is_not(None)).order_by(since).limit(1)).first()
     if oldest is None:
         return None
@@ -80,19 +82,19 @@ def oldest_pending(store: Store, connection: Connection, name: str) -> Wait | No
         oldest.cause,
     )
     untried = "it has not been tried yet: the backlog is long, or no delivery worker runs"
-    seconds = clock.now(connection) - oldest.pending_since
-    return _wait(store, name, oldest.job_id, seconds, str(next(filter(None, causes), untried)))
+    seconds = now(connection) - oldest.pending_since
+    return _wait(store, name, oldest.instance_id, seconds, str(next(filter(None, causes), untried)))
 
 
 def oldest_uncommitted(store: Store, connection: Connection, name: str) -> Wait | None:
-    query = select(deliveries.c.job_id, deliveries.c.delivered_at, deliveries.c.cause).where(
+    query = select(deliveries.c.instance_id, deliveries.c.delivered_at, deliveries.c.cause).where(
         deliveries.c.destination == name, deliveries.c.commitment_due_at.is_not(None)
     )
     oldest = connection.execute(query.order_by(deliveries.c.delivered_at).limit(1)).first()
     if oldest is None:
         return None
-    seconds = clock.now(connection) - oldest.delivered_at
-    return _wait(store, name, oldest.job_id, seconds, oldest.cause or "it has not been asked yet")
+    seconds = now(connection) - oldest.delivered_at
+    return _wait(store, name, oldest.instance_id, seconds, oldest.cause or "it has not been asked yet")
 
 
 def _wait(store: Store, name: str, job_id: str, seconds: float, cause: str) -> Wait:

@@ -3,11 +3,16 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
+from workers.catalog import reading
+from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
 from workers.forwarding import forms, policy
-from workers.forwarding.forms import Choice, Form, Sent, StoredInstance
-from workers.forwarding.preparation import DamagedFileError, PreparationError, decodes_whole, prepared
+from workers.forwarding.deliveries import DAMAGED
+from workers.forwarding.forms import Choice, Sources
+from workers.forwarding.preparation import PreparationError, decodes_whole, prepared
+from workers.forwarding.records import Form, Sent
 from workers.forwarding.watchdog import Watchdog
 from workers.net.statuses import Action, Response
 from workers.net.transport import OutboundFile, Transport
@@ -35,24 +40,38 @@ class Dispatcher:
     destination: Destination
     transport: Transport
     sandbox: Sandbox
-    scratch: Path
+    store: Store
     watchdog: Watchdog
 
-    def send_unchanged(self, instance: StoredInstance, aborted: Sequence[str] = ()) -> Attempt:
+    def send(
+        self, instance: StoredInstance, aborted: Sequence[str] = (), *, unchanged: bool = False
+    ) -> Attempt:
+        """Send an instance, from its other file if one is damaged. Raises `UnreachableError`.
+
+        `aborted` has the syntax of each earlier try that was cut off. `unchanged` rules out changed pixels.
+        """
+        send = self._send_unchanged if unchanged else self._send_allowed
+        try:
+            return reading.following(
+                self.store, instance, lambda now: send(forms.sources(self.store, now), aborted)
+            )
+        except (DamagedError, GoneError):
+            return Attempt(Response(Action.FAIL, None, DAMAGED), is_unprepared=True)
+
+    def _send_unchanged(self, instance: Sources, aborted: Sequence[str]) -> Attempt:
         return self._send_best(instance.within(Fidelity.LOSSLESS), aborted)
 
-    def send(self, instance: StoredInstance, aborted: Sequence[str] = ()) -> Attempt:
-        """`aborted` has the syntax of each earlier try that was cut off. Raises `UnreachableError`."""
+    def _send_allowed(self, instance: Sources, aborted: Sequence[str]) -> Attempt:
         first = self._send_best(instance.within(self.destination.fidelity), aborted)
         if not (
             first.sent and first.sent[0].fidelity is not Fidelity.LOSSLESS and self.destination.send_original
         ):
             return first
-        second = self.send_unchanged(instance, aborted)
+        second = self._send_unchanged(instance, aborted)
         is_weaker = second.response.action is not Action.STORED
         return replace(second if is_weaker else first, sent=first.sent + second.sent)
 
-    def _send_best(self, instance: StoredInstance, aborted: Sequence[str]) -> Attempt:
+    def _send_best(self, instance: Sources, aborted: Sequence[str]) -> Attempt:
         left = list(policy.allowed_choices(instance, self.destination))
         proposed = list(dict.fromkeys(syntax for choice in left for syntax in choice.syntaxes))
         accepted = self.transport.accepted(instance.sop_class_uid, proposed)
@@ -63,9 +82,7 @@ class Dispatcher:
             try:
                 attempt = self._send(choice)
             except PreparationError as error:
-                if isinstance(error, DamagedFileError) or (
-                    choice.form is Form.UNCOMPRESSED and not order.refused
-                ):
+                if choice.form is Form.UNCOMPRESSED and not order.refused:
                     attempt = Attempt(Response(Action.FAIL, None, str(error)), is_unprepared=True)
                 continue
             action, is_changed = attempt.response.action, choice.source.fidelity is not Fidelity.LOSSLESS
@@ -77,7 +94,7 @@ class Dispatcher:
                 break
         return attempt
 
-    def _preferred(self, instance: StoredInstance, accepted: Sequence[str]) -> list[str]:
+    def _preferred(self, instance: Sources, accepted: Sequence[str]) -> list[str]:
         """Of the accepted syntaxes, those that are no last resort."""
         preferred = [syntax for syntax in accepted if syntax not in self.transport.last_resort]
         original = instance.original
@@ -85,14 +102,14 @@ class Dispatcher:
             return preferred
         if not policy.takes_as_it_came(self.destination, original.transfer_syntax):
             with self.watchdog.paused():
-                if decodes_whole(self.sandbox, original, self.scratch):
+                if decodes_whole(self.sandbox, original, self.store.disk):
                     preferred.remove(original.transfer_syntax)
         return preferred
 
     def _send(self, choice: Choice) -> Attempt:
         with ExitStack() as made:
             with self.watchdog.paused():
-                file = made.enter_context(prepared(choice, self.sandbox, self.scratch))
+                file = made.enter_context(prepared(choice, self.sandbox, self.store.disk))
             response = self.transport.send(file)
             sent = (_sent(choice, file),) if response.action.is_delivered else ()
         return Attempt(response, sent, file.transfer_syntax)

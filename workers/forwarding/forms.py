@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from enum import StrEnum
+from functools import partial
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict, Field
-
+from workers.catalog import reading
+from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
 from workers.codecs import syntaxes
+from workers.forwarding.records import Form
 from workers.pipeline.models.report import Fidelity
 from workers.sandbox.process import Sandbox
 
@@ -22,53 +24,28 @@ RENDITIONS = {
 UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE)
 
 
-class Form(StrEnum):
-    RESULT = "result"
-    RENDITION = "rendition"
-    """The original, coded without loss for this destination."""
-    ORIGINAL = "original"
-    UNCOMPRESSED = "uncompressed"
-
-
-class Sent(BaseModel):
-    """What a destination took."""
-
-    model_config = ConfigDict(frozen=True)
-
-    form: Form
-    fidelity: Fidelity
-    sop_class_uid: str
-    sop_instance_uid: str
-    transfer_syntax: str
-    bytes: int | None = Field(default=None, description="The size of the file that went over the wire.")
-    repairs: tuple[str, ...] = Field(default=(), description="What was repaired in order to send it.")
-    omitted: tuple[str, ...] = Field(default=(), description="What this form lacks, such as a video's sound.")
-
-
 @dataclass(frozen=True)
-class StoredFile:
-    """To read it, use `preparation.prepared`."""
+class Source:
+    """A file that a form can be made from. To read it, use `preparation.prepared`."""
 
-    path: Path | None
-    """None for an original that has been compacted."""
     sha256: str
     transfer_syntax: str
     fidelity: Fidelity
-    fetch: Callable[[Sandbox, Path], Path] | None = field(default=None, compare=False)
-    """Puts the file, checked, into a scratch folder. Without it, the file is read where it is."""
+    fetch: Callable[[Sandbox, Path], Path] = field(compare=False)
+    """Puts the file, checked, into a scratch folder. Raises `DamagedError`."""
     is_archived_jpeg: bool = False
 
 
 @dataclass(frozen=True)
-class StoredInstance:
-    """What the store has of one instance. Retention may have deleted the original."""
+class Sources:
+    """What one instance can be sent from. Retention may have deleted the original."""
 
     sop_class_uid: str
-    result: StoredFile | None
-    original: StoredFile | None
+    result: Source | None
+    original: Source | None
 
     @property
-    def unchanged(self) -> StoredFile | None:
+    def unchanged(self) -> Source | None:
         """A file with the pixels as they came."""
         lossless = self.result is not None and self.result.fidelity is Fidelity.LOSSLESS
         return self.original or (self.result if lossless else None)
@@ -77,15 +54,39 @@ class StoredInstance:
     def received_syntax(self) -> str | None:
         return self.original.transfer_syntax if self.original else None
 
-    def within(self, most_loss: Fidelity) -> "StoredInstance":
+    def within(self, most_loss: Fidelity) -> "Sources":
         allowed = self.result is not None and most_loss.allows(self.result.fidelity)
-        return self if allowed else StoredInstance(self.sop_class_uid, None, self.original)
+        return self if allowed else Sources(self.sop_class_uid, None, self.original)
+
+
+def sources(store: Store, instance: StoredInstance) -> Sources:
+    """Return an instance's files. One that is known to be damaged is left out, unless none is sound."""
+    has_sound_file = any(file.is_sound for file in instance.exact_files)
+    made, original = instance.derived or instance, None
+    holder = instance.result if instance.compacted else instance.original
+    if holder and not (holder.damage and has_sound_file):
+        fetch = partial(reading.original, store, instance)
+        original = Source(
+            instance.original_sha256, instance.original_transfer_syntax, Fidelity.LOSSLESS, fetch
+        )
+    if (file := made.result) is None:  # it was kept, or is yet to be compressed
+        return Sources(instance.sop_class_uid, original, original)
+    if has_sound_file and not file.is_sound:
+        return Sources(instance.sop_class_uid, None, original)
+
+    def fetch_result(_: Sandbox, folder: Path) -> Path:
+        return reading.checked(store, file, folder).path
+
+    result = Source(
+        file.sha256 or "", file.transfer_syntax or "", made.fidelity, fetch_result, file.holds_jpeg
+    )
+    return Sources(instance.sop_class_uid, result, original)
 
 
 @dataclass(frozen=True)
 class Choice:
     form: Form
-    source: StoredFile
+    source: Source
     syntaxes: tuple[str, ...]
     """Those that it may be sent in."""
     forced: bool = False
@@ -98,15 +99,15 @@ class Choice:
         return self.form is Form.RENDITION and self.syntaxes == wanted != (self.source.transfer_syntax,)
 
 
-def _result(instance: StoredInstance) -> StoredFile | None:
+def _result(instance: Sources) -> Source | None:
     return instance.result
 
 
-def _original(instance: StoredInstance) -> StoredFile | None:
+def _original(instance: Sources) -> Source | None:
     return instance.original
 
 
-def _least_changed(instance: StoredInstance) -> StoredFile | None:
+def _least_changed(instance: Sources) -> Source | None:
     return instance.unchanged or instance.result
 
 
@@ -115,10 +116,10 @@ class FormRule:
     form: Form
     description: str
     reference: str
-    source: Callable[[StoredInstance], StoredFile | None]
+    source: Callable[[Sources], Source | None]
     syntaxes: tuple[str, ...] = ()
     """None named: the source's own."""
-    applies_to: Callable[[StoredFile], bool] = lambda _: True
+    applies_to: Callable[[Source], bool] = lambda _: True
     forced: bool = False
 
 
@@ -163,7 +164,7 @@ FORMS = (
 """Best first."""
 
 
-def choices(instance: StoredInstance) -> Iterator[Choice]:
+def choices(instance: Sources) -> Iterator[Choice]:
     """Every form that the instance can be had in, best first."""
     for rule in FORMS:
         source = rule.source(instance)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from workers.codecs import syntaxes
 from workers.forwarding import forms
-from workers.forwarding.forms import Choice, Form, StoredInstance
+from workers.forwarding.forms import Choice, Sources
+from workers.forwarding.records import Form
 from workers.settings.remote import Destination, SyntaxName
 
 
@@ -62,7 +63,7 @@ def passes_through(destination: Destination, received_syntax: str | None) -> boo
     )
 
 
-def allowed_choices(instance: StoredInstance, destination: Destination) -> Iterator[Choice]:
+def allowed_choices(instance: Sources, destination: Destination) -> Iterator[Choice]:
     """Best first. The instance as received is always among them, if only as a last resort."""
     choices = list(forms.choices(instance))
     if passes_through(destination, instance.received_syntax):
@@ -74,7 +75,7 @@ def allowed_choices(instance: StoredInstance, destination: Destination) -> Itera
             yield replace(choice, syntaxes=allowed)
 
 
-def _allows(destination: Destination, instance: StoredInstance, choice: Choice, syntax: str) -> bool:
+def _allows(destination: Destination, instance: Sources, choice: Choice, syntax: str) -> bool:
     family = _FAMILY_OF.get(syntax)
     if choice.form is not Form.RENDITION:
         is_recoded = choice.form is Form.RESULT and choice.source != instance.original

@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from workers import durable
 from workers.dicom.instance import Instance
 from workers.dicom.output import writing
-from workers.forwarding.forms import RENDITIONS, Choice, Form, StoredFile
+from workers.forwarding.forms import RENDITIONS, Choice, Source
+from workers.forwarding.records import Form
 from workers.net.transport import OutboundFile
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Outcome
 from workers.sandbox import isolated
 from workers.sandbox.isolated import Restored, RestoreError
 from workers.sandbox.process import Sandbox, SandboxError
+from workers.storage.disk import Disk
 
-DAMAGED = "a stored file is missing, or no longer matches its checksum"
 _REWRITE_TRIES = 2
 """The first may have failed only because its process was killed."""
 
@@ -27,15 +26,14 @@ class PreparationError(Exception):
     """The instance cannot be had in this form."""
 
 
-class DamagedFileError(PreparationError):
-    """A stored file is not what was stored."""
-
-
 @contextmanager
-def prepared(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[OutboundFile]:
-    """Whatever has to be made for it is proved as any result is, and deleted afterwards."""
-    with TemporaryDirectory(dir=scratch) as folder:
-        source, made = _fetched(choice.source, sandbox, Path(folder)), Path(folder) / "made.dcm"
+def prepared(choice: Choice, sandbox: Sandbox, disk: Disk) -> Iterator[OutboundFile]:
+    """Whatever has to be made for it is proved as any result is, and deleted afterwards.
+
+    Raises `PreparationError` or `DamagedError`.
+    """
+    with disk.temporary_folder() as folder:
+        source, made = choice.source.fetch(sandbox, folder), folder / "made.dcm"
         if choice.form is Form.RENDITION and not choice.is_unpacking:
             yield _described(made, _recode(sandbox, choice, source, made))
         elif choice.form in (Form.RENDITION, Form.UNCOMPRESSED):
@@ -44,12 +42,12 @@ def prepared(choice: Choice, sandbox: Sandbox, scratch: Path) -> Iterator[Outbou
             yield _as_stored(sandbox, source, made)
 
 
-def decodes_whole(sandbox: Sandbox, file: StoredFile, scratch: Path) -> bool:
+def decodes_whole(sandbox: Sandbox, file: Source, disk: Disk) -> bool:
     try:
-        with TemporaryDirectory(dir=scratch) as folder:
-            path = _fetched(file, sandbox, Path(folder))
+        with disk.temporary_folder() as folder:
+            path = file.fetch(sandbox, folder)
             return bool(sandbox.call("workers.pipeline.probe:decodes_whole", path))
-    except (SandboxError, PreparationError):
+    except SandboxError:
         return False
 
 
@@ -57,14 +55,6 @@ def outbound_file(instance: Instance) -> OutboundFile:
     identity = (instance.sop_class_uid, instance.sop_instance_uid, instance.syntax)
     study, series = instance.text("StudyInstanceUID"), instance.text("SeriesInstanceUID")
     return OutboundFile(instance.path, *identity, instance.dataset_offset, study, series)
-
-
-def _fetched(file: StoredFile, sandbox: Sandbox, folder: Path) -> Path:
-    if file.fetch:
-        return file.fetch(sandbox, folder)
-    if file.path is None or not file.path.exists() or durable.sha256_of(file.path) != file.sha256:
-        raise DamagedFileError(DAMAGED)
-    return file.path
 
 
 def _recode(sandbox: Sandbox, choice: Choice, source: Path, made: Path) -> Restored:

@@ -7,9 +7,8 @@ from sqlalchemy import Connection, Insert, select
 
 from workers.catalog.store import Store
 from workers.database.connection import Database
-from workers.database.tables import destinations, jobs
-from workers.forwarding.forms import Sent
-from workers.jobs.records import Delivery
+from workers.database.tables import destinations, instances
+from workers.forwarding.records import Delivery, Sent
 
 
 def total_bytes(sent: Sequence[Sent]) -> int:
@@ -20,7 +19,10 @@ def replace(store: Store, connection: Connection, delivery: Delivery, sent: Sequ
     """Count `sent` in place of what the delivery had sent before, so that an instance counts once."""
     before, after = total_bytes(delivery.sent), total_bytes(sent)
     if before != after:
-        size = connection.scalar(select(jobs.c.input_bytes).where(jobs.c.id == delivery.job_id)) or 0
+        size = (
+            connection.scalar(select(instances.c.input_bytes).where(instances.c.id == delivery.instance_id))
+            or 0
+        )
         change = {"received_bytes": size * (bool(after) - bool(before)), "sent_bytes": after - before}
         connection.execute(_add(store.database), {"name": delivery.destination} | change)
 

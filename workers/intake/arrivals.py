@@ -1,26 +1,29 @@
-"""Taking an instance in. When `record` returns, the file and its job are on the disk."""
+"""Taking an instance in. When `record` returns, its file, its record and its job are on the disk."""
 
-import hashlib
 import time
 import uuid
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, insert, select, text, update
+from sqlalchemy import Connection, insert
 
-from workers.catalog import damage, originals
+from workers.catalog import changes, deletions, reading, resolver
 from workers.catalog.index import entries
-from workers.catalog.integrity import Condition
+from workers.catalog.records import Channel, Condition, FileRole, Flag, State, StoredInstance
 from workers.catalog.store import Store
-from workers.database import clock
+from workers.database import audit_log
+from workers.database.connection import now, storable
 from workers.database.tables import jobs
 from workers.dicom.instance import Instance
 from workers.forwarding import deliveries
-from workers.intake.resends import Resend
-from workers.intake.route import Route
-from workers.jobs import actions
-from workers.jobs.records import Channel, Flag, Job, JobState, Queue
+from workers.intake.resends import Comparison, Resend
+from workers.jobs import actions, queries, replacements
+from workers.jobs.records import Job, JobState, Queue
+from workers.jobs.replacements import OvertakenError
+from workers.pipeline.models.report import Fidelity
+from workers.storage.base import key_for
 
 _TEXT_COLUMNS = {
     "series_instance_uid": "SeriesInstanceUID",
@@ -29,12 +32,19 @@ _TEXT_COLUMNS = {
     "study_description": "StudyDescription",
     "modality": "Modality",
 }
-_WITH_UID = (
-    select(jobs)
-    .where(jobs.c.sop_instance_uid == bindparam("uid"), jobs.c.door != Channel.TRIAL)
-    .order_by(jobs.c.number)
-)
-_INSERT = insert(jobs).returning(jobs)
+_ADD_JOB = insert(jobs)
+
+
+@dataclass(frozen=True)
+class Route:
+    """What is to be done with an instance."""
+
+    profile: str
+    base_profile: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    destinations: tuple[str, ...] = ()
+    rule: str | None = None
+    request: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,106 +59,161 @@ class Origin:
 def record(store: Store, instance: Instance, sha256: str, origin: Origin, route: Route) -> Job:
     """Move the instance's file from scratch into the store, and queue it.
 
-    The same content with the same request again is the job that it was before.
+    The same content with the same request again is the job that it was before. Such a copy is discarded only
+    after the stored files have been checked, and repairs them if they fail.
     """
-    values = _describe(instance) | {"original_sha256": sha256} | _routing_columns(origin, route)
-    attributes = entries.Attributes(instance, with_patient=store.settings.store.index_patients)
-    trial = origin.channel is Channel.TRIAL
-    name = store.files.keep(instance.path, "originals", f"{values['id']}.dcm")
-    resend = Resend(store, instance, store.files.path(name), sha256, strict=_forwards_conflicts(store, route))
-    compared: dict[str, list[str]] = {}
+    arrival = _Arrival(store, instance, sha256, origin, route)
     # If the commit's outcome is ever in doubt the file stays: a stray is harmless, and `audit` lists it.
-    while True:
-        with store.database.writing() as connection:
-            earlier = [] if trial else _earlier(store, connection, values["sop_instance_uid"])
-            if all(job.id in compared for job in earlier):
-                same = [job for job in earlier if not compared[job.id]]
-                duplicate = next(
-                    (job for job in same if job.request == route.request and job.has_original), None
-                )
-                if duplicate is not None:
-                    break
-                differing = compared[earlier[0].id] if earlier else []
-                values |= {
-                    "flag": Flag.UID_CONFLICT if differing else None,
-                    "differing_attributes": differing,
-                    "due_at": clock.now(connection),
-                }
-                row = connection.execute(_INSERT, values | {"original_file": name}).one()
-                deliveries.add(connection, row.id, route.destinations)
-                entries.add(store, connection, job := Job.of(row), attributes)
-                return job
-        # Comparing reads whole files, so it is done outside the transaction.
-        for job in (job for job in earlier if job.id not in compared):
-            compared[job.id] = resend.differences(job, explain=job is earlier[0])
-    return _resent(store, duplicate, name, sha256, route)
-
-
-def _forwards_conflicts(store: Store, route: Route) -> bool:
-    destinations = store.settings.destinations
-    return any(destinations[name].forward_conflicts for name in route.destinations if name in destinations)
-
-
-def _earlier(store: Store, connection: Connection, uid: str) -> list[Job]:
-    if not store.database.is_sqlite:  # where writers do not take turns, those of one UID must
-        key = int.from_bytes(hashlib.sha256(uid.encode()).digest()[:7], "big")
-        connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": key})
-    return [Job.of(row) for row in connection.execute(_WITH_UID, {"uid": uid})]
-
-
-def _resent(store: Store, duplicate: Job, name: str, sha256: str, route: Route) -> Job:
-    """A resend replaces a damaged original, and retries whatever had failed."""
-    if duplicate.original_sha256 == sha256 and not _is_sound(store, duplicate):
-        _replace_original(store, duplicate, store.files.path(name))
-    store.files.delete(name)
-    return actions.resume(store, duplicate.id, route.destinations)
-
-
-def _is_sound(store: Store, job: Job) -> bool:
-    is_listed = job.is_compacted and damage.is_recorded(store, job.result_file or "")
-    return not is_listed and originals.exact_condition(store, job) is Condition.INTACT
-
-
-def _replace_original(store: Store, job: Job, arrived: Path) -> None:
-    """Under the job's lock. One that was compacted gets its original back, under a new name."""
+    store.storage.put(instance.path, arrival.key)
     with store.database.writing() as connection:
-        name = connection.scalar(select(jobs.c.original_file).where(jobs.c.id == job.id).with_for_update())
-        name = name or store.files.name_for("originals", f"{job.id}-{uuid.uuid4().hex[:8]}.dcm")
-        store.files.keep_as(arrived, name)
-        values = {"original_file": name, "compaction": None, "compaction_reason": None}
-        connection.execute(update(jobs).where(jobs.c.id == job.id).values(values))
+        if origin.channel is Channel.TRIAL:
+            return arrival.add(connection, State.TRIAL)
+        if not arrival.versions(connection):
+            return arrival.add(connection, State.CURRENT)
+        deletions.note_staged(connection, arrival.key)
+    return arrival.record_as_resend()
 
 
-def _describe(instance: Instance) -> dict[str, Any]:
+def record_found(
+    router: Callable[[Instance], Route],
+    store: Store,
+    instance: Instance,
+    sha256: str,
+    job_id: str,
+    is_original: bool,
+) -> Sequence[str] | None:
+    """Take in a file that a backup holds and its database does not know, under the id that it had.
+
+    Return its destinations, or None if it is a resend. A result whose original is gone may have lost detail,
+    and so goes nowhere.
+    """
+    route = router(instance) if is_original else Route("lossless", "lossless")
+    job = record(store, instance, sha256, Origin(Channel.REST, "backup restore", job_id=job_id), route)
+    return route.destinations if job.id == job_id else None
+
+
+class _Arrival:
+    def __init__(self, store: Store, instance: Instance, sha256: str, origin: Origin, route: Route) -> None:
+        self._store, self._instance, self._origin, self._route = store, instance, origin, route
+        self._values = _describe(instance, origin) | {"original_sha256": sha256}
+        self._attributes = entries.Attributes(instance, with_patient=store.settings.store.index_patients)
+        self.key = key_for(FileRole.ORIGINAL.kind, self._values["id"])
+
+    def versions(self, connection: Connection) -> list[StoredInstance]:
+        changes.lock_uids(connection, [uid := self._values["sop_instance_uid"]])
+        return resolver.versions(connection, uid)
+
+    def add(self, connection: Connection, state: State, differences: list[str] | None = None) -> Job:
+        route, marks = self._route, {"flag": Flag.UID_CONFLICT if differences else None}
+        values = self._values | marks | {"state": state, "differing_attributes": differences or []}
+        instance = changes.add_received(connection, values, self.key)
+        if state is State.CURRENT:
+            entries.add(self._store, connection, instance, self._attributes)
+        work: dict[str, Any] = {
+            "number": instance.number,
+            "id": instance.id,
+            "state": JobState.QUEUED,
+            "queue": Queue.VIDEO
+            if route.base_profile.startswith(("ultrasound", "archive"))
+            else Queue.STILLS,
+            "created_at": instance.received_at,
+            "due_at": now(connection),
+            "parent_id": self._origin.parent_id,
+            "options": dict(route.options),
+            **{name: getattr(route, name) for name in ("request", "rule", "profile", "base_profile")},
+        }
+        connection.execute(_ADD_JOB, work)
+        deliveries.add(connection, instance.id, route.destinations)
+        return Job(instance, **work)
+
+    def record_as_resend(self) -> Job:
+        """Comparing and checking read whole files, so they are done between transactions."""
+        store, compared = self._store, dict[int, Comparison]()
+        settings = store.settings.destinations
+        strict = any(
+            settings[name].forward_conflicts for name in self._route.destinations if name in settings
+        )
+        path = store.storage.read(self.key).path
+        resend = Resend(store, self._instance, path, self._values["original_sha256"], strict)
+        while True:
+            with store.database.writing() as connection:
+                versions = self.versions(connection)
+                if not (new := [each for each in versions if each.number not in compared]):
+                    same = [each for each in versions if compared[each.number].is_same]
+                    if job := self._earlier_job(connection, same):
+                        break
+                    return self._add_version(connection, versions[0], compared[versions[0].number])
+            for version in new:
+                compared[version.number] = resend.compare(version)
+                if compared[version.number].is_same:
+                    self._repair(version)
+        deletions.discard(store, self.key)
+        return actions.resume(store, job.id, self._route.destinations)
+
+    def _earlier_job(self, connection: Connection, same: list[StoredInstance]) -> Job | None:
+        usable = [each for each in same if each.has_original and each.state is not State.SUPERSEDED]
+        found = (queries.read(connection, each.id) for each in usable)
+        return next((job for job in found if job and self._may_share(connection, job)), None)
+
+    def _may_share(self, connection: Connection, job: Job) -> bool:
+        """A destination that the earlier job lacks must not get what another rule made of the pixels."""
+        route = self._route
+        has_all = {each.destination for each in deliveries.read(connection, [job.id])[job.id]} >= {
+            *route.destinations
+        }
+        is_alike = (job.base_profile, job.options) == (route.base_profile, dict(route.options))
+        return job.request == route.request and (has_all or is_alike or job.fidelity == Fidelity.LOSSLESS)
+
+    def _add_version(self, connection: Connection, current: StoredInstance, found: Comparison) -> Job:
+        """The arrival is served if the current version cannot be, unless that has other pixels."""
+        if not deletions.withdraw(connection, self.key):
+            raise TimeoutError("comparing it with the stored instance took too long")
+        if current.state is State.CURRENT and current.is_held and not found.may_replace:
+            return self.add(
+                connection, State.DUPLICATE if found.is_same else State.CONFLICT, found.differences
+            )
+        if current.state is State.CURRENT:
+            changes.supersede(connection, current)
+            if current.is_held:
+                audit_log.add(connection, self._values["sender"], "supersede", current.id)
+        return self.add(connection, State.CURRENT, found.differences)
+
+    def _repair(self, version: StoredInstance) -> None:
+        """Check the files of a version with the arrival's content, and give it this copy if they fail."""
+        while job := queries.job(self._store, version.id):
+            with suppress(OvertakenError):
+                return self._repair_job(job, job.instance.derived if version.derived_from else job.instance)
+        return None
+
+    def _repair_job(self, job: Job, stored: StoredInstance | None) -> None:
+        store, sha256, actor = self._store, self._values["original_sha256"], self._values["sender"]
+        files = stored.exact_files if stored else []
+        damaged = [
+            file
+            for file in files
+            if reading.condition(store, file) is not Condition.INTACT or file.damage is Condition.UNRESTORABLE
+        ]
+        if not damaged:
+            return
+        with store.disk.temporary_folder() as folder:
+            copy = store.storage.read(self.key, folder).path
+            if twin := next((file for file in damaged if file.sha256 == sha256), None):
+                replacements.replace_with_copy(store, job, twin, copy, actor)
+            elif len(damaged) == len(files) and stored is job.instance:
+                replacements.replace_original(store, job, copy, actor)
+
+
+def _describe(instance: Instance, origin: Origin) -> dict[str, Any]:
     texts = {column: instance.text(keyword) for column, keyword in _TEXT_COLUMNS.items()} | {
         "sop_class_uid": instance.sop_class_uid,
         "sop_instance_uid": instance.sop_instance_uid,
         "original_transfer_syntax": instance.syntax,
+        "sender": origin.sender,
     }
-    frames = min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0
     return {column: storable(value) for column, value in texts.items()} | {
-        "frames": frames,
-        "input_bytes": instance.size,
-    }
-
-
-def storable(value: str) -> str:
-    """Text that any database will take and index."""
-    return value[:256].replace("\0", "").encode(errors="replace").decode()
-
-
-def _routing_columns(origin: Origin, route: Route) -> dict[str, Any]:
-    return {
         "id": origin.job_id or uuid.uuid4().hex,
-        "state": JobState.QUEUED,
-        "queue": Queue.VIDEO if route.base_profile.startswith(("ultrasound", "archive")) else Queue.STILLS,
-        "created_at": time.time(),
         "door": origin.channel,
-        "sender": storable(origin.sender),
-        "parent_id": origin.parent_id,
-        "request": route.request,
-        "rule": route.rule,
-        "profile": route.profile,
-        "base_profile": route.base_profile,
-        "options": dict(route.options),
+        "received_at": time.time(),
+        "frames": min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0,
+        "input_bytes": instance.size,
     }

@@ -1,14 +1,17 @@
 """What a person may do to a job."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import Connection
 
+from workers.catalog.records import Flag
 from workers.catalog.store import Store
-from workers.database import clock
-from workers.database.tables import jobs
+from workers.database.connection import now
+from workers.database.leases import FREE
 from workers.forwarding import deliveries
-from workers.jobs.records import Compaction, Flag, Job, JobState
+from workers.jobs import leases, queries
+from workers.jobs.records import Compaction, Job, JobState
 
 _STOPPED = (JobState.FAILED, JobState.CANCELLED)
 
@@ -28,59 +31,59 @@ def retry(store: Store, job_id: str, destination: str | None = None) -> Job:
     A failed compaction is tried again too.
     Naming a destination sends to it again even if it has taken the instance.
     """
-    with store.database.writing() as connection:
-        job = _locked(connection, job_id)
-        if not (job.original_file or job.result_file):
+    with _locked(store, job_id) as (connection, job):
+        if not job.instance.is_held:
             raise WrongStateError("the job's files have been deleted")
         if job.state in _STOPPED:
-            return _requeue(connection, job)
+            return requeue(connection, job)
         if job.state is not JobState.DONE:
             raise WrongStateError(f"the job is still {job.state}")
         is_retried = bool(deliveries.retry(connection, job_id, destination))
         if job.compaction is Compaction.FAILED and destination is None:
-            return _set(connection, job, compaction=None, compaction_reason=None)
+            to_compact = job.instance.original is not None
+            return queries.change(
+                connection, job, compaction=None, compaction_reason=None, to_compact=to_compact
+            )
         if not is_retried:
             raise WrongStateError("the job is done, and has no such delivery left to retry")
         return job
 
 
 def resume(store: Store, job_id: str, destinations: Sequence[str]) -> Job:
-    """For an instance that was sent again: as `retry`, except that it never fails or releases a hold."""
-    with store.database.writing() as connection:
-        job = _locked(connection, job_id)
+    """As `retry`, for an instance that was sent again. It never fails, and never releases a held conflict."""
+    with _locked(store, job_id) as (connection, job):
         deliveries.add(connection, job_id, destinations, only_missing=True)
         if job.state is JobState.DONE:
-            deliveries.release(connection, job, store.settings.destinations)
-            if job.flag is not Flag.UID_CONFLICT:
+            deliveries.release(connection, [job.instance], store.settings.destinations)
+            if job.instance.flag is not Flag.UID_CONFLICT:
                 deliveries.retry(connection, job_id)
-        return _requeue(connection, job) if job.state in _STOPPED else job
+        return requeue(connection, job) if job.state in _STOPPED else job
 
 
 def cancel(store: Store, job_id: str) -> Job:
     """Stop a job that is not finished, or the deliveries that a done one still waits for. Files stay."""
-    with store.database.writing() as connection:
-        job = _locked(connection, job_id)
+    with _locked(store, job_id) as (connection, job):
+        if job.state is JobState.RUNNING:
+            leases.drop_unrecorded(store, connection, job)
         if job.state in (JobState.QUEUED, JobState.RUNNING):
-            return _set(
-                connection, job, state=JobState.CANCELLED, lease=None, finished_at=clock.now(connection)
+            return queries.change(
+                connection, job, state=JobState.CANCELLED, finished_at=now(connection), **FREE
             )
         if job.state is not JobState.DONE or not deliveries.cancel(connection, job_id):
             raise WrongStateError(f"the job is already {job.state}")
         return job
 
 
-def _locked(connection: Connection, job_id: str) -> Job:
-    row = connection.execute(select(jobs).where(jobs.c.id == job_id).with_for_update()).first()
-    if row is None:
-        raise NoSuchJobError
-    return Job.of(row)
+def requeue(connection: Connection, job: Job) -> Job:
+    cleared = dict.fromkeys(("started_at", "finished_at", "outcome", "reason"))
+    return queries.change(
+        connection, job, state=JobState.QUEUED, attempts=0, due_at=now(connection), **cleared
+    )
 
 
-def _requeue(connection: Connection, job: Job) -> Job:
-    cleared = dict.fromkeys(("started_at", "finished_at", "outcome", "reason", "worker"))
-    return _set(connection, job, state=JobState.QUEUED, attempts=0, due_at=clock.now(connection), **cleared)
-
-
-def _set(connection: Connection, job: Job, **values: object) -> Job:
-    change = update(jobs).where(jobs.c.id == job.id).values(values).returning(jobs)
-    return Job.of(connection.execute(change).one())
+@contextmanager
+def _locked(store: Store, job_id: str) -> Iterator[tuple[Connection, Job]]:
+    with store.database.writing() as connection:
+        if (job := queries.locked(connection, job_id)) is None:
+            raise NoSuchJobError
+        yield connection, job

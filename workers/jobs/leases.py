@@ -1,52 +1,77 @@
-"""A job's way from queued to done. Only the holder of its current lease can move it on."""
+"""A job's way from queued to done. Only the holder of its lease can move it on.
 
-import uuid
-from dataclasses import asdict, dataclass
-from functools import cache
+Jobs are claimed and finished in batches, so that one statement and one commit can serve many.
+"""
 
-from sqlalchemy import Connection, Insert, bindparam, or_, select, update
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
+from sqlalchemy import Connection, bindparam, select, update
+
+from workers.catalog import changes, deletions, resolver
+from workers.catalog.records import Channel, FileRole, Flag, StoredFile
 from workers.catalog.store import Store
-from workers.database import clock
-from workers.database.connection import Database
-from workers.database.tables import jobs, totals
+from workers.database import leases
+from workers.database.connection import now
+from workers.database.tables import instances, jobs
 from workers.forwarding import deliveries, references
-from workers.jobs.records import Channel, Flag, Job, JobState, Queue
-from workers.pipeline.models.report import Outcome, Report
+from workers.jobs import totals
+from workers.jobs.records import SELECTED, WITH_INSTANCES, Job, JobState, Queue
+from workers.pipeline.models.report import Fidelity, Outcome, Report
+from workers.storage.base import key_for
 
+_NAMED = jobs.c.id.in_(bindparam("jobs", expanding=True))
+# As an expression, the state cannot tempt the planner away from the index of ids.
 _CLAIM = (
     update(jobs)
-    .where(jobs.c.id == bindparam("job"), jobs.c.state == JobState.QUEUED, jobs.c.due_at <= bindparam("now"))
+    .where(_NAMED, jobs.c.state + "" == JobState.QUEUED, jobs.c.due_at <= bindparam("now"))
     .values(state=JobState.RUNNING, attempts=jobs.c.attempts + 1)
-    .returning(jobs)
 )
-_CHANGE_HELD = (
-    update(jobs).where(jobs.c.id == bindparam("job"), jobs.c.lease == bindparam("held")).returning(jobs)
-)
+_CLAIMED = SELECTED.where(_NAMED, jobs.c.lease == bindparam("held")).order_by(jobs.c.number)
+_CHANGE_HELD = update(jobs).where(jobs.c.number == bindparam("job"), jobs.c.lease == bindparam("held"))
+_IS_RUNNING = jobs.c.state == JobState.RUNNING
 
 
 @dataclass(frozen=True)
-class ResultFiles:
-    result_file: str | None = None
-    result_sha256: str | None = None
-    mask_file: str | None = None
+class Finished:
+    """What came of a job. Its files are in the storage, under the keys that `key_of` gives."""
+
+    job: Job
+    report: Report
+    result: StoredFile | None = None
+    mask: StoredFile | None = None
 
 
-def claim(store: Store, job_id: str, worker: str) -> Job | None:
-    """None if the job is not waiting: a message may come twice, or late."""
+def claim(store: Store, job_ids: Collection[str], worker: str) -> list[Job]:
+    """Lease those of the jobs that are waiting. A message may come twice, or late."""
     with store.database.writing(synced=False) as connection:
-        now = clock.now(connection)
-        lease = {"lease": uuid.uuid4().hex, "due_at": now + store.settings.workers.lease_seconds}
-        values = {"job": job_id, "now": now, "worker": worker, "started_at": now} | lease
-        row = connection.execute(_CLAIM, values).first()
-    return Job.of(row) if row else None
+        lease, moment = leases.new(connection, store.settings.workers.lease_seconds, worker), now(connection)
+        connection.execute(_CLAIM, {"jobs": list(job_ids), "now": moment, "started_at": moment} | lease)
+        return list(
+            map(Job.of, connection.execute(_CLAIMED, {"jobs": list(job_ids), "held": lease["lease"]}))
+        )
 
 
-def renew(store: Store, job: Job) -> bool:
-    """False if the job has been cancelled or given to another worker."""
+def renew(store: Store, batch: Collection[Job]) -> set[int]:
+    """Return the numbers of the jobs that have been neither cancelled nor given to another worker."""
+    seconds, among = store.settings.workers.lease_seconds, jobs.c.number.in_([job.number for job in batch])
     with store.database.writing(synced=False) as connection:
-        until = clock.now(connection) + store.settings.workers.lease_seconds
-        return _change(connection, job, due_at=until) is not None
+        return {
+            row.number for row in leases.renew(connection, jobs, {job.lease for job in batch}, seconds, among)
+        }
+
+
+def key_of(job: Job, role: FileRole) -> str:
+    """Return the key for a file of this attempt. If its worker dies, the job's row tells what to delete."""
+    return key_for(role.kind, job.id, job.lease or "", job.started_at)
+
+
+def drop_unrecorded(store: Store, connection: Connection, job: Job) -> None:
+    """Have whatever an attempt may have stored deleted, now that it can no longer be recorded."""
+    recorded = {
+        file.key for each in resolver.where(connection, instances.c.id == job.id) for file in each.files
+    }
+    deletions.drop(store, connection, {key_of(job, FileRole.RESULT), key_of(job, FileRole.MASK)} - recorded)
 
 
 def put_back(
@@ -55,71 +80,75 @@ def put_back(
     """Queue the job again. This attempt is held against it only if it `counts`."""
     values = {"state": JobState.QUEUED, "attempts": job.attempts if counts else job.attempts - 1}
     with store.database.writing() as connection:
-        _change(
-            connection, job, lease=None, reason=reason, due_at=clock.now(connection) + wait_seconds, **values
-        )
+        _release(connection, job, reason=reason, due_at=now(connection) + wait_seconds, **values)
+        drop_unrecorded(store, connection, job)
 
 
-def finish(store: Store, job: Job, report: Report, files: ResultFiles) -> bool:
-    """Record the result and release the deliveries, together. False if the lease was lost."""
-    values = report.model_dump(mode="json", exclude={"input_bytes", "ratio"}) | asdict(files)
-    failed = report.outcome is Outcome.FAILED
-    values["state"] = JobState.FAILED if failed else JobState.DONE
-    values["flag"] = job.flag or (Flag.CRASHED if report.crashed else None)
+def finish(store: Store, batch: Sequence[Finished]) -> list[Finished]:
+    """Record results and release their deliveries, in one commit. Return those whose lease still held."""
     with store.database.writing() as connection:
-        finished = _change(connection, job, lease=None, finished_at=clock.now(connection), **values)
-        if finished and not failed:
-            deliveries.release(connection, finished, store.settings.destinations)
-            if job.door is not Channel.TRIAL:
-                references.record(connection, job.id, report.references)
-                _count(store, connection, finished, report)
-    return finished is not None
+        recorded = [each for each in batch if _finish(store, connection, each)]
+        done = [each for each in recorded if each.report.outcome is not Outcome.FAILED]
+        deliveries.release(connection, [each.job.instance for each in done], store.settings.destinations)
+        totals.add_jobs(store, connection, [(each.job, each.report) for each in done])
+    return recorded
 
 
 def expire(store: Store, worker: str | None = None) -> list[Job]:
     """Queue again the jobs whose lease has run out, and those of `worker`, which is known to have died."""
     with store.database.reading() as connection:
-        now = clock.now(connection)
-        lost = (jobs.c.state == JobState.RUNNING, or_(jobs.c.due_at < now, jobs.c.worker == (worker or "")))
-        if connection.execute(select(jobs.c.id).where(*lost).limit(1)).first() is None:
+        if not leases.lost(connection, jobs, worker, _IS_RUNNING):
             return []
-    change = update(jobs).where(*lost).values(state=JobState.QUEUED, lease=None, due_at=now)
     with store.database.writing() as connection:
-        return [Job.of(row) for row in connection.execute(change.returning(jobs))]
+        numbers = [row.number for row in leases.lost(connection, jobs, worker, _IS_RUNNING)]
+        lost = list(map(Job.of, connection.execute(SELECTED.where(jobs.c.number.in_(numbers), _IS_RUNNING))))
+        lost = [
+            job for job in lost if _release(connection, job, state=JobState.QUEUED, due_at=now(connection))
+        ]
+        for job in lost:
+            drop_unrecorded(store, connection, job)
+    return lost
 
 
 def waiting(
     store: Store, queue: Queue, overdue_seconds: float, limit: int, *, only_live: bool = False
 ) -> dict[str, Channel]:
-    """The oldest jobs that could have started that long ago, each with how it came."""
+    """Return the oldest jobs that could have started that long ago, each with how its instance came."""
     with store.database.reading() as connection:
-        since = clock.now(connection) - overdue_seconds
+        since = now(connection) - overdue_seconds
         wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
-        oldest = select(jobs.c.id, jobs.c.door).where(*wanted).order_by(jobs.c.number).limit(limit)
-        oldest = oldest.where(jobs.c.door != Channel.PULL) if only_live else oldest
-        return {job_id: Channel(channel) for job_id, channel in connection.execute(oldest)}
+        oldest = select(jobs.c.id, instances.c.door).select_from(WITH_INSTANCES).where(*wanted)
+        oldest = oldest.where(instances.c.door != Channel.PULL) if only_live else oldest
+        rows = connection.execute(oldest.order_by(jobs.c.number).limit(limit))
+        return {job_id: Channel(channel) for job_id, channel in rows}
 
 
-def _change(connection: Connection, job: Job, **values: object) -> Job | None:
-    row = connection.execute(_CHANGE_HELD, {"job": job.id, "held": job.lease} | values).first()
-    return Job.of(row) if row else None
+def _release(connection: Connection, job: Job, **values: object) -> bool:
+    held = {"job": job.number, "held": job.lease}
+    return bool(connection.execute(_CHANGE_HELD, held | leases.FREE | values).rowcount)
 
 
-def _count(store: Store, connection: Connection, job: Job, report: Report) -> None:
-    hour = int(clock.now(connection)) // 3600 * 3600
-    key = {"hour": hour, "modality": job.modality, "profile": job.profile, "outcome": report.outcome.value}
-    amounts = {
-        "jobs": 1,
-        "fallbacks": int(report.fell_back),
-        "input_bytes": job.input_bytes,
-        "output_bytes": job.output_bytes,
-        "seconds": report.seconds,
+def _finish(store: Store, connection: Connection, finished: Finished) -> bool:
+    job, report, result, instance = finished.job, finished.report, finished.result, finished.job.instance
+    values = report.model_dump(mode="json", exclude={"input_bytes", "ratio"}) | {
+        "state": JobState.FAILED if report.outcome is Outcome.FAILED else JobState.DONE,
+        "finished_at": now(connection),
+        "to_compact": report.fidelity is Fidelity.LOSSLESS,
+        "result_sha256": result.sha256 if result else report.fidelity and instance.original_sha256,
     }
-    connection.execute(_add_to_totals(store.database), key | amounts)
-
-
-@cache
-def _add_to_totals(database: Database) -> Insert:
-    add = database.upsert(totals)
-    sums = {c.name: c + add.excluded[c.name] for c in totals.columns if not c.primary_key}
-    return add.on_conflict_do_update(index_elements=list(totals.primary_key), set_=sums)
+    if not _release(connection, job, **values):
+        drop_unrecorded(store, connection, job)
+        return False
+    if result and report.fidelity and report.fidelity is not Fidelity.LOSSLESS:
+        uid = report.result_sop_instance_uid or ""
+        result = replace(
+            result, instance=changes.add_derived(connection, instance, uid, report.fidelity, result)
+        )
+    changes.add_files(connection, list(filter(None, (result, finished.mask))))
+    if report.fingerprint:
+        changes.note_fingerprint(connection, instance, report.fingerprint)
+    if report.crashed and not instance.flag:
+        changes.change(connection, instance, flag=Flag.CRASHED)
+    if instance.door is not Channel.TRIAL:
+        references.record(connection, instance.id, report.references)
+    return True

@@ -1,12 +1,19 @@
-"""Jobs and deliveries, as read from the database."""
+"""Jobs, as read from the database. A job is one piece of compression work on one received instance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Row
+from workers.catalog import records
+from workers.catalog.records import StoredFile, StoredInstance
+from workers.database.tables import instances, jobs
+from workers.pipeline.models.report import Outcome
 
-from workers.forwarding.forms import Sent
+WITH_INSTANCES = jobs.join(instances)
+SELECTED = records.selecting(*jobs.c, tables=WITH_INSTANCES)
+"""The query whose rows `Job.of` reads."""
+_NAMES = jobs.c.keys()
 
 
 class JobState(StrEnum):
@@ -15,22 +22,6 @@ class JobState(StrEnum):
     DONE = "done"
     FAILED = "failed"
     CANCELLED = "cancelled"
-
-
-class DeliveryState(StrEnum):
-    PENDING = "pending"
-    DELIVERED = "delivered"
-    COMMITTED = "committed"
-    FAILED = "failed"
-
-
-class Flag(StrEnum):
-    UID_CONFLICT = "uid-conflict"
-    """Its UID came before, with other content."""
-    CRASHED = "crashed"
-    """It kept killing its codec or its worker, and was forwarded unchanged."""
-    BROKEN_REFERENCE = "broken-reference"
-    """A destination has only the new UID of an image, and another instance names the old. Both get it."""
 
 
 class Compaction(StrEnum):
@@ -42,18 +33,6 @@ class Compaction(StrEnum):
     """The original stays, and someone should look."""
 
 
-class Channel(StrEnum):
-    """How an instance came in. Its column and its JSON field are named `door`."""
-
-    DICOM = "dicom"
-    REST = "rest"
-    STOW = "stow"
-    PULL = "pull"
-    """Fetched from a peer, whose name is the sender."""
-    TRIAL = "trial"
-    """A stored original run again, or an upload to try a profile; never forwarded."""
-
-
 class Queue(StrEnum):
     STILLS = "stills"
     VIDEO = "video"
@@ -62,31 +41,14 @@ class Queue(StrEnum):
 
 @dataclass(frozen=True)
 class Job:
-    """A row of `tables.jobs`."""
+    """A row of `tables.jobs`. It shares its number and its id with its instance."""
 
+    instance: StoredInstance
     number: int
     id: str
     state: JobState
     queue: Queue
-    flag: Flag | None
     created_at: float
-    started_at: float | None
-    finished_at: float | None
-    sop_class_uid: str
-    sop_instance_uid: str
-    series_instance_uid: str
-    study_instance_uid: str
-    accession_number: str
-    study_description: str
-    modality: str
-    frames: int
-    door: Channel
-    sender: str
-    input_bytes: int
-    original_transfer_syntax: str
-    original_file: str | None
-    """Relative to the data folder, like the other files; None once it is compacted or deleted."""
-    original_sha256: str
     request: str
     """The profile and options that the sender asked for, as canonical text; empty if none."""
     parent_id: str | None
@@ -94,85 +56,43 @@ class Job:
     profile: str
     base_profile: str
     options: dict[str, Any]
-    attempts: int
-    worker: str | None
-    lease: str | None
     due_at: float
-    """While running, when the lease ends; while queued, when the job may start."""
-    outcome: str | None
-    fidelity: str | None
-    transfer_syntax: str | None
-    result_sop_instance_uid: str | None
-    output_bytes: int | None
-    seconds: float | None
-    reason: str | None
-    repairs: list[str]
-    differing_attributes: list[str]
-    quality: dict[str, Any] | None
-    result_file: str | None
-    """For an instance that was kept, the original's file."""
-    result_sha256: str | None
-    mask_file: str | None
-    compaction: Compaction | None
-    compaction_reason: str | None
+    """When it may start."""
+    attempts: int = 0
+    started_at: float | None = None
+    finished_at: float | None = None
+    worker: str | None = None
+    lease: str | None = None
+    lease_until: float | None = None
+    outcome: str | None = None
+    fidelity: str | None = None
+    transfer_syntax: str | None = None
+    result_sop_instance_uid: str | None = None
+    result_sha256: str | None = None
+    output_bytes: int | None = None
+    seconds: float | None = None
+    reason: str | None = None
+    repairs: Sequence[str] = ()
+    quality: dict[str, Any] | None = None
+    to_compact: bool = False
+    """It has an original and a lossless result, and compaction has not been tried."""
+    compaction: Compaction | None = None
+    compaction_reason: str | None = None
 
     @property
-    def is_compacted(self) -> bool:
-        return self.compaction is Compaction.COMPACTED and self.result_file is not None
+    def result(self) -> StoredFile | None:
+        """The file that the job made. Of an instance that was kept, it is the original."""
+        instance = self.instance
+        return instance.original if self.outcome == Outcome.KEPT else (instance.derived or instance).result
 
     @property
     def is_restorable(self) -> bool | None:
         """Whether the job proved that its result rebuilds the original. None if it did not try."""
         return (self.quality or {}).get("original_restorable")
 
-    @property
-    def has_original(self) -> bool:
-        """The bytes that came in can be had, through `originals`."""
-        return self.original_file is not None or self.is_compacted
-
     @classmethod
-    def of(cls, row: Row[Any]) -> "Job":
-        values = row._asdict()
-        kinds = {"state": JobState, "queue": Queue, "flag": Flag, "door": Channel, "compaction": Compaction}
+    def of(cls, row: Sequence[Any]) -> "Job":
+        values = dict(zip(_NAMES, row, strict=False))
+        kinds = {"state": JobState, "queue": Queue, "compaction": Compaction}
         values.update({key: kind(values[key]) for key, kind in kinds.items() if values[key]})
-        return cls(**values)
-
-
-@dataclass(frozen=True)
-class Delivery:
-    """A row of `tables.deliveries`."""
-
-    number: int
-    job_id: str
-    destination: str
-    state: DeliveryState
-    attempts: int
-    lease: str | None
-    lease_until: float | None
-    due_at: float | None
-    """When it is next to be sent. Set only while it is pending and its job is done."""
-    pending_since: float | None
-    """When that wait began."""
-    aborted: list[str]
-    """The transfer syntax of each try that was cut off."""
-    status: str | None
-    cause: str | None
-    """Why it waits, in our own words."""
-    detail: str | None
-    """The same with the peer's words, which may name a patient."""
-    sent: list[Sent]
-    delivered_at: float | None
-    confirmed: bool | None
-    """The destination's answer proves that it stored all that was sent. None if there is no answer."""
-    unchanged_due: bool
-    """It has taken the changed instance, and the unchanged one is to follow, since something points at it."""
-    commitment_due_at: float | None
-    """When commitment is next to be asked for."""
-    commitment_failures: int
-    committed_at: float | None
-
-    @classmethod
-    def of(cls, row: Row[Any]) -> "Delivery":
-        values = row._asdict()
-        values.update(state=DeliveryState(row.state), sent=[Sent.model_validate(each) for each in row.sent])
-        return cls(**values)
+        return cls(records.instance_of(row[len(_NAMES) :]), **values)

@@ -1,147 +1,147 @@
 """Deleting files, only by the site's rule and only on evidence that another copy exists."""
 
-import fcntl
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
-from sqlalchemy import ColumnElement, and_, case, or_, select, update
+from sqlalchemy import ColumnElement, Connection, and_, case, delete, func, or_, select, update
 
-from workers.catalog import file_columns, integrity
-from workers.catalog.index import entries
-from workers.catalog.integrity import Condition
+from workers.catalog import changes, deletions, reading
+from workers.catalog.records import IS_HELD, Condition, FileRole, Flag
 from workers.catalog.store import Store
 from workers.codecs import syntaxes
-from workers.database import audit_log
-from workers.database.tables import deliveries, jobs
-from workers.jobs import queries
-from workers.jobs.records import Delivery, DeliveryState, Flag, Job, JobState
-from workers.maintenance import old_jobs
-from workers.maintenance.old_jobs import DAY_SECONDS
+from workers.database import audit_log, tables
+from workers.database.tables import deliveries, files, instances, jobs, removed_deliveries
+from workers.forwarding.deliveries import of_instances as deliveries_of
+from workers.forwarding.deliveries import read as read_deliveries
+from workers.forwarding.records import Delivery, DeliveryState
+from workers.jobs.records import SELECTED, Job, JobState
 from workers.net.folder import path_in
 from workers.pipeline.models.report import Fidelity, Outcome
-from workers.storage.files import KINDS
 
-_LOCK = "retention.lock"
+DAY_SECONDS = 86_400
+_BATCH = 200
+"""Jobs in one transaction: few enough that a sender, who waits for it on SQLite, does not notice."""
+_SEARCHED = 5000
+"""Rows that one query looks through, so that none holds a connection for long."""
+_owner = instances.alias("owner")
 
 
 def apply(store: Store) -> int:
-    """Returns the number of jobs that lost a file."""
+    """Delete the files that the site's rules allow. Return the number of jobs that lost one."""
     rules, count = store.settings.retention, 0
     for days, keep_result in ((rules.results_days, False), (rules.originals_days, True)):
-        if days is None:
-            continue
-        cutoff = store.database.now() - days * DAY_SECONDS
-        with (store.files.root / _LOCK).open("ab") as lock:
-            for batch in old_jobs.finished_before(store, cutoff, *_candidates(cutoff, keep_result)):
-                chosen = _choose(store, batch, cutoff, keep_result)
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    return count
-                count += _delete(store, chosen, keep_result)
-                fcntl.flock(lock, fcntl.LOCK_UN)
+        if days is not None:
+            cutoff = store.database.now() - days * DAY_SECONDS
+            for batch in _with_files(store, *_candidates(cutoff, keep_result)):
+                count += _delete(store, _choose(store, batch, cutoff, keep_result), keep_result)
+                deletions.purge(store)
     return count
 
 
-@contextmanager
-def paused(data: Path) -> Iterator[None]:
-    """No process deletes a file meanwhile. The lock is not made here: the caller may be another user."""
-    if not (data / _LOCK).exists():
-        yield
-        return
-    with (data / _LOCK).open("rb") as lock:
-        fcntl.flock(lock, fcntl.LOCK_SH)
-        yield
+def remove_old_jobs(store: Store) -> int:
+    """Remove old jobs whose files are gone, and return how many. Totals, UIDs and digests stay."""
+    if (days := store.settings.retention.jobs_days) is None:
+        return 0
+    cutoff, count, after = store.database.now() - days * DAY_SECONDS, 0, 0
+    removable = (
+        select(jobs.c.id, jobs.c.number).join(instances).where(*_removable(cutoff)).order_by(jobs.c.number)
+    )
+    while True:
+        with store.database.reading() as connection:
+            batch = connection.execute(removable.where(jobs.c.number > after).limit(_BATCH)).all()
+        if not batch:
+            return count
+        after = batch[-1].number
+        again = removable.where(jobs.c.number.in_([job.number for job in batch]))
+        with store.database.writing() as connection:
+            if ids := connection.scalars(again.with_for_update(of=jobs, skip_locked=True)).all():
+                _remove(store, connection, ids)
+        count += len(ids)
 
 
-@contextmanager
-def unless_paused(data: Path) -> Iterator[bool]:
-    """Whether files may be deleted until the block ends."""
-    with (data / _LOCK).open("ab") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            is_free = False
-        else:
-            is_free = True
-        yield is_free
-
-
-def remove_emptied_folders(store: Store, deleted: Iterable[str]) -> None:
-    hours = {store.files.path(name).parent for name in deleted}
-    _remove_if_empty([*hours, *{hour.parent for hour in hours}])
-
-
-def remove_empty_folders(root: Path) -> None:
-    for kind in KINDS:
-        for pattern in ("*/*/", "*/"):
-            _remove_if_empty((root / kind).glob(pattern))
-
-
-def _remove_if_empty(folders: Iterable[Path]) -> None:
-    for folder in folders:
-        with suppress(OSError):
-            folder.rmdir()
+def _with_files(store: Store, *conditions: ColumnElement[bool]) -> Iterator[list[Job]]:
+    """Going by the files, it never reads the jobs that retention has already dealt with."""
+    owners = select(files.c.instance, func.coalesce(_owner.c.derived_from, _owner.c.number)).join_from(
+        files, _owner
+    )
+    owners, after = owners.where(files.c.role != FileRole.MASK).order_by(files.c.instance).limit(_SEARCHED), 0
+    while True:
+        with store.database.reading() as connection:
+            if not (rows := connection.execute(owners.where(files.c.instance > after)).all()):
+                return
+            after, numbers = rows[-1][0], {row[1] for row in rows}
+            found = connection.scalars(
+                select(jobs.c.number).join(instances).where(jobs.c.number.in_(numbers), *conditions)
+            ).all()
+        for at in range(0, len(found), _BATCH):
+            with store.database.reading() as connection:
+                batch = list(
+                    map(
+                        Job.of, connection.execute(SELECTED.where(jobs.c.number.in_(found[at : at + _BATCH])))
+                    )
+                )
+            yield batch
 
 
 def _candidates(cutoff: float, keep_result: bool) -> list[ColumnElement[bool]]:
     """Lets the database pass over most jobs that must stay. It is `_may_delete` that decides."""
-    if keep_result:
-        has_files = [jobs.c.outcome == Outcome.COMPRESSED, jobs.c.original_file.is_not(None)]
-    else:
-        has_files = [jobs.c.state == JobState.DONE, jobs.c.result_file.is_not(None)]
+    original = select(files.c.key).where(files.c.instance == jobs.c.number, files.c.role == FileRole.ORIGINAL)
+    has_two_files = [jobs.c.outcome == Outcome.COMPRESSED, original.exists()] if keep_result else []
     # A PACS answers "stored" to a UID that it already has, and may drop the instance; so a conflict stays.
-    unambiguous = or_(jobs.c.flag.is_(None), jobs.c.flag != Flag.UID_CONFLICT)
-    own = select(deliveries.c.number).where(deliveries.c.job_id == jobs.c.id)
+    unambiguous = instances.c.flag.is_distinct_from(Flag.UID_CONFLICT)
+    own = select(deliveries.c.number).where(deliveries.c.instance_id == jobs.c.id)
     taken = and_(
         deliveries.c.state.in_([DeliveryState.DELIVERED, DeliveryState.COMMITTED]),
         deliveries.c.confirmed.is_not(False),
         deliveries.c.delivered_at <= cutoff,
     )
     all_taken = and_(own.exists(), ~own.where(case((taken, 0), else_=1) == 1).exists())
-    return [*has_files, unambiguous, or_(jobs.c.parent_id.is_not(None), all_taken)]
+    is_old = (jobs.c.state + "" == JobState.DONE, jobs.c.finished_at <= cutoff)
+    return [*is_old, *has_two_files, unambiguous, or_(jobs.c.parent_id.is_not(None), all_taken)]
 
 
 def _choose(
     store: Store, batch: Sequence[Job], cutoff: float, keep_result: bool
 ) -> list[tuple[Job, list[Delivery]]]:
-    sent_to = queries.deliveries_of(store, [job.id for job in batch])
+    sent_to = deliveries_of(store, [job.id for job in batch])
     return [
         (job, sent_to[job.id])
         for job in batch
-        if job.state is JobState.DONE and _may_delete(store, job, sent_to[job.id], cutoff, keep_result)
-        if not keep_result
-        or integrity.condition(store, job.result_file or "", job.result_sha256) is Condition.INTACT
+        if job.state is JobState.DONE and job.instance.is_held
+        if _may_delete(store, job, sent_to[job.id], cutoff, keep_result)
+        if not keep_result or (job.result and reading.condition(store, job.result) is Condition.INTACT)
     ]
 
 
 def _delete(store: Store, chosen: Sequence[tuple[Job, list[Delivery]]], keep_result: bool) -> int:
     if not chosen:
         return 0
-    columns = ["original_file"] if keep_result else [column.name for column in file_columns.of(jobs)]
-    ids = [job.id for job, _ in chosen]
     with store.database.writing() as connection:
         # Only those that are still as they were judged, under their locks: a retry may have come since.
-        locked = select(jobs).where(jobs.c.id.in_(ids)).with_for_update(skip_locked=True)
-        now: dict[str, tuple[Job, list[Delivery]]] = {
-            row.id: (Job.of(row), []) for row in connection.execute(locked)
-        }
-        theirs = select(deliveries).where(deliveries.c.job_id.in_(now)).order_by(deliveries.c.number)
-        for row in connection.execute(theirs):
-            now[row.job_id][1].append(Delivery.of(row))
-        unchanged = {job.id: job for job, sent_to in chosen if now.get(job.id) == (job, sent_to)}
-        if unchanged:
-            connection.execute(update(jobs).where(jobs.c.id.in_(unchanged)).values(dict.fromkeys(columns)))
-            if not keep_result:
-                entries.remove(store, connection, unchanged.values())
-            action = "delete-original" if keep_result else "delete-files"
-            audit_log.add(connection, "retention", action, *unchanged)
-    names = {getattr(job, column) for job in unchanged.values() for column in columns} - {None}
-    store.files.delete(*names)
-    remove_emptied_folders(store, names)
-    return len(unchanged)
+        lock = select(jobs.c.id).where(jobs.c.id.in_([job.id for job, _ in chosen]))
+        ids = connection.scalars(lock.with_for_update(skip_locked=True)).all()
+        now = {job.id: job for job in map(Job.of, connection.execute(SELECTED.where(jobs.c.id.in_(ids))))}
+        theirs = read_deliveries(connection, ids)
+        same = [
+            job.instance for job, sent_to in chosen if (now.get(job.id), theirs[job.id]) == (job, sent_to)
+        ]
+        if not same:
+            return 0
+        if keep_result:
+            changes.drop_files(store, connection, [each.original for each in same if each.original])
+        else:
+            changes.drop_all_files(store, connection, same)
+        connection.execute(
+            update(jobs).where(jobs.c.number.in_([each.number for each in same])).values(to_compact=False)
+        )
+        audit_log.add(
+            connection,
+            "retention",
+            "delete-original" if keep_result else "delete-files",
+            *(each.id for each in same),
+        )
+    return len(same)
 
 
 def _may_delete(
@@ -165,7 +165,8 @@ def _may_delete(
 def _keeps_streams(job: Job, transfer_syntax: str | None) -> bool:
     """What came as video may hold more than its frames, so a decoded copy never stands for it."""
     return (
-        job.original_transfer_syntax not in syntaxes.VIDEO or transfer_syntax == job.original_transfer_syntax
+        job.instance.original_transfer_syntax not in syntaxes.VIDEO
+        or transfer_syntax == job.instance.original_transfer_syntax
     )
 
 
@@ -180,6 +181,58 @@ def _is_safe(store: Store, job: Job, delivery: Delivery, cutoff: float) -> bool:
         return False
     if delivery.confirmed is None and destination and (root := destination.folder):
         # Release 0.1.0 did not check that the folder's share was mounted, so the files must be seen.
-        series = (job.study_instance_uid, job.series_instance_uid)
+        series = (job.instance.study_instance_uid, job.instance.series_instance_uid)
         return all(os.path.isfile(path_in(root, *series, sent.sop_instance_uid)) for sent in delivery.sent)  # noqa: PTH113 - it never raises
     return bool(delivery.confirmed)
+
+
+def _removable(cutoff: float) -> list[ColumnElement[bool]]:
+    marked = select(tables.destinations.c.name).where(tables.destinations.c.marked_folder.is_not(None))
+    is_needed = or_(
+        deliveries.c.state == DeliveryState.PENDING,
+        deliveries.c.commitment_due_at.is_not(None),
+        deliveries.c.delivered_at > cutoff,
+        # Until a folder has its marker, only release 0.1.0's deliveries tell that it was once there.
+        and_(
+            deliveries.c.state == DeliveryState.DELIVERED,
+            deliveries.c.confirmed.is_(None),
+            deliveries.c.destination.not_in(marked),
+        ),
+    )
+    # Inside CASE, these conditions cannot tempt the planner away from the index of instances.
+    needed = select(deliveries.c.number).where(
+        deliveries.c.instance_id == jobs.c.id, case((is_needed, 1), else_=0) == 1
+    )
+    # Whoever settles a conflict needs the jobs of both versions.
+    conflicts = select(_owner.c.sop_instance_uid).where(_owner.c.flag == Flag.UID_CONFLICT)
+    is_old = (jobs.c.state == JobState.DONE, jobs.c.finished_at <= cutoff)
+    return [*is_old, ~IS_HELD, ~needed.exists(), instances.c.sop_instance_uid.not_in(conflicts)]
+
+
+def _remove(store: Store, connection: Connection, ids: Sequence[str]) -> None:
+    theirs = deliveries.c.instance_id.in_(ids)
+    counts = Counter(
+        map(tuple, connection.execute(select(deliveries.c.destination, deliveries.c.state).where(theirs)))
+    )
+    add = store.database.upsert(removed_deliveries)
+    summed = {"deliveries": removed_deliveries.c.deliveries + add.excluded.deliveries}
+    add = add.on_conflict_do_update(index_elements=list(removed_deliveries.primary_key), set_=summed)
+    for (name, state), count in sorted(counts.items()):
+        connection.execute(add, {"destination": name, "state": state, "deliveries": count})
+    of_theirs = tables.commitments.c.delivery.in_(select(deliveries.c.number).where(theirs))
+    connection.execute(delete(tables.commitments).where(of_theirs))
+    for column in (
+        deliveries.c.instance_id,
+        tables.instance_references.c.instance_id,
+        tables.compactions.c.job_id,
+        jobs.c.id,
+    ):
+        connection.execute(delete(column.table).where(column.in_(ids)))
+    numbers = connection.scalars(select(instances.c.number).where(instances.c.id.in_(ids))).all()
+    forgotten = dict.fromkeys(("accession_number", "study_description", "sender"), "")
+    connection.execute(
+        update(instances)
+        .where(instances.c.number.in_(numbers) | instances.c.derived_from.in_(numbers))
+        .values(forgotten)
+    )
+    audit_log.add(connection, "retention", "delete-jobs", f"{len(ids)} jobs")

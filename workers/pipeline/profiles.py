@@ -58,6 +58,8 @@ class Recipe:
     """The time that a derived instance bears: its job's, so that a retry writes the same bytes."""
     restorable: bool = False
     """Any profile's lossless result is to hold the record of its original, as those of `archive` do."""
+    fingerprinted: bool = False
+    """The report is to have the source's fingerprint."""
 
 
 def recipe(profile: str, options: Mapping[str, object], name: str | None = None) -> Recipe:

@@ -13,7 +13,7 @@ from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.references import referenced_uids
 from workers.dicom.structure import PIXEL_DATA
-from workers.pipeline import lossless, profiles
+from workers.pipeline import comparison, lossless, profiles
 from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.original import recording
 from workers.pipeline.profiles import Recipe
@@ -42,9 +42,9 @@ def compress_file(
         report = _report(work, result, recipe.name or profile, obstacle)
         if _has_record(profile, report.fidelity, recipe.restorable):
             report = _with_original(report, work.original_reason if result else None)
-        return report.model_copy(
-            update={"crashed": bool(give_up), "fell_back": work.fell_back or bool(give_up)}
-        )
+        marks = {"crashed": bool(give_up), "fell_back": work.fell_back or bool(give_up)}
+        fingerprint = comparison.fingerprint(work) if recipe.fingerprinted and not give_up else None
+        return report.model_copy(update=marks | {"fingerprint": fingerprint})
 
 
 def _has_record(profile: str, fidelity: Fidelity | None, restorable: bool) -> bool:

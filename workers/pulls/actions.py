@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from sqlalchemy import Connection, insert, select, update
 
 from workers.catalog.store import Store
-from workers.database import clock
+from workers.database.connection import now
 from workers.database.tables import pull_studies, pulls
 from workers.jobs.actions import WrongStateError
 from workers.net.retrieval import matching
@@ -29,7 +29,7 @@ def create(store: Store, peer: str, match: Keys) -> Pull:
     keys = matching.checked(match)
     values = {"id": uuid.uuid4().hex, "peer": peer, "match_keys": keys, "state": PullState.QUEUED}
     with store.database.writing(exclusive=True) as connection:
-        add = insert(pulls).values(values | _new_search(keys) | {"created_at": clock.now(connection)})
+        add = insert(pulls).values(values | _new_search(keys) | {"created_at": now(connection)})
         return Pull.of(connection.execute(add.returning(pulls)).one())
 
 

@@ -1,20 +1,18 @@
 """A worker's hold on a pull's search, or on one of its studies. Only the holder can move either on."""
 
-import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from sqlalchemy import Connection, bindparam, delete, insert, or_, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from workers.catalog.store import Store
-from workers.database import clock
+from workers.database import leases
+from workers.database.connection import now, storable
 from workers.database.tables import pull_instances, pull_studies, pulls
-from workers.intake.arrivals import storable
 from workers.net.retrieval.search import Found, Search
 from workers.net.retrieval.source import Listed, SourceError
 from workers.pulls import rows
 from workers.pulls.records import ACTIVE, Pull, PullState, PullStudy, StudyState
-from workers.pulls.rows import UNLEASED
 
 _ATTEMPTS, _RETRY_SECONDS = 2, 3
 _MAX_WAIT_SECONDS = 60
@@ -60,7 +58,7 @@ def begin(store: Store, pull: Pull) -> Pull:
         if (pull := rows.read(connection, pull.number)).state is not PullState.QUEUED:
             return pull
         since = {
-            "resumed_at": clock.now(connection),
+            "resumed_at": now(connection),
             "studies_settled_before": pull.studies_done + pull.studies_failed,
         }
         return rows.change(connection, pull, state=PullState.RUNNING, **since)
@@ -87,7 +85,9 @@ def claim_search(store: Store, pull: Pull, worker: str) -> Pull | None:
         pull = rows.read(connection, pull.number)
         if pull.state not in ACTIVE or pull.lease or not pull.searching:
             return None
-        return rows.change(connection, pull, **_new_lease(store, connection, worker))
+        return rows.change(
+            connection, pull, **leases.new(connection, store.settings.workers.lease_seconds, worker)
+        )
 
 
 def add_studies(store: Store, pull: Pull, found: Sequence[Found]) -> int:
@@ -109,15 +109,15 @@ def add_studies(store: Store, pull: Pull, found: Sequence[Found]) -> int:
 def save_search(store: Store, pull: Pull, search: Search) -> Pull | None:
     """None if the lease was lost."""
     with store.database.writing(exclusive=True) as connection:
-        if (now := rows.read(connection, pull.number)).lease != pull.lease:
+        if (held := rows.read(connection, pull.number)).lease != pull.lease:
             return None
         # While studies are being fetched, an error may be theirs, and only they can clear it.
-        has_work = now.studies > now.studies_done + now.studies_failed
-        cleared = {} if has_work or now.state not in ACTIVE else {"error": None, "errors": 0}
-        now = rows.change(
-            connection, now, search=search.model_dump(), searching=bool(search.pending), **cleared
+        has_work = held.studies > held.studies_done + held.studies_failed
+        cleared = {} if has_work or held.state not in ACTIVE else {"error": None, "errors": 0}
+        held = rows.change(
+            connection, held, search=search.model_dump(), searching=bool(search.pending), **cleared
         )
-        return rows.end_if_finished(connection, now)
+        return rows.end_if_finished(connection, held)
 
 
 def claim_study(store: Store, pull: Pull, worker: str, parallel: int) -> PullStudy | None:
@@ -128,8 +128,8 @@ def claim_study(store: Store, pull: Pull, worker: str, parallel: int) -> PullStu
     with store.database.writing(exclusive=True) as connection:
         if (study := _next_study(connection, pull, parallel)) is None:
             return None
-        values = _new_lease(store, connection, worker) | {
-            "started_at": study.started_at or clock.now(connection)
+        values = leases.new(connection, store.settings.workers.lease_seconds, worker) | {
+            "started_at": study.started_at or now(connection)
         }
         row = connection.execute(_CHANGE_STUDY.returning(pull_studies), {"key": study.number} | values).one()
         return PullStudy.of(row)
@@ -147,11 +147,11 @@ def settle(store: Store, study: PullStudy, attempt: Attempt, paced_seconds: floa
     with store.database.writing(exclusive=True) as connection:
         if (held := _leased(connection, study)) is None:
             return None
-        pull, now = rows.read(connection, study.pull), clock.now(connection)
+        pull, moment = rows.read(connection, study.pull), now(connection)
         _replace_wanted(connection, study, attempt.missing)
-        pull = rows.change_study(connection, pull, held, **UNLEASED, **_settled(held, attempt, now))
+        pull = rows.change_study(connection, pull, held, **leases.FREE, **_settled(held, attempt, moment))
         if paced_seconds:
-            claimed_at = (study.lease_until or now) - store.settings.workers.lease_seconds
+            claimed_at = (study.lease_until or moment) - store.settings.workers.lease_seconds
             pull = rows.change(
                 connection, pull, paced_until=max(pull.paced_until, claimed_at) + paced_seconds
             )
@@ -165,19 +165,18 @@ def settle(store: Store, study: PullStudy, attempt: Attempt, paced_seconds: floa
 def give_back(store: Store, lease: str) -> None:
     with store.database.writing(exclusive=True) as connection:
         for table in (pulls, pull_studies):
-            held = (table.c.lease_until.is_not(None), table.c.lease == lease)
-            connection.execute(update(table).where(*held).values(UNLEASED))
+            leases.release(connection, table, [lease])
 
 
-def renew(store: Store, leases: Collection[str]) -> set[str]:
-    """Gives those that are still held."""
-    kept: set[str] = set()
+def renew(store: Store, held: Collection[str]) -> set[str]:
+    """Return those of the leases that are still held."""
     with store.database.writing(exclusive=True) as connection:
-        until = clock.now(connection) + store.settings.workers.lease_seconds
-        for table in (pulls, pull_studies):
-            change = update(table).where(table.c.lease_until.is_not(None), table.c.lease.in_(leases))
-            kept.update(connection.scalars(change.values(lease_until=until).returning(table.c.lease)))
-    return kept
+        seconds = store.settings.workers.lease_seconds
+        return {
+            row.lease
+            for table in (pulls, pull_studies)
+            for row in leases.renew(connection, table, held, seconds)
+        }
 
 
 def expire(store: Store, worker: str | None = None) -> int:
@@ -185,18 +184,13 @@ def expire(store: Store, worker: str | None = None) -> int:
     count = 0
     for table in (pulls, pull_studies):
         with store.database.reading() as connection:
-            is_over = or_(table.c.lease_until < clock.now(connection), table.c.worker == (worker or ""))
-            lost = (table.c.lease_until.is_not(None), is_over)
-            if connection.execute(select(table.c.number).where(*lost).limit(1)).first() is None:
+            if not leases.lost(connection, table, worker):
                 continue
         with store.database.writing(exclusive=True) as connection:
-            count += connection.execute(update(table).where(*lost).values(UNLEASED)).rowcount
+            count += leases.release(
+                connection, table, [row.lease for row in leases.lost(connection, table, worker)]
+            )
     return count
-
-
-def _new_lease(store: Store, connection: Connection, worker: str) -> dict[str, object]:
-    until = clock.now(connection) + store.settings.workers.lease_seconds
-    return {"worker": worker, "lease": uuid.uuid4().hex, "lease_until": until}
 
 
 def _new_study(pull: Pull, found: Found) -> dict[str, object]:
@@ -217,7 +211,7 @@ def _next_study(connection: Connection, pull: Pull, parallel: int) -> PullStudy 
     if sum(peer == pull.peer for peer, _ in in_hand) >= parallel:
         return None
     taken = {uid for _, uid in in_hand}  # by any pull, so that a study is not fetched twice at once
-    due = connection.execute(_DUE, {"key": pull.number, "now": clock.now(connection), "most": len(taken) + 1})
+    due = connection.execute(_DUE, {"key": pull.number, "now": now(connection), "most": len(taken) + 1})
     return next((PullStudy.of(row) for row in due.all() if row.study_instance_uid not in taken), None)
 
 
@@ -241,7 +235,7 @@ def _replace_wanted(connection: Connection, study: PullStudy, reasons: Mapping[L
         connection.execute(_WANT, wanted)
 
 
-def _settled(study: PullStudy, attempt: Attempt, now: float) -> dict[str, object]:
+def _settled(study: PullStudy, attempt: Attempt, moment: float) -> dict[str, object]:
     values: dict[str, object] = {
         "instances": attempt.instances,
         "received": attempt.received,
@@ -252,7 +246,7 @@ def _settled(study: PullStudy, attempt: Attempt, now: float) -> dict[str, object
     if attempt.reason is None:
         return values | {"state": StudyState.UNMATCHED if attempt.is_unmatched else StudyState.DONE}
     if study.attempts + 1 < _ATTEMPTS:
-        return values | {"attempts": study.attempts + 1, "due_at": now + _RETRY_SECONDS}
+        return values | {"attempts": study.attempts + 1, "due_at": moment + _RETRY_SECONDS}
     failed = max(1, attempt.instances - attempt.received)
     return values | {"attempts": study.attempts + 1, "state": StudyState.FAILED, "failed": failed}
 
@@ -267,5 +261,5 @@ def _note_empty_study(connection: Connection, pull: Pull, reason: str) -> Pull:
 
 
 def _back_off(connection: Connection, pull: Pull, cause: str, doublings: int) -> Pull:
-    retry_at = clock.now(connection) + min(_MAX_WAIT_SECONDS, 2 ** min(doublings, 16))
+    retry_at = now(connection) + min(_MAX_WAIT_SECONDS, 2 ** min(doublings, 16))
     return rows.change(connection, pull, error=cause, errors=pull.errors + 1, retry_at=retry_at)

@@ -7,10 +7,11 @@ from sqlalchemy import Select, select
 
 from workers.catalog.store import Store
 from workers.database.tables import deliveries, jobs
-from workers.jobs.records import DeliveryState, JobState
+from workers.forwarding.records import DeliveryState
+from workers.jobs.records import JobState
 from workers.settings import hours
 from workers.settings.remote import Peer
-from workers.storage.files import MB
+from workers.storage.disk import MB
 
 
 def cause_to_stop(store: Store, peer: Peer) -> str | None:
@@ -18,7 +19,7 @@ def cause_to_stop(store: Store, peer: Peer) -> str | None:
     if not hours.allow(peer.pull_hours, datetime.now()):
         return f"it is outside the peer's pull_hours, {', '.join(peer.pull_hours)}"
     least_mb = store.settings.limits.min_free_mb + store.settings.limits.pull_reserve_mb
-    if store.files.free_bytes() < least_mb * MB:
+    if store.disk.free_bytes() < least_mb * MB:
         return f"the disk has less than {least_mb:,.0f} MB free, which is kept for the scanners"
     return None
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, func, select
 
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
-from workers.database.tables import deliveries, jobs, pull_instances, pull_studies, pulls
-from workers.jobs.records import Channel
+from workers.database.tables import deliveries, instances, jobs, pull_instances, pull_studies, pulls
 from workers.pulls.actions import NoSuchPullError
 from workers.pulls.records import Pull, PullState, PullStudy, StudyState
 
@@ -62,18 +62,18 @@ def failures(store: Store, of: Pull, limit: int, after: int = 0) -> list[tuple[P
 
 def reconciled(store: Store, of: Pull) -> Iterator[list[Reconciled]]:
     """In batches, between which no connection is held."""
-    after, uid = 0, jobs.c.study_instance_uid
+    after, uid = 0, instances.c.study_instance_uid
     while studies := _studies(store, of, _BATCH, after, pull_studies.c.state != StudyState.UNMATCHED):
-        theirs = (uid.in_([each.study_instance_uid for each in studies]), jobs.c.door != Channel.TRIAL)
+        theirs = (uid.in_([each.study_instance_uid for each in studies]), instances.c.door != Channel.TRIAL)
         by_job, by_delivery = (uid, jobs.c.state), (uid, deliveries.c.destination, deliveries.c.state)
         ended: defaultdict[str, Counter[str]] = defaultdict(Counter)
         sent: defaultdict[str, Counter[tuple[str, str]]] = defaultdict(Counter)
         with store.database.reading() as connection:
             for key, state, count in connection.execute(
-                select(*by_job, func.count()).where(*theirs).group_by(*by_job)
+                select(*by_job, func.count()).join_from(instances, jobs).where(*theirs).group_by(*by_job)
             ):
                 ended[key][state] = count
-            query = select(*by_delivery, func.count()).join_from(jobs, deliveries).where(*theirs)
+            query = select(*by_delivery, func.count()).join_from(instances, deliveries).where(*theirs)
             for key, destination, state, count in connection.execute(query.group_by(*by_delivery)):
                 sent[key][destination, state] = count
         missing, after = _missing(store, studies), studies[-1].number

@@ -4,11 +4,10 @@ from collections import Counter
 
 from sqlalchemy import Connection, bindparam, select, update
 
-from workers.database import clock
+from workers.database.connection import now
 from workers.database.tables import PULL_AMOUNTS, pull_studies, pulls
 from workers.pulls.records import ACTIVE, Pull, PullState, PullStudy, StudyState
 
-UNLEASED = dict.fromkeys(("worker", "lease", "lease_until"))
 _READ = select(pulls).where(pulls.c.number == bindparam("key"))
 _CHANGE = update(pulls).where(pulls.c.number == bindparam("key")).returning(pulls)
 _CHANGE_STUDY = update(pull_studies).where(pull_studies.c.number == bindparam("key")).returning(pull_studies)
@@ -44,7 +43,7 @@ def end_if_finished(connection: Connection, pull: Pull) -> Pull:
 
 
 def end(connection: Connection, pull: Pull, state: PullState, error: str | None = None) -> Pull:
-    return change(connection, pull, state=state, error=error, waiting=None, finished_at=clock.now(connection))
+    return change(connection, pull, state=state, error=error, waiting=None, finished_at=now(connection))
 
 
 def _share(study: PullStudy) -> Counter[str]:

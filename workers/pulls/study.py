@@ -28,6 +28,7 @@ _LATE_SECONDS = 2
 """Some peers answer a C-MOVE first, and send afterwards."""
 _FAILURES_BEFORE_ANY, _CUT_OFFS = 5, 3
 """Asking for instances one by one ends after so many in a row."""
+_CONFLICT = "it came, but is held as a conflict: we have its UID with other content, or in another study"
 _MOVE_ADVICE = (
     "check that it has our AE title {} with the address and port of our listener, and see both logs"
 )
@@ -91,9 +92,7 @@ class StudyFetch:
 
     def _look(self, sent: Selection | None = None) -> None:
         """Of what the peer has `sent`, any job will do: an instance that we had before keeps its own."""
-        jobs = study_jobs.held(
-            self._store, self._pull.peer, self._destinations, self._uid, self._listing.instances
-        )
+        jobs = study_jobs.held(self._store, self._pull.peer, self._destinations, self._uid, self._held)
         vouched = (
             jobs
             if sent and sent.level is Level.STUDY
@@ -179,6 +178,7 @@ class StudyFetch:
         if not listing.count:  # it could not be listed, and nothing counted it
             listing.count = len(self._held)
         besides = "".join(f"; and {cause}" for cause in self._unavailable.values()) if not self._held else ""
+        self._reasons |= dict.fromkeys(study_jobs.in_conflict(self._store, self._uid), _CONFLICT)
         missing = {
             each: self._reasons.get(each.uid, "it was not reached") + besides for each in self._missing
         }

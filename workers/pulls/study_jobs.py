@@ -2,13 +2,14 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import islice
 
-from sqlalchemy import ColumnElement, bindparam, func, literal_column, or_, select
+from sqlalchemy import ColumnElement, bindparam, func, literal_column, select
 
+from workers.catalog import reading, resolver
+from workers.catalog.records import IS_RECEIVED, Channel, State
 from workers.catalog.store import Store
-from workers.database.tables import deliveries, jobs, pull_instances, pull_studies, pulls
-from workers.jobs.records import Channel, JobState
+from workers.database.tables import deliveries, instances, jobs, pull_instances, pull_studies, pulls
+from workers.jobs.records import JobState
 from workers.pulls import rows
 from workers.pulls.records import PullStudy, StudyState
 
@@ -25,21 +26,6 @@ _STARTED_FROM = (
     .where(pull_studies.c.study_instance_uid == bindparam("uid"), pull_studies.c.started_at.is_not(None))
     .order_by(pull_studies.c.lease_until.is_(None))
 )
-_HELD = select(
-    jobs.c.sop_instance_uid,
-    jobs.c.created_at,
-    jobs.c.door,
-    jobs.c.sender,
-    jobs.c.input_bytes,
-    or_(jobs.c.original_file.is_not(None), jobs.c.result_file.is_not(None)).label("has_file"),
-    select(func.count())
-    .where(deliveries.c.job_id == jobs.c.id)
-    .where(deliveries.c.destination.in_(bindparam("destinations", expanding=True)))
-    .scalar_subquery()
-    .label("routed"),
-).where(jobs.c.door != Channel.TRIAL)
-_HELD_OF_STUDY = _HELD.where(jobs.c.study_instance_uid == bindparam("uid"))
-_HELD_BY_UID = _HELD.where(jobs.c.sop_instance_uid.in_(bindparam("uids", expanding=True)))
 
 
 @dataclass(frozen=True)
@@ -51,27 +37,44 @@ class Held:
 
 
 def held(
-    store: Store, peer: str, destinations: Collection[str], study_uid: str, listed: Collection[str] = ()
+    store: Store, peer: str, destinations: Collection[str], study_uid: str, known: Collection[str] = ()
 ) -> dict[str, Held]:
-    """By UID. `listed` are looked for in other studies too, since a PACS may have merged two."""
-    routes = {"destinations": list(destinations)}
+    """Return the study's current instances by UID, but for those that are `known` or have no sound file.
+
+    One that retention has deleted counts, since a destination has it.
+    """
+    is_current = (instances.c.state == State.CURRENT, instances.c.study_instance_uid == study_uid)
+    routed = select(deliveries.c.instance_id, func.count()).join(instances).where(*is_current)
+    routed = routed.where(deliveries.c.destination.in_(destinations)).group_by(deliveries.c.instance_id)
     with store.database.reading() as connection:
-        found = list(connection.execute(_HELD_OF_STUDY, routes | {"uid": study_uid}))
-        elsewhere = iter(set(listed) - {row.sop_instance_uid for row in found})
-        while batch := list(islice(elsewhere, _BATCH)):
-            found += connection.execute(_HELD_BY_UID, routes | {"uids": batch})
-    instances: dict[str, Held] = {}
-    for row in found:
-        is_pulled = row.door == Channel.PULL and row.sender == peer
-        is_settled = is_pulled or (row.has_file and row.routed == len(destinations))
-        if is_settled or row.sop_instance_uid not in instances:
-            instances[row.sop_instance_uid] = Held(row.created_at, row.input_bytes, is_settled)
-    return instances
+        current, routes = (
+            resolver.where(connection, *is_current),
+            {row[0]: row[1] for row in connection.execute(routed)},
+        )
+    found = {}
+    for each in current:
+        if each.sop_instance_uid not in known and (not each.exact_files or reading.is_readable(store, each)):
+            is_pulled = each.door is Channel.PULL and each.sender == peer
+            is_settled = is_pulled or (each.is_held and routes.get(each.id, 0) == len(destinations))
+            found[each.sop_instance_uid] = Held(each.received_at, each.input_bytes, is_settled)
+    return found
+
+
+def in_conflict(store: Store, study_uid: str) -> set[str]:
+    """Return the UIDs that came in this study, and are held as conflicts."""
+    query = select(instances.c.sop_instance_uid).filter_by(study_instance_uid=study_uid, state=State.CONFLICT)
+    with store.database.reading() as connection:
+        return set(connection.scalars(query))
 
 
 def arrivals(store: Store, study_uid: str) -> int:
     with store.database.reading() as connection:
-        return connection.scalar(select(func.count()).where(jobs.c.study_instance_uid == study_uid)) or 0
+        return (
+            connection.scalar(
+                select(func.count()).where(instances.c.study_instance_uid == study_uid, IS_RECEIVED)
+            )
+            or 0
+        )
 
 
 def was_pulled_whole(store: Store, peer: str, study_uid: str, instances: int) -> bool:
@@ -103,13 +106,17 @@ def moved_from(store: Store, study_uid: str, instance_uid: str, calling_ae: str)
 
 def sum_bytes(store: Store) -> None:
     """For the studies whose jobs have all ended."""
-    theirs = (jobs.c.study_instance_uid == pull_studies.c.study_instance_uid, jobs.c.door != Channel.TRIAL)
+    theirs = (
+        instances.c.study_instance_uid == pull_studies.c.study_instance_uid,
+        instances.c.door != Channel.TRIAL,
+        jobs.c.number == instances.c.number,
+    )
     # As an expression, the state cannot tempt the planner away from the index of study UIDs.
     state: ColumnElement[str] = jobs.c.state + ""
     unfinished = select(jobs.c.number).where(*theirs, state.in_([JobState.QUEUED, JobState.RUNNING]))
     sums = [
         select(func.coalesce(func.sum(column), 0)).where(*theirs, state == JobState.DONE).scalar_subquery()
-        for column in (jobs.c.input_bytes, jobs.c.output_bytes)
+        for column in (instances.c.input_bytes, jobs.c.output_bytes)
     ]
     query = select(pull_studies.c.number, *sums).where(literal_column("compressing"), ~unfinished.exists())
     with store.database.reading() as connection:

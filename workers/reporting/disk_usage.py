@@ -3,47 +3,72 @@
 import time
 from dataclasses import dataclass
 
-from sqlalchemy import case, func, select
+from sqlalchemy import BigInteger, case, func, literal, select
 
+from workers.catalog.records import FileRole, State, derived
 from workers.catalog.store import Store
-from workers.database.tables import jobs
-from workers.jobs.records import Channel, Compaction
+from workers.database.tables import files, instances, jobs
 
 _REST_FACTOR = 20
 _INSTANT_SECONDS = 0.05
 
-RESULT_BYTES = case(
-    (
-        jobs.c.result_file.is_distinct_from(jobs.c.original_file) & jobs.c.result_file.is_not(None),
-        jobs.c.output_bytes,
-    ),
-    else_=0,
-)
-"""Of one job. The result of one that was kept is its original."""
-_earlier = jobs.alias("earlier")
-_IS_LINKED = (
-    select(_earlier.c.id)
+_earlier, _its_file, _own = instances.alias("earlier"), files.alias("its_file"), files.alias("own")
+_IS_SHARED = (
+    select(_its_file.c.key)
+    .join_from(_earlier, _its_file)
     .where(
-        _earlier.c.sop_instance_uid == jobs.c.sop_instance_uid,
-        _earlier.c.original_sha256 == jobs.c.original_sha256,
-        _earlier.c.number < jobs.c.number,
-        _earlier.c.original_file.is_not(None),
+        _earlier.c.sop_instance_uid == instances.c.sop_instance_uid, _earlier.c.number < instances.c.number
+    )
+    .where(_its_file.c.role == FileRole.ORIGINAL, _its_file.c.sha256 == instances.c.original_sha256)
+    .exists()
+)
+"""A trial's original takes no room of its own while an earlier instance has the same file."""
+_TAKEN = case(
+    (_own.c.role == FileRole.MASK, 0),
+    ((_own.c.role == FileRole.RESULT) | (instances.c.state != State.TRIAL), _own.c.size),
+    (
+        select(jobs.c.parent_id)
+        .where(jobs.c.number == instances.c.number)
+        .correlate(instances)
+        .scalar_subquery()
+        .is_(None),
+        _own.c.size,
+    ),
+    (_IS_SHARED.correlate(instances), 0),
+    else_=_own.c.size,
+)
+_DERIVED_BYTES = (
+    select(func.sum(_own.c.size)).join_from(derived, _own).where(derived.c.derived_from == instances.c.number)
+)
+STORED_BYTES = sum(
+    func.coalesce(query.correlate(instances).scalar_subquery(), 0).cast(BigInteger)
+    for query in (select(func.sum(_TAKEN)).where(_own.c.instance == instances.c.number), _DERIVED_BYTES)
+) + literal(0)
+"""Of one received instance, with the one derived from it."""
+_IS_FIRST = (_own.c.role == FileRole.ORIGINAL) | (
+    (_own.c.role == FileRole.RESULT)
+    & ~select(_its_file.c.key)
+    .where(
+        _its_file.c.instance == func.coalesce(instances.c.derived_from, instances.c.number),
+        _its_file.c.role == FileRole.ORIGINAL,
     )
     .exists()
 )
-ORIGINAL_BYTES = case(
-    (jobs.c.original_file.is_(None), 0),
-    (jobs.c.parent_id.is_(None), jobs.c.input_bytes),
-    (_IS_LINKED, 0),
-    else_=jobs.c.input_bytes,
+"""True of one file of each instance that is held."""
+_SOURCE_BYTES = (
+    select(_earlier.c.input_bytes).where(_earlier.c.number == instances.c.derived_from).scalar_subquery()
 )
-"""Of one job. A trial's is a second name for its parent's file, or for an earlier trial's."""
-STORED_BYTES = ORIGINAL_BYTES + RESULT_BYTES
 _SUMS = select(
-    func.sum(STORED_BYTES),
-    func.sum(case((jobs.c.door == Channel.TRIAL, 0), else_=jobs.c.input_bytes)),
-    func.sum(case((jobs.c.compaction == Compaction.COMPACTED, 1), else_=0)),
-).where(jobs.c.original_file.is_not(None) | jobs.c.result_file.is_not(None))
+    func.sum(_TAKEN),
+    func.sum(
+        case(
+            (instances.c.state == State.TRIAL, 0),
+            (_IS_FIRST, func.coalesce(_SOURCE_BYTES, instances.c.input_bytes)),
+            else_=0,
+        )
+    ),
+    func.sum(case((instances.c.compacted & (_own.c.role == FileRole.RESULT), 1), else_=0)),
+).join_from(_own, instances)
 
 
 @dataclass(frozen=True)
@@ -55,7 +80,7 @@ class Usage:
 
 
 class DiskUsage:
-    """The sums read every job, so a large store reuses them, to spend at most a twentieth of the time."""
+    """The sums read a row for each file, so a large store reuses them, to spend a twentieth of the time."""
 
     def __init__(self, store: Store) -> None:
         self._store, self._usage, self._good_until = store, Usage(), 0.0

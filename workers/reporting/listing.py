@@ -8,7 +8,8 @@ from sqlalchemy import select
 
 from workers.catalog.store import Store
 from workers.database.tables import deliveries, jobs
-from workers.jobs.queries import JobFilter
+from workers.jobs.queries import COLUMNS, JobFilter
+from workers.jobs.records import WITH_INSTANCES
 from workers.reporting.disk_usage import STORED_BYTES
 
 _BATCH = 1000
@@ -21,10 +22,11 @@ def batches(store: Store, wanted: JobFilter, names: Sequence[str]) -> Iterator[l
     No connection is held between batches, so a slow reader keeps nothing waiting.
     """
     psnr = jobs.c.quality["video", "psnr_db"].as_float().label("psnr_db")
-    columns = [jobs.c[name] for name in dict.fromkeys(["number", "id", *names])]
+    columns = [COLUMNS[name] for name in dict.fromkeys(["number", "id", *names])]
     conditions = wanted.conditions(store)
     query = (
         select(*columns, psnr, STORED_BYTES.label("stored_bytes"))
+        .select_from(WITH_INSTANCES)
         .where(*conditions)
         .order_by(jobs.c.number.desc())
         .limit(_BATCH)
@@ -36,13 +38,13 @@ def batches(store: Store, wanted: JobFilter, names: Sequence[str]) -> Iterator[l
 
 
 def _read(store: Store, query: Any) -> list[dict[str, Any]]:
-    ways = select(deliveries.c.job_id, deliveries.c.destination, deliveries.c.state, deliveries.c.sent)
+    ways = select(deliveries.c.instance_id, deliveries.c.destination, deliveries.c.state, deliveries.c.sent)
     sent = defaultdict(list)
     with store.database.reading() as connection:
         result = connection.execute(query)
         keys = list(result.keys())
         found = [dict(zip(keys, row, strict=True)) for row in result]
-        theirs = ways.where(deliveries.c.job_id.in_([job["id"] for job in found]))
+        theirs = ways.where(deliveries.c.instance_id.in_([job["id"] for job in found]))
         for job_id, destination, state, forms in connection.execute(theirs.order_by(deliveries.c.number)):
             sent[job_id].append((destination, state, sum(form.get("bytes") or 0 for form in forms)))
     return [job | {"deliveries": sent[job["id"]]} for job in found]

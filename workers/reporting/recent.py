@@ -2,16 +2,24 @@
 
 from sqlalchemy import func, select
 
+from workers.catalog.records import Flag
 from workers.catalog.store import Store
-from workers.database.tables import jobs, totals
-from workers.jobs.records import Flag
+from workers.database.tables import instances, jobs, totals
+from workers.jobs.queries import COLUMNS
+from workers.jobs.records import WITH_INSTANCES
 
 _JOBS = 5000
 
 
 def values(store: Store, column: str) -> list[str]:
     """Those of a text column, among the newest jobs."""
-    newest = select(jobs.c[column]).order_by(jobs.c.number.desc()).limit(_JOBS).subquery()
+    newest = (
+        select(COLUMNS[column])
+        .select_from(WITH_INSTANCES)
+        .order_by(jobs.c.number.desc())
+        .limit(_JOBS)
+        .subquery()
+    )
     with store.database.reading() as connection:
         return sorted(filter(None, connection.scalars(select(newest.c[column]).distinct())))
 
@@ -24,6 +32,8 @@ def modalities(store: Store) -> list[str]:
 
 
 def flagged(store: Store, since: float) -> dict[Flag, int]:
-    tally = select(jobs.c.flag, func.count()).where(jobs.c.flag.in_(list(Flag)), jobs.c.created_at >= since)
+    tally = select(instances.c.flag, func.count()).where(
+        instances.c.flag.in_(list(Flag)), instances.c.received_at >= since
+    )
     with store.database.reading() as connection:
-        return {Flag(flag): count for flag, count in connection.execute(tally.group_by(jobs.c.flag))}
+        return {Flag(flag): count for flag, count in connection.execute(tally.group_by(instances.c.flag))}

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import func, select
 
 from workers.catalog.store import Store
 from workers.database.tables import jobs, totals
-from workers.jobs.records import Channel, Job, JobState, Queue
+from workers.jobs.records import JobState, Queue
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,3 @@ def sums(store: Store, by: Sequence[str], since: float = 0) -> list[Total]:
     with store.database.reading() as connection:
         rows = connection.execute(query).all()
     return [Total.of(row) for row in rows]
-
-
-def note_recoded(store: Store, connection: Connection, job: Job, output_bytes: int) -> None:
-    """The job's result has been replaced by one of this size."""
-    if job.door is Channel.TRIAL:
-        return
-    hour = int(job.finished_at or 0) // 3600 * 3600
-    key = {"hour": hour, "modality": job.modality, "profile": job.profile, "outcome": job.outcome}
-    amounts = {column.name: 0 for column in totals.columns if not column.primary_key}
-    less = (job.output_bytes or 0) - output_bytes
-    add = store.database.upsert(totals).values(key | amounts | {"recoded_bytes": less})
-    summed = {"recoded_bytes": totals.c.recoded_bytes + less}
-    connection.execute(add.on_conflict_do_update(index_elements=list(totals.primary_key), set_=summed))

@@ -9,11 +9,11 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Row, and_, case, func, literal_column, select, true
 
 from workers.catalog.store import Store
-from workers.database.tables import jobs
+from workers.database.tables import instances, jobs
 from workers.jobs.queries import JobFilter
-from workers.jobs.records import JobState
+from workers.jobs.records import WITH_INSTANCES, JobState
 
-_STUDY = jobs.c.study_instance_uid
+_STUDY = instances.c.study_instance_uid
 _Row = Row[*tuple[Any, ...]]
 _ROWS_A_STEP = 500
 _STUDIES_A_STEP = 32
@@ -52,8 +52,19 @@ def _studies(
     connection: Connection, conditions: Sequence[ColumnElement[bool]], before: int | None
 ) -> Iterator[Study]:
     """Walks back from the newest job, since grouping the whole table would cost a reading of all of it."""
-    texts = (jobs.c.id, jobs.c.accession_number, jobs.c.study_description, jobs.c.sender, jobs.c.created_at)
-    newest_first = select(jobs.c.number, _STUDY, *texts).where(*conditions).order_by(jobs.c.number.desc())
+    texts = (
+        jobs.c.id,
+        instances.c.accession_number,
+        instances.c.study_description,
+        instances.c.sender,
+        jobs.c.created_at,
+    )
+    newest_first = (
+        select(jobs.c.number, _STUDY, *texts)
+        .select_from(WITH_INSTANCES)
+        .where(*conditions)
+        .order_by(jobs.c.number.desc())
+    )
     seen: set[str] = set()
     while True:
         older = [] if before is None else [jobs.c.number < before]
@@ -81,14 +92,14 @@ def _parts(
 ) -> dict[str, list[_Row]]:
     # The filter is no part of WHERE, where it would tempt the planner away from the index of studies.
     matches = case((and_(true(), *conditions), 1), else_=0).label("matches")
-    keys = (_STUDY, jobs.c.state, jobs.c.modality)
+    keys = (_STUDY, jobs.c.state, instances.c.modality)
     amounts = (
         func.max(jobs.c.number).label("newest"),
         func.count().label("jobs"),
-        func.sum(jobs.c.input_bytes).label("input_bytes"),
+        func.sum(instances.c.input_bytes).label("input_bytes"),
         func.coalesce(func.sum(jobs.c.output_bytes), 0).label("output_bytes"),
     )
-    query = select(*keys, matches, *amounts).where(_STUDY.in_(uids))
+    query = select(*keys, matches, *amounts).select_from(WITH_INSTANCES).where(_STUDY.in_(uids))
     found = defaultdict(list)
     for row in connection.execute(query.group_by(*keys, literal_column("matches"))):
         if row.matches:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.pipeline import profiles
-from workers.pipeline.models.report import Report, Version
+from workers.pipeline.models.report import Fingerprint, Report, Version
 from workers.pipeline.models.report import Restored as Restored
 from workers.pipeline.profiles import Recipe
 from workers.sandbox.process import HungError, Sandbox, SandboxError
@@ -73,6 +73,16 @@ def lost_pixels(sandbox: Sandbox, path: Path, scratch: Path) -> str | None:
     """As `provenance.lost_pixels`. Raises `DicomError`, `SandboxError` or `OSError`."""
     loss: str | None = sandbox.call("workers.pipeline.provenance:lost_pixels", path, scratch)
     return loss
+
+
+def fingerprint(sandbox: Sandbox, path: Path) -> Fingerprint:
+    found: Fingerprint = sandbox.call("workers.pipeline.comparison:fingerprint_file", path)
+    return found
+
+
+def differing_tags(sandbox: Sandbox, stored: Path, arrived: Path) -> list[int]:
+    tags: list[int] = sandbox.call("workers.pipeline.comparison:differing_tags", stored, arrived)
+    return tags
 
 
 def _write(sandbox: Sandbox, function: str, path: Path, output: Path, *more: object) -> Restored:

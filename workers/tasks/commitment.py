@@ -7,8 +7,8 @@ from functools import partial
 from workers import logs
 from workers.catalog.store import Store
 from workers.forwarding import commitments
+from workers.forwarding.records import Delivery
 from workers.forwarding.watchdog import Watchdog
-from workers.jobs.records import Delivery
 from workers.net.dimse.commitment import CommitmentScu
 from workers.net.transport import Transport, UnreachableError
 

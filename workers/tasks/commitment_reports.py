@@ -22,17 +22,17 @@ class Reporters:
 
     def start_due(self, store: Store) -> None:
         due = commitment_requests.due(store)
-        for name in {peer for peer, _, _ in due}:
+        for name in {peer for peer, _ in due}:
             if name not in self._threads or not self._threads[name].is_alive():
-                own = [(number, attempts) for peer, number, attempts in due if peer == name]
+                own = [number for peer, number in due if peer == name]
                 self._threads[name] = threading.Thread(target=_report_all, args=(store, own), daemon=True)
                 self._threads[name].start()
 
 
-def _report_all(store: Store, due: list[tuple[int, int]]) -> None:
+def _report_all(store: Store, due: list[int]) -> None:
     try:
-        for number, attempts in due:
-            if request := commitment_requests.claim(store, number, attempts):
+        for number in due:
+            if request := commitment_requests.claim(store, number):
                 report(store, request)
     except Exception:  # noqa: BLE001 - the thread's edge; the claim runs out, and the request comes back
         logs.unforeseen("a commitment report could not be made")

@@ -6,24 +6,24 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from workers import logs, machine
+from workers.catalog import deletions
 from workers.catalog.store import Store
 from workers.dicom.errors import DicomError
 from workers.jobs import queries
 from workers.jobs.records import Compaction, Job
-from workers.maintenance.compaction import claims, endings
-from workers.maintenance.compaction.attempt import Attempt, CompactionError
+from workers.jobs.replacements import OvertakenError
+from workers.maintenance.compaction import attempt, claims
+from workers.maintenance.compaction.attempt import Attempt, CompactionError, Ending
 from workers.maintenance.compaction.claims import Claim
-from workers.maintenance.compaction.endings import Ending
+from workers.maintenance.scrub import NICENESS
 from workers.pipeline.models.options import OptionError
 from workers.sandbox.process import SandboxError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError
 
-NICENESS = 15
 _IDLE_SECONDS = 60
 _MOST_INTERRUPTIONS = 50
 _RETRY_SECONDS = 5
 _WAIT_FOR_DISK_SECONDS = 30
-_WAIT_FOR_BACKUP_SECONDS = 0.2
 
 
 class Compactor:
@@ -69,12 +69,12 @@ class Compactor:
         store, kills = self._store, machine.out_of_memory_kills()
         try:
             job = queries.job(store, claim.job_id)
-            if job and job.original_file and job.compaction is None and store.settings.store.compact:
+            if job and job.to_compact and store.settings.store.compact:
                 self._compact(claim, job)
-            while not endings.clean_up(store, claim):
-                if self._sandbox.stopped:
-                    raise StoppedError
-                time.sleep(_WAIT_FOR_BACKUP_SECONDS)
+            else:
+                self._give_up(claim)
+        except OvertakenError:  # if it is still to be compacted, it is claimed anew
+            self._give_up(claim)
         except StoppedError:
             claims.put_off(store, claim, counts=machine.out_of_memory_kills() > kills)
         except OSError as error:
@@ -82,6 +82,11 @@ class Compactor:
         except CompactionError as error:
             logs.warning("compaction postponed", job=claim.job_id, cause=str(error))
             claims.put_off(store, claim, str(error), _RETRY_SECONDS, counts=True)
+
+    def _give_up(self, claim: Claim) -> None:
+        with self._store.database.writing() as connection:
+            claims.end(connection, claim)
+        deletions.purge(self._store)
 
     def _wait_for_disk(self, claim: Claim, error: OSError) -> None:
         """The next job may be smaller, but most would meet the same trouble, so the pace drops."""
@@ -92,10 +97,8 @@ class Compactor:
 
     def _compact(self, claim: Claim, job: Job) -> None:
         ending = self._attempt(claim, job)
-        if not endings.record(self._store, claim, job, ending):
-            if ending.result and ending.result.name != job.original_file:
-                self._store.files.delete(ending.result.name)
-        elif ending.state is Compaction.COMPACTED:
+        attempt.record(self._store, claim, job, ending)
+        if ending.state is Compaction.COMPACTED:
             logs.info("original compacted", job=job.id, new_result=ending.result is not None)
         else:
             log = logs.warning if ending.state is Compaction.FAILED else logs.info
@@ -106,7 +109,7 @@ class Compactor:
         if claim.failures >= most or claim.interruptions >= _MOST_INTERRUPTIONS:
             return Ending(Compaction.FAILED, "its worker kept dying, perhaps for lack of memory")
         try:
-            with TemporaryDirectory(dir=self._store.files.scratch) as folder:
+            with TemporaryDirectory(dir=self._store.disk.scratch) as folder:
                 return Attempt(self._store, claim, job, self._sandbox, Path(folder)).run()
         except (CompactionError, SandboxError, DicomError, OptionError) as error:
             if claim.failures + 1 < most:

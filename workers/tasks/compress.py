@@ -3,13 +3,15 @@
 import errno
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 
 from workers import machine
-from workers.catalog import integrity
-from workers.catalog.integrity import Condition
+from workers.catalog import reading
+from workers.catalog.reading import DamagedError
+from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.dicom.errors import DicomError
 from workers.jobs import leases
@@ -26,6 +28,7 @@ from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
 
 NICENESS = 10
 """Codecs run at a lower priority than the listener and the API, for which a scanner is waiting."""
+_FRESH_SECONDS = 30
 
 
 class Compressor:
@@ -46,9 +49,9 @@ class Compressor:
     def run(self, job_id: str) -> None:
         """It returns while the result is still being recorded."""
         with self._busy:
-            job = None if self._closed else leases.claim(self._store, job_id, self._name)
-            if job is None:
+            if self._closed or not (claimed := leases.claim(self._store, [job_id], self._name)):
                 return
+            (job,) = claimed
             with self._changing:
                 self.job, self._sandbox.stopped = job, self._closed
             deaths = self._deaths()
@@ -65,7 +68,7 @@ class Compressor:
         """Renew the current job's lease; if the job has been cancelled, stop working on it."""
         self._recorder.keep_lease()
         job = self.job
-        if job is not None and not leases.renew(self._store, job):
+        if job is not None and not leases.renew(self._store, [job]):
             with self._changing:
                 if self.job is job:
                     self._sandbox.stop()
@@ -96,31 +99,40 @@ class Compressor:
         self._recorder.start(self._store, job, report, output)
 
     def _compress(self, job: Job) -> tuple[Report, OutputFolder | None]:
-        files, original = self._store.files, job.original_file or ""
-        found = integrity.original_condition(self._store, job)
-        if found is Condition.UNREADABLE:
-            raise OSError(errno.EIO, "the stored original is unreadable")
-        if found is not Condition.INTACT:
-            return _failed(job, f"its stored original is {found}; send the instance again"), None
+        disk = self._store.disk
+        try:
+            original = _original(self._store, job)
+        except DamagedError as error:
+            if error.condition is Condition.UNREADABLE:
+                raise OSError(errno.EIO, "the stored original is unreadable") from error
+            return _failed(job, f"its stored original is {error.condition}; send the instance again"), None
         if job.attempts > self._store.settings.workers.max_attempts:
             reason = f"its worker died each of the {job.attempts - 1} times that it was tried"
             return _kept_unchanged(job, reason), None
-        if not files.has_room_to_work(job.input_bytes):
+        if not disk.has_room_to_work(job.instance.input_bytes):
             raise OSError(errno.ENOSPC, "too little room")
         compacts = self._store.settings.store.compact
         recipe = profiles.recipe(job.base_profile, job.options, job.profile)
-        recipe = replace(recipe, created_at=job.created_at, restorable=compacts)
-        output = OutputFolder(Path(mkdtemp(dir=files.scratch)))
+        recipe = replace(recipe, created_at=job.created_at, restorable=compacts, fingerprinted=True)
+        output = OutputFolder(Path(mkdtemp(dir=disk.scratch)))
         try:
-            report = isolated.compress(
-                self._sandbox, files.path(original), output.result, recipe, output.mask
-            )
+            report = isolated.compress(self._sandbox, original, output.result, recipe, output.mask)
         except BaseException:
             output.remove()
             raise
         if compacts and _would_be_second_copy(job, report):
             report = attempt.as_only_copy(job, report)
         return report, output
+
+
+def _original(store: Store, job: Job) -> Path:
+    """One that came moments ago, and was not written since, is still in memory and is not hashed again."""
+    if file := job.instance.original:
+        with suppress(OSError):
+            local = store.storage.read(file.key)
+            if time.time() - _FRESH_SECONDS < local.modified_at <= job.created_at and local.size == file.size:
+                return local.path
+    return reading.exact(store, job.instance).path
 
 
 def _would_be_second_copy(job: Job, report: Report) -> bool:
@@ -131,7 +143,9 @@ def _would_be_second_copy(job: Job, report: Report) -> bool:
 
 
 def _failed(job: Job, reason: str) -> Report:
-    return Report(profile=job.profile, outcome=Outcome.FAILED, input_bytes=job.input_bytes, reason=reason)
+    return Report(
+        profile=job.profile, outcome=Outcome.FAILED, input_bytes=job.instance.input_bytes, reason=reason
+    )
 
 
 def _kept_unchanged(job: Job, reason: str) -> Report:
@@ -139,10 +153,10 @@ def _kept_unchanged(job: Job, reason: str) -> Report:
         profile=job.profile,
         outcome=Outcome.KEPT,
         fidelity=Fidelity.LOSSLESS,
-        transfer_syntax=job.original_transfer_syntax,
-        result_sop_instance_uid=job.sop_instance_uid,
-        input_bytes=job.input_bytes,
-        output_bytes=job.input_bytes,
+        transfer_syntax=job.instance.original_transfer_syntax,
+        result_sop_instance_uid=job.instance.sop_instance_uid,
+        input_bytes=job.instance.input_bytes,
+        output_bytes=job.instance.input_bytes,
         ratio=1,
         reason=f"{reason}, so the instance is forwarded unchanged",
         fell_back=True,

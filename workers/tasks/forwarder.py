@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from workers import logs
+from workers.catalog import resolver
+from workers.catalog.records import Flag, StoredInstance
 from workers.catalog.store import Store
-from workers.forwarding import commitments, deliveries, destinations, stored_instances
+from workers.forwarding import commitments, deliveries, destinations
 from workers.forwarding.dispatch import Attempt, Dispatcher
+from workers.forwarding.records import Delivery
 from workers.forwarding.watchdog import Watchdog
-from workers.jobs import queries
-from workers.jobs.records import Delivery, Flag, Job
 from workers.net.statuses import Action, Response
 from workers.net.transport import UnreachableError
 from workers.sandbox.stoppable import StoppableSandbox, StoppedError
@@ -36,9 +37,7 @@ class Forwarder(threading.Thread):
         self._watchdog = watchdog = Watchdog()
         self._transport = destinations.transport(store, name, self._destination, watchdog.note_progress)
         self._sandbox = StoppableSandbox(niceness=NICENESS)
-        self._dispatcher = Dispatcher(
-            self._destination, self._transport, self._sandbox, store.files.scratch, watchdog
-        )
+        self._dispatcher = Dispatcher(self._destination, self._transport, self._sandbox, store, watchdog)
         self._commitment = CommitmentRequester(store, name, self._transport, watchdog)
         self._woken = threading.Event()
         self._batch: Sequence[Delivery] = ()
@@ -112,33 +111,34 @@ class Forwarder(threading.Thread):
 
     def _forward(self, delivery: Delivery) -> None:
         self._watchdog.note_progress()
-        job = queries.job(self._store, delivery.job_id)
-        if job is None or not deliveries.is_leased(self._store, delivery):  # cancelled since it was claimed
+        instance = resolver.by_id(self._store, delivery.instance_id)
+        if instance is None or not deliveries.is_leased(
+            self._store, delivery
+        ):  # cancelled since it was claimed
             return
         try:
-            send = self._dispatcher.send_unchanged if delivery.unchanged_due else self._dispatcher.send
-            attempt = send(stored_instances.of(self._store, job), delivery.aborted)
+            attempt = self._dispatcher.send(instance, delivery.aborted, unchanged=delivery.unchanged_due)
         except (UnreachableError, StoppedError):
             raise
         except Exception as error:  # noqa: BLE001 - one instance must not hold up those behind it
-            logs.unforeseen("an instance could not be prepared", job=job.id, destination=self.name)
+            logs.unforeseen("an instance could not be prepared", job=instance.id, destination=self.name)
             cause = error.strerror if isinstance(error, OSError) else type(error).__name__
             attempt = Attempt(Response(Action.RETRY, None, f"it could not be prepared ({cause})"))
-        self._record(job, delivery, attempt)
+        self._record(instance, delivery, attempt)
         if attempt.transfer_syntax and attempt.response.action is not Action.ABORTED:
             self._note_reached(took_it=attempt.response.action.is_delivered)
         self._used_at = time.monotonic()
 
-    def _record(self, job: Job, delivery: Delivery, attempt: Attempt) -> None:
+    def _record(self, instance: StoredInstance, delivery: Delivery, attempt: Attempt) -> None:
         response = attempt.response
-        if response.action is Action.DUPLICATE and job.flag is Flag.UID_CONFLICT:
+        if response.action is Action.DUPLICATE and instance.flag is Flag.UID_CONFLICT:
             response = replace(response, action=Action.FAIL)  # what it has is the other instance
         elif attempt.is_unprepared and delivery.attempts + 1 < _PREPARATION_TRIES:
             response = replace(response, action=Action.RETRY)
-        fields = {"job": job.id, "destination": self.name, "status": response.status}
+        fields = {"job": instance.id, "destination": self.name, "status": response.status}
         if response.action.is_delivered:
             wait = commitments.wait_before_asking(delivery) if self._destination.commitment else None
-            deliveries.delivered(self._store, job, delivery, attempt.sent, response, wait)
+            deliveries.delivered(self._store, instance, delivery, attempt.sent, response, wait)
             doubt = None if response.action is Action.STORED else response.cause
             logs.info("delivered", **fields, form=attempt.sent[0].form, unconfirmed=doubt)
         elif response.action in (Action.RETRY, Action.ABORTED):

@@ -9,7 +9,8 @@ from kombu.exceptions import KombuError
 from redis import RedisError
 
 from workers import logs
-from workers.jobs.records import Channel, Job, JobState, Queue
+from workers.catalog.records import Channel
+from workers.jobs.records import Job, JobState, Queue
 from workers.settings.store import StoreSettings
 from workers.tasks import broker
 
@@ -46,7 +47,7 @@ class Publisher:
     def announce(self, job: Job) -> None:
         """For a job that has just been made, sent again or retried."""
         if job.state is JobState.QUEUED:
-            self.compress(job.id, job.queue, job.door)
+            self.compress(job.id, job.queue, job.instance.door)
         elif job.state is JobState.DONE:
             self.deliver(by_hand=True)
 

@@ -19,7 +19,7 @@ from workers.pulls import leases, limits, queries, study_jobs
 from workers.pulls.records import ACTIVE, Pull, PullState, PullStudy
 from workers.pulls.study import StudyFetch
 from workers.settings.remote import Peer
-from workers.storage.files import MB
+from workers.storage.disk import MB
 
 _POLL_SECONDS = 1
 _IDLE_SECONDS = 2

@@ -7,10 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from workers import durable, logs
+from workers import logs
+from workers.catalog import deletions
+from workers.catalog.records import FileRole, StoredFile
 from workers.catalog.store import Store
-from workers.jobs import leases
-from workers.jobs.leases import ResultFiles
+from workers.jobs import leases, replacements
+from workers.jobs.leases import Finished
 from workers.jobs.records import Job
 from workers.pipeline.models.report import Outcome, Report
 from workers.tasks.publisher import Publisher
@@ -58,7 +60,7 @@ class Recorder:
 
     def keep_lease(self) -> None:
         if held := self._held:
-            leases.renew(*held)
+            leases.renew(held[0], [held[1]])
 
     def _run(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
         try:
@@ -72,12 +74,12 @@ class Recorder:
 
     def _record(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
         try:
-            files = _stored(store, job, report, output)
+            finished = _stored(store, job, report, output)
         except OSError as error:
             wait_for_disk(store, job, error)
             return
-        if not leases.finish(store, job, report, files):
-            store.files.delete(*{files.result_file, files.mask_file} - {job.original_file})
+        if not leases.finish(store, [finished]):
+            deletions.purge(store)
             return
         if store.settings.destinations:
             self._publisher.deliver()
@@ -96,16 +98,16 @@ def wait_for_disk(store: Store, job: Job, error: OSError) -> None:
     reason = f"waiting, since a file could not be read or written: {error.strerror}"
     leases.put_back(store, job, reason, _WAIT_FOR_DISK_SECONDS)
     with suppress(OSError):
-        store.files.make_scratch()
+        store.disk.make_scratch()
 
 
-def _stored(store: Store, job: Job, report: Report, output: OutputFolder | None) -> ResultFiles:
-    if report.outcome is Outcome.FAILED:
-        return ResultFiles()
-    # The lease is in the name, so that a worker that was taken for dead overwrites nothing.
-    stem = f"{job.id}-{(job.lease or '')[:8]}"
-    mask = store.files.keep(output.mask, "masks", f"{stem}.png") if output and output.mask.exists() else None
-    if output is None or report.outcome is Outcome.KEPT:
-        return ResultFiles(job.original_file, job.original_sha256, mask)
-    sha256 = durable.sha256_of(output.result)
-    return ResultFiles(store.files.keep(output.result, "results", f"{stem}.dcm"), sha256, mask)
+def _stored(store: Store, job: Job, report: Report, output: OutputFolder | None) -> Finished:
+    def put(role: FileRole, path: Path, its_report: Report | None = None) -> StoredFile:
+        file = replacements.described(job, role, path, leases.key_of(job, role), its_report)
+        store.storage.put(path, file.key)
+        return file
+
+    if output is None or report.outcome is Outcome.FAILED:
+        return Finished(job, report)
+    result = put(FileRole.RESULT, output.result, report) if report.outcome is Outcome.COMPRESSED else None
+    return Finished(job, report, result, put(FileRole.MASK, output.mask) if output.mask.exists() else None)

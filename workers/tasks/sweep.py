@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
+from workers.catalog import deletions
 from workers.catalog.store import Store
 from workers.forwarding import destinations
 from workers.jobs import leases
 from workers.jobs.records import Queue
-from workers.maintenance import old_jobs, retention
+from workers.maintenance import retention
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
 
@@ -37,7 +38,7 @@ class Sweeper:
     def expire(self, dead_worker: str | None = None) -> None:
         for job in leases.expire(self._store, dead_worker):
             logs.warning("job's worker died", job=job.id, attempts=job.attempts)
-            self._publisher.compress(job.id, job.queue, job.door)
+            self._publisher.compress(job.id, job.queue, job.instance.door)
 
     def republish(self) -> None:
         """Announce again the waiting jobs whose messages may be lost. Raises `RedisError`."""
@@ -71,16 +72,16 @@ class Sweeper:
                     logs.warning(event, destination=name, job=wait.job_id, seconds=seconds, cause=wait.cause)
 
     def tidy(self) -> None:
-        """Apply retention and clear scratch."""
+        """Apply retention and clear scratch. Deletions that were cut short, or paused, go on."""
+        deletions.purge(self._store)
         if (started := time.monotonic()) < self._tidy_at:
             return
         if emptied := retention.apply(self._store):
             logs.info("retention deleted files", jobs=emptied)
-        if removed := old_jobs.remove(self._store):
+        if removed := retention.remove_old_jobs(self._store):
             logs.info("retention removed old jobs", jobs=removed)
-        if not self._tidy_at:  # those that release 0.1.0, or a killed process, left behind
-            retention.remove_empty_folders(self._store.files.root)
-        self._store.files.clear_scratch()
+        self._store.disk.reserve_room()
+        self._store.disk.clear_scratch()
         self._tidy_at = time.monotonic() + seconds_until_tidying(
             time.monotonic() - started, emptied + removed
         )

@@ -11,6 +11,7 @@ from workers.catalog.index import backlog
 from workers.catalog.store import Store
 from workers.jobs.records import Queue
 from workers.maintenance.compaction import claims
+from workers.maintenance.scrub import Scrubber
 from workers.settings.store import StoreSettings
 from workers.tasks import broker, commitment_reports, presence
 from workers.tasks.compactor import Compactor
@@ -18,7 +19,6 @@ from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
 from workers.tasks.publisher import Publisher
 from workers.tasks.puller import Puller, PullIntake
-from workers.tasks.scrubber import Scrubber
 from workers.tasks.sweep import Sweeper
 
 _STALL_SECONDS = 10
@@ -67,6 +67,7 @@ class Worker:
         self._every(_COMPACT_SECONDS, self._compact)
         if Queue.DELIVERY in self._queues:
             self._every(1, self._scrub)
+            self._every(1, self._scrubber.repair)
             self._every(_RELOAD_SECONDS, self._keep_forwarders)
             self._every(1, self._tidy)
             self._every(1, self._index)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from service.api.access.wrong_tokens import WrongTokens
 from service.auth.tokens import Role
 from workers.catalog.store import Store
-from workers.database import audit_log
 
 _QUIET_SECONDS = 300
 _MAX_REMEMBERED = 10_000
@@ -28,9 +27,7 @@ class Auditor:
         self._recorded: dict[tuple[Caller, str, str, str], float] = {}
 
     def record(self, caller: Caller, action: str, *targets: str) -> None:
-        if targets:
-            with self._store.database.writing() as connection:
-                audit_log.add(connection, caller.name, action, *targets, address=caller.address)
+        self._store.audit(caller.name, action, *targets, address=caller.address)
 
     def record_once(self, caller: Caller, action: str, target: str, unlogged: str = "") -> None:
         """For what is much repeated, such as polling and playing: one entry in five minutes.

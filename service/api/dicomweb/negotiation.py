@@ -9,7 +9,8 @@ from python_multipart.multipart import parse_options_header
 from service.api.problems import ProblemError
 from workers.codecs import syntaxes
 from workers.forwarding import forms
-from workers.forwarding.forms import Choice, Form, StoredInstance
+from workers.forwarding.forms import Choice, Sources
+from workers.forwarding.records import Form
 from workers.pipeline.models.report import Fidelity
 
 _ANY, _DEFAULT = "*", ""
@@ -81,7 +82,7 @@ class Wanted:
         best = served[0][0]
         return cls(best, tuple(syntax for multipart, syntax in served if multipart == best))
 
-    def choices(self, instance: StoredInstance, most_loss: Fidelity) -> Iterator[Choice]:
+    def choices(self, instance: Sources, most_loss: Fidelity) -> Iterator[Choice]:
         """Best first. Where a syntax was left open, what cannot be decompressed comes as it is stored."""
         result = instance.result if instance.result and most_loss.allows(instance.result.fidelity) else None
         source = result or instance.unchanged

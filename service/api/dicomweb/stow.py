@@ -23,11 +23,12 @@ from service.api.rest.uploads import override_of, sender_of
 from service.config import routing
 from service.intake import statuses
 from service.intake.ingest import REFUSALS
+from workers.catalog.records import Channel
+from workers.database.connection import storable
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.intake.arrivals import storable
-from workers.jobs.records import Channel, Job
-from workers.storage.files import Spool
+from workers.jobs.records import Job
+from workers.storage.disk import Spool
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
 
@@ -72,7 +73,7 @@ async def _store(context: Context, caller: Caller, request: Request, study: str 
             raise ProblemError(400, "the request holds no instance")
         jobs, failures = await run_in_threadpool(_take_all, context, caller, body, override, study)
     root = f"{proxies.public_url(request)}{router.prefix}"
-    studies = {job.study_instance_uid for job in jobs} - {""}
+    studies = {job.instance.study_instance_uid for job in jobs} - {""}
     report = _attributes(
         RetrieveURL=f"{root}/{quote(studies.pop(), safe='')}" if len(studies) == 1 else None,
         FailedSOPSequence=failures,
@@ -125,11 +126,16 @@ def _identity(spool: Spool) -> dict[str, str]:
 
 def _stored(root: str, job: Job) -> dict[str, Any]:
     study, series, instance = (
-        quote(uid, safe="") for uid in (job.study_instance_uid, job.series_instance_uid, job.sop_instance_uid)
+        quote(uid, safe="")
+        for uid in (
+            job.instance.study_instance_uid,
+            job.instance.series_instance_uid,
+            job.instance.sop_instance_uid,
+        )
     )
     return _attributes(
-        ReferencedSOPClassUID=job.sop_class_uid,
-        ReferencedSOPInstanceUID=job.sop_instance_uid,
+        ReferencedSOPClassUID=job.instance.sop_class_uid,
+        ReferencedSOPInstanceUID=job.instance.sop_instance_uid,
         RetrieveURL=f"{root}/{study}/series/{series}/instances/{instance}" if study and series else None,
     )
 

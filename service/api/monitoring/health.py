@@ -13,7 +13,7 @@ from service.api.problems import ProblemError
 from service.api.rest.models import Shown
 from service.intake import statuses
 from workers.jobs.records import Queue
-from workers.storage.files import DiskFullError, Spool
+from workers.storage.disk import DiskFullError, Spool
 from workers.tasks import presence
 
 router = APIRouter(tags=["operations"])
@@ -77,7 +77,7 @@ def processes(context: Context) -> list[presence.Process] | None:
 def _intake_refusal(context: Context) -> str | None:
     """A trial write also finds what free space does not show: a quota, no inodes, a read-only mount."""
     try:
-        with Spool(context.store.files, _TRIAL_BYTES) as spool:
+        with Spool(context.store.disk, _TRIAL_BYTES) as spool:
             spool.write(bytes(_TRIAL_BYTES))
     except (DiskFullError, OSError) as error:
         return statuses.status_of(error).detail

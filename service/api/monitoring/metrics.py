@@ -68,9 +68,7 @@ class _Site:
         stored = self._context.disk_usage.stored_bytes()
         yield _gauge("stored_bytes", "What the data folder's images take.", [], [([], stored)])
         yield _gauge("broker_up", "1 if the broker answers.", [], [([], alive is not None)])
-        yield _gauge(
-            "disk_free_bytes", "Room in the data folder.", [], [([], self._store.files.free_bytes())]
-        )
+        yield _gauge("disk_free_bytes", "Room in the data folder.", [], [([], self._store.disk.free_bytes())])
 
     def _storage(self) -> Iterator[Metric]:
         compaction, scrub = storage.compaction(self._context), storage.scrub(self._context)

@@ -21,12 +21,13 @@ from service.api.rest.destinations import Destination
 from service.api.rest.models import Shown
 from service.intake import decoded
 from workers.catalog.index import backlog
+from workers.catalog.records import Flag
 from workers.forwarding import commitment_requests
-from workers.jobs.records import Flag, JobState, Queue
+from workers.jobs.records import JobState, Queue
 from workers.pulls import queries as pulls
 from workers.pulls.records import ACTIVE, PullState
 from workers.reporting import recent, statistics
-from workers.storage.files import MB
+from workers.storage.disk import MB
 from workers.tasks.presence import LISTENER
 
 router = APIRouter(prefix="/api/v1/overview", tags=["site"])
@@ -149,7 +150,7 @@ def _queues(context: Context, processes: Sequence[Process]) -> list[Backlog]:
 
 
 def _disk(context: Context) -> Disk:
-    usage = shutil.disk_usage(context.store.files.root)
+    usage = shutil.disk_usage(context.store.disk.root)
     least = int(context.config.limits.min_free_mb * MB)
     return Disk(total_bytes=usage.total, free_bytes=usage.free, min_free_bytes=least)
 

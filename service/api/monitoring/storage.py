@@ -7,9 +7,9 @@ from pydantic import Field
 from service.api.context import Context
 from service.api.rest.models import Shown
 from workers.catalog import damage
-from workers.maintenance import passes
 from workers.maintenance.compaction import claims
-from workers.maintenance.old_jobs import DAY_SECONDS
+from workers.maintenance.retention import DAY_SECONDS
+from workers.maintenance.scrub import latest as latest_pass
 
 
 class CompactionStatus(Shown):
@@ -41,7 +41,7 @@ def compaction(context: Context) -> CompactionStatus:
 
 def scrub(context: Context) -> ScrubStatus:
     store, days = context.store, context.config.store.scrub_days
-    last = passes.latest(store)
+    last = latest_pass(store)
     since = last.started_at if last and last.position is not None else None
     return ScrubStatus(
         enabled=True,

@@ -1,22 +1,23 @@
 """The main attributes of a job's instance."""
 
-from pathlib import Path
+from functools import lru_cache
 
 from fastapi import APIRouter
 from pydantic import Field
 from pydicom.datadict import dictionary_description
 
 from service.api.access.authentication import Reader
-from service.api.context import Context, Here, JobId
+from service.api.context import Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest.models import Shown
-from workers.catalog import originals
-from workers.catalog.originals import DamagedError
+from workers.catalog import reading, resolver
+from workers.catalog.reading import DamagedError
+from workers.database.connection import storable
 from workers.dicom.dictionary import tag_of
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.intake.arrivals import storable
-from workers.jobs.records import Job
+from workers.pipeline.models.report import Fidelity
+from workers.storage.base import LocalFile
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 
@@ -27,7 +28,6 @@ _KEYWORDS = """
     PhotometricInterpretation LossyImageCompression StudyInstanceUID SeriesInstanceUID SOPInstanceUID
 """
 _LONGEST_BYTES = 1 << 16
-_MOST_REMEMBERED = 256
 
 
 class Attribute(Shown):
@@ -41,40 +41,23 @@ class Attributes(Shown):
     attributes: list[Attribute] = Field(description="Those that have a value.")
 
 
-_remembered: dict[tuple[Path, int], Attributes] = {}
-"""An open job page asks every few seconds, and a deflated or compacted file is slow to open."""
-
-
 @router.get("/{id}/attributes")
 def get_attributes(context: Here, caller: Reader, job_id: JobId) -> Attributes:
     """Patient, study, equipment and image, from the original or else the result. 410 once both are gone."""
     job = context.job(job_id)
+    shown = resolver.shown(job.instance, Fidelity.LOSSLESS)
     try:
-        found = originals.following(context.store, job, lambda job: _attributes(context, job))
-    except (FileNotFoundError, DicomError, DamagedError) as error:
-        raise ProblemError(410, "the stored file is missing or damaged; run pacspress audit") from error
+        found = reading.following(context.store, shown, lambda now: _read(reading.exact(context.store, now)))
+    except (DamagedError, DicomError) as error:
+        raise ProblemError(410, str(error)) from error
     context.auditor.record_once(caller, "read-attributes", job.id)
     return found
 
 
-def _attributes(context: Context, job: Job) -> Attributes:
-    name = job.original_file or job.result_file
-    if name is None:
-        raise ProblemError(410, "the job's files have been deleted by the retention rule")
-    path = context.store.files.path(name)
-    key = (path, path.stat().st_mtime_ns)
-    found = _remembered.get(key)
-    if found is None and job.is_compacted:
-        with context.sandbox_for(job) as sandbox, originals.opened(context.store, job, sandbox) as original:
-            found = _read(original)
-    if len(_remembered) >= _MOST_REMEMBERED and key not in _remembered:
-        _remembered.clear()
-    _remembered[key] = found = found or _read(path)
-    return found
-
-
-def _read(path: Path) -> Attributes:
-    with Instance(path) as instance:
+@lru_cache(maxsize=256)
+def _read(file: LocalFile) -> Attributes:
+    """An open job page asks every few seconds, and a deflated file is slow to open."""
+    with Instance(file.path) as instance:
         found = [_attribute(instance, keyword) for keyword in _KEYWORDS.split() if keyword in instance]
     return Attributes(attributes=[each for each in found if each.value])
 

@@ -10,9 +10,10 @@ from service.api.access.auditing import Caller
 from service.api.access.authentication import Admin
 from service.api.context import Context, Here
 from service.api.rest.models import Shown
+from workers.catalog.records import Flag
 from workers.jobs import actions
 from workers.jobs.actions import NoSuchJobError, WrongStateError
-from workers.jobs.records import Flag, JobState
+from workers.jobs.records import JobState
 
 router = APIRouter(prefix="/api/v1/bulk", tags=["jobs"])
 
@@ -38,7 +39,7 @@ def retry_jobs(context: Here, caller: Admin, ids: Ids) -> Changed:
 
     def retry(job_id: str) -> None:
         job = context.job(job_id)
-        if job.flag is Flag.UID_CONFLICT and job.state is JobState.DONE:
+        if job.instance.flag is Flag.UID_CONFLICT and job.state is JobState.DONE:
             raise WrongStateError("it might overwrite another instance with its UID, so retry it by itself")
         context.publisher.announce(actions.retry(context.store, job_id))
 

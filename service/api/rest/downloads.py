@@ -1,20 +1,17 @@
-"""A job's original or result as a download: checked first, and kept whole until it has been sent."""
+"""A job's file as a download: checked first, and kept whole until it has been sent."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
 from service.api.context import Context
-from service.api.problems import ProblemError
-from workers import logs
-from workers.catalog import originals
-from workers.catalog.originals import DamagedError, ReplacedError
+from workers.catalog import reading
+from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import FileRole
 from workers.jobs.records import Job
-from workers.sandbox.process import Sandbox
+from workers.maintenance import repair
 
 
 class _Download(FileResponse):
@@ -27,42 +24,39 @@ class _Download(FileResponse):
             await super().__call__(scope, receive, send)
 
 
-def original(context: Context, job: Job) -> FileResponse:
-    if not job.has_original:
-        raise ProblemError(410, "the job's original has been deleted by the retention rule")
-
-    def fetch(folder: Path) -> Path:
-        with context.sandbox_for(job) as sandbox:
-            return originals.fetch(context.store, job, sandbox, folder)
-
-    return _download(context, job, "original", job.original_sha256, fetch)
-
-
-def result(context: Context, job: Job) -> FileResponse:
-    if job.result_file is None:
-        raise ProblemError(410, "the job's result has been deleted by the retention rule")
-
-    def fetch(folder: Path) -> Path:
-        with closing(Sandbox("workers.pipeline.restore")) as sandbox:  # it starts only if it is needed
-            return originals.fetch_result(context.store, job, sandbox, folder)
-
+def download(context: Context, job: Job, role: FileRole) -> FileResponse:
+    """A damaged file is made again first, if the instance's other file allows that."""
     try:
-        return _download(context, job, "result", job.result_sha256, fetch)
-    except ReplacedError:
-        return result(context, context.job(job.id))
+        return _download(context, job, role)
+    except DamagedError:
+        with context.sandboxes.borrowed() as sandbox:
+            repair.mend(context.store, job.id, sandbox)
+        return _download(context, context.job(job.id), role)
 
 
-def _download(
-    context: Context, job: Job, kind: str, sha256: str | None, fetch: Callable[[Path], Path]
-) -> FileResponse:
+def _download(context: Context, job: Job, role: FileRole) -> FileResponse:
     with ExitStack() as scratch:
-        try:
-            path = fetch(Path(scratch.enter_context(TemporaryDirectory(dir=context.store.files.scratch))))
-        except DamagedError as error:
-            logs.warning("a stored file is damaged", job=job.id, file=kind, condition=error.condition)
-            detail = f"the stored {kind} is {error.condition}, and so is not served; run pacspress audit"
-            raise ProblemError(500, detail) from error
-        headers, name = {"ETag": f'"{sha256}"'}, f"{job.id}-{kind}.dcm"
-        response = _Download(path, headers=headers, media_type="application/dicom", filename=name)
+        folder = scratch.enter_context(context.store.disk.temporary_folder(job.instance.input_bytes))
+        path, sha256 = _fetched(context, job, role, folder)
+        if role is FileRole.MASK:
+            response = _Download(path, media_type="image/png")
+        else:
+            headers, name = {"ETag": f'"{sha256}"'}, f"{job.id}-{role}.dcm"
+            response = _Download(path, headers=headers, media_type="application/dicom", filename=name)
         response.scratch = scratch.pop_all()
     return response
+
+
+def _fetched(context: Context, job: Job, role: FileRole, folder: Path) -> tuple[Path, str | None]:
+    """Return the file and its checksum."""
+    store, instance = context.store, job.instance
+    if role is FileRole.ORIGINAL:
+        with context.sandbox_for(job) as sandbox:
+            return reading.following(
+                store,
+                instance,
+                lambda now: (reading.original(store, now, sandbox, folder), now.original_sha256),
+            )
+    if (file := instance.mask if role is FileRole.MASK else job.result) is None:
+        raise GoneError(f"the job's {role} has been deleted by the retention rule")
+    return reading.checked(store, file, folder).path, file.sha256

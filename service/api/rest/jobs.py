@@ -13,9 +13,11 @@ from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest import downloads, models
 from workers.catalog.index import search
+from workers.catalog.records import FileRole, Flag
+from workers.forwarding.records import DeliveryState
 from workers.jobs import actions, queries
 from workers.jobs.queries import JobFilter
-from workers.jobs.records import Compaction, DeliveryState, Flag, JobState
+from workers.jobs.records import Compaction, JobState
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 
@@ -92,7 +94,7 @@ def get_result(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
     job = context.job(job_id)
     if job.state is not JobState.DONE:
         raise ProblemError(409, f"the job has no result: it is {job.state}")
-    response = downloads.result(context, job)
+    response = downloads.download(context, job, FileRole.RESULT)
     context.auditor.record(caller, "read-result", job.id)
     return response
 
@@ -101,7 +103,7 @@ def get_result(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
 def get_original(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
     """The instance as received, rebuilt if it is compacted; 410 once retention has deleted it."""
     job = context.job(job_id)
-    response = downloads.original(context, job)
+    response = downloads.download(context, job, FileRole.ORIGINAL)
     context.auditor.record(caller, "read-original", job.id)
     return response
 
@@ -110,10 +112,10 @@ def get_original(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
 def get_mask(context: Here, caller: Reader, job_id: JobId) -> FileResponse:
     """255 where pixels are protected or in the top tier, 0 for background, greys between."""
     job = context.job(job_id)
-    if job.mask_file is None or not context.store.files.path(job.mask_file).exists():
+    if job.instance.mask is None:
         raise ProblemError(404, "the job has no mask")
     context.auditor.record_once(caller, "read-mask", job.id)
-    return FileResponse(context.store.files.path(job.mask_file), media_type="image/png")
+    return downloads.download(context, job, FileRole.MASK)
 
 
 @router.post("/{id}/retry")

@@ -6,10 +6,13 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from workers.catalog.records import Channel, Condition, FileRole, Flag
 from workers.catalog.store import Store
-from workers.forwarding.forms import Sent
-from workers.jobs import queries, records
-from workers.jobs.records import Channel, Compaction, DeliveryState, Flag, JobState
+from workers.forwarding import records as stored
+from workers.forwarding.deliveries import of_instances
+from workers.forwarding.records import DeliveryState, Sent
+from workers.jobs import records
+from workers.jobs.records import Compaction, JobState
 from workers.pipeline.models.report import REPAIRS, Fidelity, Outcome, Quality
 
 
@@ -32,6 +35,11 @@ class Delivery(Shown):
     next_attempt_at: datetime | None
     delivered_at: datetime | None
     committed_at: datetime | None
+
+
+class Damage(Shown):
+    file: FileRole
+    condition: Condition
 
 
 class Job(Shown):
@@ -88,6 +96,7 @@ class Job(Shown):
     has_original: bool = Field(description="True also of a compacted one.")
     has_result: bool
     has_mask: bool
+    damage: list[Damage] = Field(description="Its files that were found damaged, and are not repaired yet.")
     deliveries: list[Delivery]
 
 
@@ -97,18 +106,21 @@ class JobPage(Shown):
 
 
 def shown(store: Store, jobs: Sequence[records.Job]) -> list[Job]:
-    deliveries = queries.deliveries_of(store, [job.id for job in jobs])
+    deliveries = of_instances(store, [job.id for job in jobs])
     return [_job(job, deliveries[job.id]) for job in jobs]
 
 
-def _job(job: records.Job, deliveries: Sequence[records.Delivery]) -> Job:
+def _job(job: records.Job, deliveries: Sequence[stored.Delivery]) -> Job:
+    instance = job.instance
     derived = {
-        "ratio": round(job.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
-        "has_original": job.has_original,
-        **{f"has_{kind}": getattr(job, f"{kind}_file") is not None for kind in ("result", "mask")},
+        "ratio": round(instance.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
+        "has_original": instance.has_original,
+        "has_result": job.result is not None,
+        "has_mask": instance.mask is not None,
+        "damage": [{"file": file.role, "condition": file.damage} for file in instance.files if file.damage],
         "deliveries": [
             vars(each) | {"next_attempt_at": None if each.lease else each.due_at or each.commitment_due_at}
             for each in deliveries
         ],
     }
-    return Job.model_validate(vars(job) | derived)
+    return Job.model_validate(vars(instance) | vars(job) | derived)

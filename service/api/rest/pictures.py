@@ -12,7 +12,9 @@ from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest.jobs import binary
 from service.api.rest.models import Shown
-from workers.catalog import originals
+from workers.catalog import reading
+from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
 from workers.dicom.limits import MAX_FRAMES
 from workers.jobs.records import Job, JobState
 from workers.sandbox.process import SandboxError
@@ -63,7 +65,7 @@ def _gives(*media_types: str, header: str | None = None, meaning: str = "") -> d
 def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
     """The frames' number, size, window and timing; 422, with the reason, if none can be shown."""
     job = _job(context, caller, job_id)
-    there = {View.ORIGINAL: job.has_original, View.RESULT: job.result_file is not None}
+    there = {View.ORIGINAL: job.instance.has_original, View.RESULT: job.result is not None}
     views = [view for view in there if there[view]] + [View.DIFFERENCE] * all(there.values())
     return Frames(**asdict(_render(context, "outline", job)), views=views)
 
@@ -121,7 +123,7 @@ def get_frame_preview(
 
 def _job(context: Context, caller: Caller, job_id: str, *needed: View) -> Job:
     job = context.job(job_id)
-    there = {View.ORIGINAL: job.has_original, View.RESULT: job.result_file is not None}
+    there = {View.ORIGINAL: job.instance.has_original, View.RESULT: job.result is not None}
     if View.RESULT in needed and job.state is not JobState.DONE:
         raise ProblemError(409, f"the job has no result: it is {job.state}")
     if gone := [view for view in needed if not there[view]]:
@@ -132,23 +134,25 @@ def _job(context: Context, caller: Caller, job_id: str, *needed: View) -> Job:
     return job
 
 
-def _pair(context: Context, job: Job) -> Pair:
-    """A compacted original's frames are its result's, from which it would be rebuilt."""
-    names = (job.result_file if job.is_compacted else job.original_file, job.result_file)
-    return Pair(*(context.store.files.path(name) if name else None for name in names))
+def _pair(store: Store, instance: StoredInstance) -> Pair:
+    """A compacted original's frames are its result's, from which it would be rebuilt.
+
+    A damaged file is never shown, nor is the other one shown in its place as if the two had been compared.
+    """
+    original = instance.result if instance.compacted else instance.original
+    files = (original, (instance.derived or instance).result or instance.original)
+    return Pair(*(reading.checked(store, file).path if file else None for file in files))
 
 
 def _render(context: Context, function: str, job: Job, *arguments: object) -> Any:
-    def render(job: Job) -> Any:
+    def render(instance: StoredInstance) -> Any:
         name = f"workers.viewing.dashboard.rendering:{function}"
-        return sandbox.call(name, _pair(context, job), *arguments, stall_seconds=_STALL_SECONDS)
+        return sandbox.call(name, _pair(context.store, instance), *arguments, stall_seconds=_STALL_SECONDS)
 
     try:
         with context.sandboxes.borrowed() as sandbox:
-            return originals.following(context.store, job, render)
+            return reading.following(context.store, job.instance, render)
     except NoSuchFrameError as error:
         raise ProblemError(404, str(error)) from error
     except (NoPictureError, SandboxError) as error:
         raise ProblemError(422, f"it cannot be shown: {error}") from error
-    except FileNotFoundError as error:
-        raise ProblemError(410, "a stored file of the job is missing; run pacspress audit") from error

@@ -66,6 +66,6 @@ def read_audit_log(
     cursor: Cursor = None,
 ) -> AuditPage:
     """Who read, changed or deleted what, newest first."""
-    found = audit_log.entries(context.store, limit + 1, int(cursor) if cursor else None, target)
+    found = audit_log.entries(context.store.database, limit + 1, int(cursor) if cursor else None, target)
     entries = [AuditEntry.model_validate(vars(entry)) for entry in found[:limit]]
     return AuditPage(entries=entries, next=str(found[limit - 1].number) if len(found) > limit else None)

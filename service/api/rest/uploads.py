@@ -16,10 +16,11 @@ from service.api.rest import models, zips
 from service.config import routing
 from service.intake import statuses
 from service.intake.ingest import REFUSALS
+from workers.catalog.records import Channel
 from workers.dicom.errors import NotDicomError
-from workers.jobs.records import Channel, Job
+from workers.jobs.records import Job
 from workers.pipeline.models.options import Options
-from workers.storage.files import Spool
+from workers.storage.disk import Spool
 
 router = APIRouter(prefix="/api/v1/jobs", tags=["jobs"])
 

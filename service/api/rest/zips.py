@@ -11,7 +11,7 @@ from typing import BinaryIO
 from workers.dicom import limits
 from workers.dicom.errors import DicomError, LimitError
 from workers.settings.store import Limits
-from workers.storage.files import MB, Spool
+from workers.storage.disk import MB, Spool
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, struct.error, OverflowError)
 _LISTING_BYTES_AN_ENTRY = 1024

@@ -14,7 +14,6 @@ from service.scp.pdus import ContextResult
 from service.scp.transfer import Transfer
 from workers.catalog.store import Store
 from workers.codecs.syntaxes import EXPLICIT_BIG, IMPLICIT_LITTLE
-from workers.database import audit_log
 from workers.net.dimse.messages import Fields
 from workers.settings.remote import Peer
 
@@ -40,11 +39,7 @@ class Call:
         return syntax == IMPLICIT_LITTLE, syntax != EXPLICIT_BIG
 
     def audit(self, action: str, *targets: str) -> None:
-        if targets:
-            with self.store.database.writing() as connection:
-                audit_log.add(
-                    connection, f"peer {self.peer_name}", action, *targets, address=self.sender.address
-                )
+        self.store.audit(f"peer {self.peer_name}", action, *targets, address=self.sender.address)
 
     def respond(
         self,

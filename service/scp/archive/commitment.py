@@ -55,7 +55,7 @@ def _report(call: Call, number: int, not_before: float, transfer: Transfer) -> N
     except Exception:
         commitment_requests.hurry(call.store, number)
         raise
-    if (request := commitment_requests.claim(call.store, number, attempts=0)) is None:
+    if (request := commitment_requests.claim(call.store, number, early=True)) is None:
         return
     try:
         report = commitment_requests.check(call.store, request, transfer.poll)

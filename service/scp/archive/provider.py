@@ -17,7 +17,6 @@ from service.scp.archive import access, commitment, find, retrieve
 from service.scp.archive.calls import Call
 from service.scp.archive.identifiers import Identifier
 from service.scp.archive.models import MODELS, RefusedError, Status
-from service.scp.archive.sandboxes import Sandboxes
 from service.scp.commands import Request
 from service.scp.pdus import ContextResult
 from service.scp.transfer import FixedResponse, Operation, Service, Transfer
@@ -26,6 +25,7 @@ from workers.catalog.index.matching import QueryError
 from workers.catalog.store import Store
 from workers.database import audit_log
 from workers.net.dimse.messages import Command
+from workers.sandbox.borrowing import Sandboxes
 
 T = TypeVar("T")
 _MAX_BYTES = {Command.N_ACTION: 16 << 20}

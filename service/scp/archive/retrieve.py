@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from pydicom.config import IGNORE
 from pydicom.dataelem import DataElement
@@ -12,22 +12,20 @@ from service.scp.archive import access, selection
 from service.scp.archive.calls import Call
 from service.scp.archive.identifiers import Identifier
 from service.scp.archive.models import RefusedError, Status
-from service.scp.archive.sandboxes import Sandboxes
-from service.scp.archive.selection import Selected
 from service.scp.archive.sub_operations import GetTransport
 from service.scp.transfer import Transfer
 from workers import logs
+from workers.catalog import resolver
 from workers.catalog.index import search
+from workers.catalog.records import StoredInstance
 from workers.dicom.errors import DicomError
-from workers.forwarding import stored_instances
 from workers.forwarding.dispatch import Dispatcher
 from workers.forwarding.watchdog import Watchdog
-from workers.jobs import queries
 from workers.net.dimse.messages import Command, Field, Fields
 from workers.net.dimse.storage import StorageScu
 from workers.net.statuses import Action, Response
 from workers.net.transport import Transport, UnreachableError
-from workers.pipeline.models.report import Fidelity
+from workers.sandbox.borrowing import Sandboxes
 from workers.settings.remote import Destination, Peer, RemoteSystem
 
 _GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
@@ -85,7 +83,7 @@ def run(sandboxes: Sandboxes, call: Call, identifier: Identifier, transfer: Tran
     chosen = selection.instances(call.store, given)
     summary = search.Query(identifier.level, given).summary(f"{len(chosen)} to peer {name}")
     call.audit("move" if is_move else "get", summary)
-    call.audit("retrieve", *dict.fromkeys(each.job_id for each in chosen))
+    call.audit("retrieve", *dict.fromkeys(each.id for each in chosen))
     destination = _as_destination(call, call.config.peers[name])
     transport = StorageScu(destination, originator=_originator(call)) if is_move else GetTransport(transfer)
     with closing(transport):
@@ -106,7 +104,7 @@ class _SubOperations:
     destination: Destination
     transport: Transport
 
-    def run(self, chosen: Sequence[Selected]) -> _Progress:
+    def run(self, chosen: Sequence[StoredInstance]) -> _Progress:
         progress = _Progress(len(chosen))
         for at, each in enumerate(chosen):
             if self.transfer.is_cancelled():
@@ -120,26 +118,19 @@ class _SubOperations:
                 break
             progress.add(each.sop_instance_uid, response)
             if response.action not in (Action.STORED, Action.UNCONFIRMED):
-                logs.warning(
-                    "an instance was not retrieved", job=each.job_id, to=self.name, cause=response.cause
-                )
+                logs.warning("an instance was not retrieved", job=each.id, to=self.name, cause=response.cause)
             if progress.remaining:
                 self.call.respond(self.transfer, Status.PENDING, counts=progress.counts)
         return progress
 
-    def _send(self, selected: Selected) -> Response:
+    def _send(self, selected: StoredInstance) -> Response:
         store, destination = self.call.store, self.destination
-        if (job := queries.job(store, selected.job_id)) is None:
+        if (instance := resolver.again(store, selected)) is None or not instance.exact_files:
             return _GONE
-        instance = stored_instances.of(store, job)
-        if selected.is_result:
-            instance = replace(instance, original=None)
-            destination = destination.model_copy(update={"fidelity": Fidelity.LOSSY})
-        elif instance.unchanged is None:
-            return _GONE
+        destination = destination.model_copy(update={"fidelity": instance.fidelity})
         with self.sandboxes.borrowed() as sandbox:
             try:
-                dispatcher = Dispatcher(destination, self.transport, sandbox, store.files.scratch, Watchdog())
+                dispatcher = Dispatcher(destination, self.transport, sandbox, store, Watchdog())
                 return dispatcher.send(instance).response
             except (DicomError, OSError) as error:
                 return Response(Action.FAIL, None, f"it could not be read ({type(error).__name__})")

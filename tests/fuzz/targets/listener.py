@@ -70,7 +70,7 @@ def _exchange(data, folder):
         scu.connection.shutdown(socket.SHUT_WR)
         kinds = [pdu[0] for pdu in iter(scu.pdu, b"")]
     server.wait_for_associations(60)
-    assert not list(store.files.scratch.iterdir()), "a file was left behind"
+    assert not list(store.disk.scratch.iterdir()), "a file was left behind"
     return kinds, records.take()
 
 

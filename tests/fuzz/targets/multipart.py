@@ -64,7 +64,7 @@ def post(data, folder):
     received = [each for each in records.take() if each["event"] == "instance received"]
     assert answer.status_code < 500, answer.text
     assert answer.is_success == bool(received), answer.text
-    assert not list(store.files.scratch.iterdir()), "a file was left behind"
+    assert not list(store.disk.scratch.iterdir()), "a file was left behind"
     if answer.headers["content-type"] == "application/dicom+xml":
         comment = ElementTree.fromstring(answer.content).findtext(".//*[@keyword='ErrorComment']/*", "")
     else:

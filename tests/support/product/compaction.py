@@ -7,13 +7,12 @@ from unittest import mock
 from tests.support.inputs.instances import picture, write_instance
 from workers import durable
 from workers.catalog import originals
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.dicom.instance import Instance
 from workers.intake import arrivals
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
+from workers.intake.arrivals import Origin, Route
 from workers.jobs import queries
-from workers.jobs.records import Channel
 from workers.sandbox.process import Sandbox
 from workers.settings.store import StoreSettings
 from workers.tasks.compactor import Compactor
@@ -47,7 +46,7 @@ def instance(folder, frames=2, **attributes):
 
 
 def receive(store, source, profile="archive", **route):
-    path = store.files.scratch_path()
+    path = store.disk.scratch_path()
     path.write_bytes(source.read_bytes())
     with Instance(path) as arrived:
         origin = Origin(Channel.REST, "test")
@@ -82,5 +81,5 @@ def original_bytes(store, job):
 
 def files(store):
     """The size of each image on the disk, by name."""
-    root = store.files.root
+    root = store.disk.root
     return {str(path.relative_to(root)): path.stat().st_size for path in root.glob("*/*/*/*.dcm")}

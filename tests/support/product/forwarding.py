@@ -6,13 +6,12 @@ from contextlib import contextmanager
 
 from tests.support.product.services import until
 from workers import durable
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.dicom.instance import Instance
 from workers.intake import arrivals
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
+from workers.intake.arrivals import Origin, Route
 from workers.jobs import leases, queries
-from workers.jobs.records import Channel
 from workers.maintenance import retention
 from workers.pipeline import profiles, run
 from workers.settings.store import StoreSettings
@@ -32,23 +31,23 @@ class Gateway:
 
     def add(self, source, profile="lossless", **options):
         """Takes the file in and compresses it. Gives the job."""
-        store, path = self.store, self.store.files.scratch_path()
+        store, path = self.store, self.store.disk.scratch_path()
         shutil.copyfile(source, path)
         with Instance(path) as instance:
             route = Route(profile, profile, destinations=("pacs",))
             job = arrivals.record(
                 store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route
             )
-        job, result = leases.claim(store, job.id, "worker"), store.files.scratch_path()
+        job, result = leases.claim(store, job.id, "worker"), store.disk.scratch_path()
         report = run.compress_file(
-            store.files.path(job.original_file), result, profiles.recipe(profile, options)
+            store.disk.path(job.original_file), result, profiles.recipe(profile, options)
         )
         name = (
             job.original_file
             if report.outcome == "kept"
-            else store.files.keep(result, "results", f"{job.id}.dcm")
+            else store.disk.keep(result, "results", f"{job.id}.dcm")
         )
-        leases.finish(store, job, report, leases.ResultFiles(name, durable.sha256_of(store.files.path(name))))
+        leases.finish(store, job, report, leases.ResultFiles(name, durable.sha256_of(store.disk.path(name))))
         self.forwarders.wake(by_hand=False)
         return queries.job(store, job.id)
 

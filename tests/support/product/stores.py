@@ -14,7 +14,7 @@ from tests.support.peers.installed import ROOT
 from tests.workers.jobs.test_store import deliver, finish, receive
 from workers.catalog import integrity
 from workers.catalog.store import Store
-from workers.intake.route import Route
+from workers.intake.arrivals import Route
 from workers.jobs import queries
 from workers.maintenance.backup.restore import restore
 from workers.settings.store import StoreSettings
@@ -29,7 +29,7 @@ def settings(data, database_url=None, **retention):
 
 def add(store, until="done"):
     """A new instance's job, once it is `queued`, `done` or `delivered`."""
-    source = write_instance(store.files.scratch_path(), picture(1, 8, 8, seed=next(_SEEDS)))
+    source = write_instance(store.disk.scratch_path(), picture(1, 8, 8, seed=next(_SEEDS)))
     job = receive(store, source, ("a",))
     source.unlink()
     if until != "queued":

@@ -13,12 +13,11 @@ from tests.support.inputs.instances import dataset, picture, save
 from tests.support.inputs.irregular import KINDS, PIXELS, PRIVATE, Draft, element
 from tests.support.peers import installed
 from workers import durable
+from workers.catalog.records import Channel, Flag
 from workers.catalog.store import Store
 from workers.dicom.instance import Instance
 from workers.intake import arrivals, resends
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
-from workers.jobs.records import Channel, Flag
+from workers.intake.arrivals import Origin, Route
 from workers.settings.store import StoreSettings
 
 UID = "2.25.7"
@@ -39,7 +38,7 @@ def store(tmp_path):
 
 
 def receive(store, source, destination="pacs"):
-    (path := store.files.scratch_path()).write_bytes(source.read_bytes())
+    (path := store.disk.scratch_path()).write_bytes(source.read_bytes())
     with Instance(path) as instance:
         route = Route("lossless", "lossless", destinations=(destination,))
         return arrivals.record(store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route)
@@ -72,7 +71,7 @@ def test_a_copy_that_dcmtk_recoded_without_loss_is_the_same_job(coding, backward
     )
 
     assert (second.id, second.flag) == (first.id, None)
-    assert len(list(store.files.root.glob("originals/*/*/*"))) == 1
+    assert len(list(store.disk.root.glob("originals/*/*/*"))) == 1
 
 
 @pytest.mark.parametrize("coding", ["implicit", "lossless JPEG"])

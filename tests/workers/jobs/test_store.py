@@ -10,17 +10,16 @@ from sqlalchemy import event, text
 from tests.support.inputs.instances import picture, write_instance
 from workers import durable
 from workers.catalog import integrity
+from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.database import audit_log, tables
 from workers.database.connection import DatabaseError
 from workers.dicom.instance import Instance
 from workers.forwarding import deliveries
-from workers.forwarding.forms import Sent
+from workers.forwarding.records import DeliveryState, Sent
 from workers.intake import arrivals
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
+from workers.intake.arrivals import Origin, Route
 from workers.jobs import leases, queries
-from workers.jobs.records import Channel, DeliveryState
 from workers.maintenance import retention
 from workers.net.statuses import Action, Response
 from workers.pipeline.models.report import Report
@@ -38,7 +37,7 @@ NAMES = ("a", "b", "vault")
 
 
 def receive(store, source, destinations=()):
-    path = store.files.scratch_path()
+    path = store.disk.scratch_path()
     path.write_bytes(source.read_bytes())
     with Instance(path) as instance:
         route = Route("lossless", "lossless", destinations=destinations)
@@ -46,10 +45,10 @@ def receive(store, source, destinations=()):
 
 
 def finish(store, job, fidelity="lossless"):
-    job, path = leases.claim(store, job.id, "worker"), store.files.scratch_path()
+    job, path = leases.claim(store, job.id, "worker"), store.disk.scratch_path()
     path.write_bytes(b"result")
     sha256 = durable.sha256_of(path)
-    files = leases.ResultFiles(store.files.keep(path, "results", f"{job.id}-1.dcm"), sha256)
+    files = leases.ResultFiles(store.disk.keep(path, "results", f"{job.id}-1.dcm"), sha256)
     report = Report(profile="p", outcome="compressed", fidelity=fidelity, input_bytes=9, output_bytes=6)
     assert leases.finish(store, job, report, files)
 
@@ -71,7 +70,7 @@ def deliver(store, name, fidelity="lossless"):
 
 def files_left(store):
     retention.apply(store)
-    return sorted(path.parts[-4] for path in store.files.root.glob("*/*/*/*.dcm"))
+    return sorted(path.parts[-4] for path in store.disk.root.glob("*/*/*/*.dcm"))
 
 
 def test_the_migrations_make_exactly_the_tables_that_the_code_uses(tmp_path):
@@ -92,7 +91,7 @@ def test_the_file_and_its_folder_are_synced_before_the_job_is_committed(tmp_path
         os, "fsync", lambda descriptor: steps.append(os.fstat(descriptor).st_ino) or fsync(descriptor)
     )
     event.listen(store.database.engine, "commit", lambda _: steps.append("commit"))
-    stored = store.files.path(receive(store, write_instance(tmp_path / "in.dcm")).original_file)
+    stored = store.disk.path(receive(store, write_instance(tmp_path / "in.dcm")).original_file)
     assert (
         steps.index(stored.stat().st_ino) < steps.index(stored.parent.stat().st_ino) < steps.index("commit")
     )
@@ -109,7 +108,7 @@ def test_an_instance_sent_many_times_at_once_is_one_job_and_one_file(tmp_path):
 
 def test_sending_again_mends_a_damaged_original(tmp_path):
     store, source = open_store(tmp_path), write_instance(tmp_path / "in.dcm")
-    stored = store.files.path(receive(store, source).original_file)
+    stored = store.disk.path(receive(store, source).original_file)
     stored.write_bytes(b"rot")
     assert [finding.condition for finding in integrity.check_all(store)] == ["changed"]
     receive(store, source)
@@ -168,7 +167,7 @@ def test_retention_keeps_an_original_whose_result_is_damaged_and_both_sides_of_a
     for job in (first, receive(store, other, ("a",))):
         finish(store, job)
     deliver(store, "a")
-    store.files.path(queries.job(store, first.id).result_file).write_bytes(b"rot")
+    store.disk.path(queries.job(store, first.id).result_file).write_bytes(b"rot")
     assert files_left(store) == ["originals"] * 2 + ["results"] * 2
 
 

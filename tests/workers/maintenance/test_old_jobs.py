@@ -86,28 +86,28 @@ def test_a_retry_that_comes_while_retention_judges_keeps_the_files(store, monkey
         retention, "_choose", lambda *given: (choose(*given), actions.retry(store, retried.id, "a"))[0]
     )
     assert retention.apply(store) == 1
-    assert [store.files.path(job.original_file).exists() for job in (retried, other)] == [True, False]
+    assert [store.disk.path(job.original_file).exists() for job in (retried, other)] == [True, False]
 
 
 def test_retention_leaves_no_empty_folders(store):
     add(store, "delivered")
     retention.apply(store)
-    assert list(store.files.root.glob("[or]*s/*")) == []
-    stays = store.files.path(add(store, "queued").original_file)
-    store.files.path("masks/2020-01-01/00").mkdir(parents=True)
-    retention.remove_empty_folders(store.files.root)
-    assert list(store.files.root.glob("[mor]*s/*")) == [stays.parent.parent]
+    assert list(store.disk.root.glob("[or]*s/*")) == []
+    stays = store.disk.path(add(store, "queued").original_file)
+    store.disk.path("masks/2020-01-01/00").mkdir(parents=True)
+    retention.remove_empty_folders(store.disk.root)
+    assert list(store.disk.root.glob("[mor]*s/*")) == [stays.parent.parent]
 
 
 def test_an_instance_is_stored_though_retention_takes_its_folder_just_before(store, monkeypatch):
     replace, tries = Path.replace, []
 
     def replace_late(source, target):
-        tries.append(tries or retention.remove_empty_folders(store.files.root))
+        tries.append(tries or retention.remove_empty_folders(store.disk.root))
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", replace_late)
-    assert store.files.path(add(store, "queued").original_file).exists()
+    assert store.disk.path(add(store, "queued").original_file).exists()
     assert len(tries) == 2
 
 

@@ -32,7 +32,7 @@ def test_the_attempt_counts_only_if_its_codec_was_killed(tmp_path, monkeypatch, 
     compressor = Compressor(store, Publisher(store.settings), "worker")
     codec = frozen_codec()
     threading.Thread(target=compressor.run, args=[job.id]).start()
-    until(lambda: any(store.files.scratch.iterdir()))
+    until(lambda: any(store.disk.scratch.iterdir()))
     if event == "codec gone":
         codec.kill()
         frozen_codec()

@@ -21,7 +21,7 @@ def test_a_slow_disk_holds_up_no_codec_and_loses_no_lease_or_result(tmp_path, mo
     compressor = Compressor(store, mock.Mock(), "worker")
     compressor.run(first.id)
     (thread := threading.Thread(target=compressor.run, args=[second.id])).start()
-    until(lambda: len(list(store.files.scratch.glob("*/result.dcm"))) == 2)
+    until(lambda: len(list(store.disk.scratch.glob("*/result.dcm"))) == 2)
     before = [queries.job(store, job.id) for job in (first, second)]
     compressor.keep_lease()
     for job in before:
@@ -30,7 +30,7 @@ def test_a_slow_disk_holds_up_no_codec_and_loses_no_lease_or_result(tmp_path, mo
     thread.join()
     compressor.close(60)
     assert [queries.job(store, job.id).outcome for job in before] == ["compressed"] * 2
-    assert list(store.files.scratch.iterdir()) == []
+    assert list(store.disk.scratch.iterdir()) == []
 
 
 def test_an_arrival_and_a_result_are_synced_though_a_lease_is_not(tmp_path):

@@ -3,15 +3,15 @@ from dataclasses import replace
 
 import pytest
 from sqlalchemy import update
+from workers.tasks.scrubber import Scrubber
 
 from tests.support.product import stores
 from tests.support.product.compaction import codecs_in_process, compact, done, instance, now, opened, setting
 from workers.catalog import damage
 from workers.database.tables import jobs
 from workers.maintenance import passes
-from workers.storage.files import MB
+from workers.storage.disk import MB
 from workers.tasks import scrubber
-from workers.tasks.scrubber import Scrubber
 
 
 class Unhurried(threading.Event):
@@ -40,11 +40,11 @@ def scrub(store, running=None):
 def test_damage_is_found_logged_once_and_forgotten_when_it_is_mended(store, tmp_path, caplog):
     _sound, changed, missing = (done(store, instance(tmp_path)) for _ in range(3))
     compact(store)
-    stores.damage(store.files.path(changed.result_file))
-    store.files.path(missing.result_file).unlink()
+    stores.damage(store.disk.path(changed.result_file))
+    store.disk.path(missing.result_file).unlink()
     assert scrub(store) == scrub(store) == {changed.result_file: "changed", missing.result_file: "missing"}
     assert caplog.messages.count("a stored file is damaged") == 2
-    stores.damage(store.files.path(changed.result_file))  # which replaces it
+    stores.damage(store.disk.path(changed.result_file))  # which replaces it
     assert scrub(setting(store, compact=False)) == {missing.result_file: "missing"}
 
 
@@ -68,7 +68,7 @@ def test_it_runs_with_nothing_set_and_again_only_when_that_is_due(tmp_path):
     job = stores.add(store)
     running = Scrubber(store, Unhurried())
     assert scrub(store, running) == {}
-    stores.damage(store.files.path(job.original_file))
+    stores.damage(store.disk.path(job.original_file))
     assert scrub(store, running) == {}
     last = passes.latest(store)
     passes.save(store, replace(last, started_at=last.started_at - 7 * 86_400))
@@ -81,7 +81,7 @@ def test_a_pass_goes_on_after_a_restart_and_keeps_to_its_rate(store, monkeypatch
     oldest, newest, stop = stores.add(store), stores.add(store), Unhurried()
     assert Scrubber(store, stop).step()
     for job in (oldest, newest):
-        store.files.path(job.original_file).write_bytes(bytes(3 * MB))
+        store.disk.path(job.original_file).write_bytes(bytes(3 * MB))
     stop.seconds = 0
     assert scrub(store, Scrubber(store, stop)) == {oldest.original_file: "changed"}
     assert stop.seconds > 29

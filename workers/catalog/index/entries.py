@@ -1,123 +1,163 @@
-"""Adding to the index and removing from it, in the transaction that records or deletes a job's files."""
+"""Adding to the index and removing from it, in the transaction that changes the catalog.
 
-import hashlib
+An instance is only ever indexed under its own patient. If a study's instances name several, the study has a
+row, a `part`, for each.
+"""
+
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from functools import cache, cached_property
 
-from sqlalchemy import ColumnElement, Connection, Insert, Table, bindparam, delete, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Insert, Row, Table, bindparam, delete, func, select
 
 from workers.catalog.index import extraction
 from workers.catalog.index.extraction import Values
+from workers.catalog.records import IS_HELD, IS_RECEIVED, State, StoredInstance
 from workers.catalog.store import Store
-from workers.database.connection import Database
+from workers.database import tables
+from workers.database.connection import Database, lock
 from workers.database.tables import index_backlog as backlog
 from workers.database.tables import index_instances as instances
 from workers.database.tables import index_patients as patients
 from workers.database.tables import index_requests as requests
 from workers.database.tables import index_series as series
 from workers.database.tables import index_studies as studies
-from workers.database.tables import jobs
 from workers.dicom.instance import Instance
-from workers.jobs.records import Channel, Job
 
-HAS_FILE = or_(jobs.c.original_file.is_not(None), jobs.c.result_file.is_not(None))
-_STUDY_LOCKS = 0x696E6478
-_SERIES = select(series.c.number).where(
-    series.c.study == studies.c.number,
-    studies.c.uid == bindparam("study"),
-    series.c.uid == bindparam("series"),
+IS_INDEXED = IS_RECEIVED & (tables.instances.c.state == State.CURRENT) & IS_HELD
+_STUDY_LOCKS, _PART_LOCKS = 0x696E6478, 0x70617274
+_PARTS = (
+    select(
+        studies.c.part,
+        series.c.number.label("series"),
+        *(patients.c[name] for name in ("study", *extraction.IDENTITY)),
+    )
+    .select_from(studies.outerjoin(patients))
+    .outerjoin(series, (series.c.study == studies.c.number) & (series.c.uid == bindparam("series")))
+    .where(studies.c.uid == bindparam("study"))
+    .order_by(studies.c.part)
 )
 
 
 class Attributes:
-    """An instance's rows. Those of its series and study are read only if they are needed."""
+    """An instance's rows in the index. Those of its series and study are read only if they are needed."""
 
     def __init__(self, instance: Instance | None, *, with_patient: bool) -> None:
-        """With no instance, as for a damaged file, only what its job records is indexed."""
-        self._source, self._with_patient = instance, with_patient
+        """With no instance, as for a damaged file, only what the catalog records is indexed."""
+        self._source, self.is_unread = instance, instance is None
         self.instance = extraction.row(instance, instances)
+        self.identity = extraction.identity(instance) if with_patient and instance else None
 
     @cached_property
-    def parents(self) -> "Parents":
-        return Parents(
-            extraction.row(self._source, patients) if self._with_patient else None,
-            extraction.row(self._source, studies),
-            extraction.row(self._source, series),
-            extraction.requests(self._source),
+    def parents(self) -> tuple[Values, Values, Values, list[Values]]:
+        """The rows of its patient, study, series and requests."""
+        patient, study, its_series = (
+            extraction.row(self._source, each) for each in (patients, studies, series)
         )
-
-
-@dataclass(frozen=True)
-class Parents:
-    patient: Values | None
-    study: Values
-    series: Values
-    requests: list[Values]
+        return patient, study, its_series, extraction.requests(self._source)
 
 
 def add(
-    store: Store, connection: Connection, job: Job, attributes: Attributes, *, fill: bool = False
+    store: Store,
+    connection: Connection,
+    instance: StoredInstance,
+    attributes: Attributes,
+    *,
+    fill: bool = False,
 ) -> None:
-    """In a known series it costs two statements. With `fill`, it also adds what that and its study lack."""
-    if job.door is Channel.TRIAL or not job.study_instance_uid:
+    """Index a current instance. With `fill`, also add what its series and study lack."""
+    if not (study := instance.study_instance_uid):
         return
-    lock_studies(store, connection, [job.study_instance_uid], shared=True)
-    uids = {"study": job.study_instance_uid, "series": job.series_instance_uid}
-    number = None if fill else connection.scalar(_SERIES, uids)
-    if number is None:
-        number = _add_parents(store.database, connection, job, attributes.parents)
-    identity = {"job": job.number, "series": number, "uid": job.sop_instance_uid}
-    connection.execute(_add_instance(store.database), identity | attributes.instance)
+    lock_studies(connection, [study], shared=True)
+    if attributes.is_unread and connection.scalar(
+        select(instances.c.series).filter_by(instance=instance.number)
+    ):
+        return  # what was read from it earlier is better than nothing
+    part = _own_part(_parts(connection, instance), attributes)
+    is_known = part and part.series and (part.study or not attributes.identity)
+    number = (
+        part.series
+        if part and is_known and not fill
+        else _add_parents(store.database, connection, instance, attributes)
+    )
+    identity = {"instance": instance.number, "series": number}
+    connection.execute(_replace(store.database, instances), identity | attributes.instance)
 
 
-def remove(store: Store, connection: Connection, gone: Collection[Job]) -> None:
-    """For jobs that have just lost their last file. A later job of the same UID is queued to take over."""
-    study_uids, numbers = {job.study_instance_uid for job in gone}, [job.number for job in gone]
-    lock_studies(store, connection, study_uids)
-    connection.execute(delete(backlog).where(backlog.c.job.in_(numbers)))
-    connection.execute(delete(instances).where(instances.c.job.in_(numbers)))
-    enqueue(store, connection, jobs.c.sop_instance_uid.in_([job.sop_instance_uid for job in gone]))
+def remove(connection: Connection, gone: Collection[StoredInstance]) -> None:
+    """Take instances out of the index, with the series and studies that they leave empty."""
+    study_uids, numbers = {each.study_instance_uid for each in gone}, [each.number for each in gone]
+    lock_studies(connection, study_uids)
+    connection.execute(delete(backlog).where(backlog.c.instance.in_(numbers)))
+    connection.execute(delete(instances).where(instances.c.instance.in_(numbers)))
+    remove_empty(connection, study_uids)
+
+
+def remove_empty(connection: Connection, study_uids: Collection[str]) -> None:
+    """The caller holds `lock_studies`."""
     touched = select(studies.c.number).where(studies.c.uid.in_(study_uids))
-    no_instance = ~select(instances.c.job).where(instances.c.series == series.c.number).exists()
-    empty = connection.scalars(select(series.c.number).where(series.c.study.in_(touched), no_instance)).all()
-    connection.execute(delete(requests).where(requests.c.series.in_(empty)))
-    connection.execute(delete(series).where(series.c.number.in_(empty)))
+    no_instance = ~select(instances.c.instance).where(instances.c.series == series.c.number).exists()
+    if empty := connection.scalars(
+        select(series.c.number).where(series.c.study.in_(touched), no_instance)
+    ).all():
+        connection.execute(delete(requests).where(requests.c.series.in_(empty)))
+        connection.execute(delete(series).where(series.c.number.in_(empty)))
     no_series = ~select(series.c.number).where(series.c.study == studies.c.number).exists()
-    empty = connection.scalars(touched.where(no_series)).all()
-    connection.execute(delete(patients).where(patients.c.study.in_(empty)))
-    connection.execute(delete(studies).where(studies.c.number.in_(empty)))
+    if empty := connection.scalars(touched.where(no_series)).all():
+        connection.execute(delete(patients).where(patients.c.study.in_(empty)))
+        connection.execute(delete(studies).where(studies.c.number.in_(empty)))
 
 
 def enqueue(store: Store, connection: Connection, *which: ColumnElement[bool]) -> None:
-    """Have the files of these jobs read for the index."""
-    chosen = select(jobs.c.number).where(jobs.c.door != Channel.TRIAL, HAS_FILE, *which)
-    connection.execute(store.database.upsert(backlog).from_select(["job"], chosen).on_conflict_do_nothing())
+    """Have the files of these instances read for the index."""
+    chosen = select(tables.instances.c.number).where(IS_INDEXED, *which)
+    connection.execute(
+        store.database.upsert(backlog).from_select(["instance"], chosen).on_conflict_do_nothing()
+    )
 
 
-def lock_studies(store: Store, connection: Connection, uids: Iterable[str], *, shared: bool = False) -> None:
-    """So that no series is removed as empty while it gains an instance. SQLite's writers take turns."""
-    if store.database.is_sqlite:
-        return
-    lock = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
-    for key in sorted({int.from_bytes(hashlib.sha256(uid.encode()).digest()[:3]) for uid in uids}):
-        connection.execute(select(lock(_STUDY_LOCKS, key)))
+def lock_studies(connection: Connection, uids: Iterable[str], *, shared: bool = False) -> None:
+    """Keep a series from being removed as empty while it gains an instance."""
+    lock(connection, _STUDY_LOCKS, uids, shared=shared)
 
 
-def _add_parents(database: Database, connection: Connection, job: Job, parents: Parents) -> int:
-    """Gives the series' number."""
-    recorded = {"accession_number": job.accession_number, "description": job.study_description}
-    values = parents.study | {name: parents.study[name] or text or None for name, text in recorded.items()}
-    study = connection.scalar(_fill(database, studies, "uid"), values | {"uid": job.study_instance_uid})
-    if parents.patient:
-        connection.execute(_add_patient(database), parents.patient | {"study": study})
-    values = {"study": study, "uid": job.series_instance_uid, "modality": job.modality or None}
-    number: int = connection.execute(
-        _fill(database, series, "study", "uid"), parents.series | values
-    ).scalar_one()
-    if items := [each | {"series": number, "item": item} for item, each in enumerate(parents.requests)]:
+def _parts(connection: Connection, instance: StoredInstance) -> list[Row[tuple[int, ...]]]:
+    uids = {"study": instance.study_instance_uid, "series": instance.series_instance_uid}
+    return list(connection.execute(_PARTS, uids))
+
+
+def _own_part(parts: list[Row[tuple[int, ...]]], attributes: Attributes) -> Row[tuple[int, ...]] | None:
+    """Return the part that has the instance's patient, or else one whose patient is not known yet."""
+    if attributes.identity is None:
+        return parts[0] if parts else None
+    own = (
+        part
+        for part in parts
+        if part.study and extraction.is_same_patient(part._asdict(), attributes.identity)
+    )
+    return next(own, None) or next((part for part in parts if not part.study), None)
+
+
+def _add_parents(
+    database: Database, connection: Connection, instance: StoredInstance, attributes: Attributes
+) -> int:
+    """Return the series' number."""
+    lock(connection, _PART_LOCKS, [instance.study_instance_uid])
+    part = _own_part(parts := _parts(connection, instance), attributes)
+    patient, study, its_series, its_requests = attributes.parents
+    recorded = {"accession_number": instance.accession_number, "description": instance.study_description}
+    values = study | {name: study[name] or text or None for name, text in recorded.items()}
+    values |= {
+        "uid": instance.study_instance_uid,
+        "part": part.part if part else max((each.part + 1 for each in parts), default=0),
+    }
+    number = connection.scalar(_fill(database, studies, "uid", "part"), values)
+    if attributes.identity:
+        connection.execute(_fill(database, patients, "study"), patient | {"study": number})
+    values = {"study": number, "uid": instance.series_instance_uid, "modality": instance.modality or None}
+    found: int = connection.execute(_fill(database, series, "study", "uid"), its_series | values).scalar_one()
+    if items := [each | {"series": found, "item": item} for item, each in enumerate(its_requests)]:
         connection.execute(database.upsert(requests).on_conflict_do_nothing(), items)
-    return number
+    return found
 
 
 @cache
@@ -125,21 +165,10 @@ def _fill(database: Database, table: Table, *unique: str) -> Insert:
     """The first value of each attribute stands."""
     add = database.upsert(table)
     filled = {c.name: func.coalesce(c, add.excluded[c.name]) for c in table.columns if c.nullable}
-    return add.on_conflict_do_update(index_elements=unique, set_=filled).returning(table.c.number)
+    return add.on_conflict_do_update(index_elements=unique, set_=filled).returning(*table.primary_key)
 
 
 @cache
-def _add_patient(database: Database) -> Insert:
-    """Whole, so that two patients under one Study UID are never mixed into a third."""
-    add = database.upsert(patients)
-    unknown = patients.c.patient_id.is_(None) & patients.c.name.is_(None)
-    return add.on_conflict_do_update(index_elements=["study"], set_=dict(add.excluded), where=unknown)
-
-
-@cache
-def _add_instance(database: Database) -> Insert:
-    add = database.upsert(instances)
-    is_first = add.excluded.job <= instances.c.job
-    return add.on_conflict_do_update(
-        index_elements=["series", "uid"], set_=dict(add.excluded), where=is_first
-    )
+def _replace(database: Database, table: Table) -> Insert:
+    add = database.upsert(table)
+    return add.on_conflict_do_update(index_elements=list(table.primary_key), set_=dict(add.excluded))

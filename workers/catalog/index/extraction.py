@@ -18,6 +18,7 @@ from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 
 Values = dict[str, Any]
+IDENTITY = ("name_folded", "patient_id", "issuer")
 _LONGEST_BYTES, _LONGEST_CHARACTERS = 4096, 256
 _LONGEST_SEQUENCE_BYTES = 1 << 16
 _PLAIN = re.compile(rb"[ -~]*\0?")
@@ -32,7 +33,7 @@ _COLUMNS = {
 
 
 def row(instance: Instance | None, table: Table) -> Values:
-    """All of the table's attributes but the UID, which is the job's."""
+    """All of the table's attributes but the UID, which is the catalog's."""
     found: Values = {}
     for column, key in _COLUMNS[table].items():
         found[column] = read = value(instance, key) if instance else None
@@ -40,6 +41,20 @@ def row(instance: Instance | None, table: Table) -> Values:
             found[f"{column}_folded"] = names.folded(str(read)) if read else None
             found[f"{column}_words"] = " ".join(["", *names.words(str(read))]) if read else None
     return found
+
+
+def identity(instance: Instance) -> Values:
+    """Return the values that tell one patient from another."""
+    name, patient_id, issuer = (
+        value(instance, keys.KEYS[each]) for each in ("PatientName", "PatientID", "IssuerOfPatientID")
+    )
+    return dict(zip(IDENTITY, (names.folded(str(name)) if name else None, patient_id, issuer), strict=True))
+
+
+def is_same_patient(first: Values, second: Values) -> bool:
+    """Scanners often leave out the issuer, so it counts only where both have one."""
+    issuers = {first["issuer"], second["issuer"]} - {None}
+    return len(issuers) < 2 and all(first[name] == second[name] for name in ("name_folded", "patient_id"))
 
 
 def requests(instance: Instance | None) -> list[Values]:

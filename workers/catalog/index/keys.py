@@ -12,7 +12,7 @@ from workers.database.tables import index_patients as patients
 from workers.database.tables import index_requests as requests
 from workers.database.tables import index_series as series
 from workers.database.tables import index_studies as studies
-from workers.database.tables import jobs
+from workers.database.tables import instances as catalog
 from workers.dicom.dictionary import standard_vr, tag_of
 
 
@@ -101,15 +101,15 @@ _COLUMNS: dict[Level, dict[str, Column[Any] | None]] = {
         "NumberOfSeriesRelatedInstances": None,
     },
     Level.INSTANCE: {
-        "SOPInstanceUID": instances.c.uid,
-        "SOPClassUID": jobs.c.sop_class_uid,
+        "SOPInstanceUID": catalog.c.sop_instance_uid,
+        "SOPClassUID": catalog.c.sop_class_uid,
         "InstanceNumber": instances.c.instance_number,
         "ContentDate": instances.c.content_date,
         "ContentTime": instances.c.content_time,
         "Rows": instances.c.pixel_rows,
         "Columns": instances.c.pixel_columns,
         "BitsAllocated": instances.c.bits_allocated,
-        "NumberOfFrames": jobs.c.frames,
+        "NumberOfFrames": catalog.c.frames,
     },
 }
 KEYS = {

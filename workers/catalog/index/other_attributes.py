@@ -28,8 +28,8 @@ def is_returned(tag: int) -> bool:
 def read(store: Store, found: Found, tags: Sequence[int]) -> list[DataElement]:
     """Those that it has and that can be read, with their text decoded. Bulk data is left out."""
     elements: list[DataElement] = []
-    if found.job_id and (wanted := list(filter(is_returned, tags))):
-        with suppress(DicomError, OSError), found.open(store) as instance:
+    if found.instance_id and (wanted := list(filter(is_returned, tags))) and (instance := found.open(store)):
+        with instance:
             for tag in wanted:
                 with suppress(DicomError, *BAD_VALUE):
                     elements += _element(instance, tag)

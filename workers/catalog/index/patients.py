@@ -1,13 +1,16 @@
-"""Whose studies these are, for lists of jobs."""
+"""Whose instances and studies these are, for lists of jobs."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sqlalchemy import select
+from sqlalchemy import Select, select
 
+from workers.catalog.index.keys import Level
+from workers.catalog.index.results import JOINED
 from workers.catalog.store import Store
 from workers.database.tables import index_patients as patients
 from workers.database.tables import index_studies as studies
+from workers.database.tables import instances
 
 
 @dataclass(frozen=True)
@@ -16,10 +19,21 @@ class Patient:
     patient_id: str = ""
 
 
+def of_instances(store: Store, ids: Collection[str]) -> dict[str, Patient]:
+    """Return the patient of each of these instances that is current and can be retrieved, by its id."""
+    query = select(instances.c.id, patients.c.name, patients.c.patient_id).select_from(JOINED[Level.INSTANCE])
+    return _found(store, query.where(instances.c.id.in_(ids)))
+
+
 def of_studies(store: Store, uids: Collection[str]) -> dict[str, Patient]:
-    """For each study that can still be retrieved. Its patient is empty unless `store.index_patients`."""
-    query = select(studies.c.uid, patients.c.name, patients.c.patient_id).outerjoin_from(studies, patients)
+    """Return the first patient of each of these studies that can be retrieved, by its UID."""
+    query = select(studies.c.uid, patients.c.name, patients.c.patient_id).select_from(JOINED[Level.STUDY])
+    return _found(store, query.where(studies.c.uid.in_(uids)).order_by(studies.c.part.desc()))
+
+
+def _found(store: Store, query: Select[str, str, str]) -> dict[str, Patient]:
+    """A patient is empty unless `store.index_patients`."""
     with store.database.reading() as connection:
-        rows = connection.execute(query.where(studies.c.uid.in_(uids))).all()
+        rows = connection.execute(query).all()
     is_on = store.settings.store.index_patients
-    return {uid: Patient(name or "", number or "") if is_on else Patient() for uid, name, number in rows}
+    return {key: Patient(name or "", number or "") if is_on else Patient() for key, name, number in rows}

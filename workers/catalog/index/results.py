@@ -19,35 +19,35 @@ from sqlalchemy import (
     select,
 )
 
-from workers.catalog import originals
+from workers.catalog import reading, resolver
 from workers.catalog.index import extraction, keys
 from workers.catalog.index.keys import KEYS, Key, Level
+from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import StoredInstance, derived
 from workers.catalog.store import Store
 from workers.database.tables import index_instances as instances
 from workers.database.tables import index_patients as patients
 from workers.database.tables import index_requests as requests
 from workers.database.tables import index_series as series
 from workers.database.tables import index_studies as studies
-from workers.database.tables import jobs
+from workers.database.tables import instances as catalog
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.jobs import queries
-from workers.jobs.records import Job
 from workers.pipeline.models.report import Fidelity
 
 NUMBER = {
     Level.PATIENT: studies.c.number,
     Level.STUDY: studies.c.number,
     Level.SERIES: series.c.number,
-    Level.INSTANCE: instances.c.job,
+    Level.INSTANCE: instances.c.instance,
 }
 JOINED: dict[Level, FromClause] = {
     Level.PATIENT: studies.join(patients),
     Level.STUDY: studies.outerjoin(patients),
     Level.SERIES: studies.join(series).outerjoin(patients),
-    Level.INSTANCE: studies.join(series).join(instances).join(jobs).outerjoin(patients),
+    Level.INSTANCE: studies.join(series).join(instances).join(catalog).outerjoin(patients),
 }
-_FILE_COLUMNS = (jobs.c.original_file, jobs.c.result_file, jobs.c.result_sop_instance_uid, jobs.c.fidelity)
+_IS_SOURCE = select(derived.c.number).where(derived.c.derived_from == catalog.c.number).exists()
 
 
 def _counts() -> dict[str, Select[int]]:
@@ -76,29 +76,29 @@ _COUNTS = _counts()
 class Found:
     values: dict[str, Any]
     """By keyword: text, a number, a list of texts or of such mappings, or None if it is empty."""
-    job_id: str | None = None
-    """Of an instance."""
-    is_result: bool = False
-    """The instance is that job's result, which has changed pixels and a UID of its own."""
+    instance_id: str | None = None
+    shown: StoredInstance | None = None
+    """The instance that is listed, where that may not be the one with `instance_id`."""
 
-    def open(self, store: Store) -> Instance:
-        """A stored file with the instance's attributes. Raises `DicomError` or `OSError`."""
-
-        def opened(job: Job) -> Instance:
-            exact = None if self.is_result else originals.exact_file(store, job)
-            path = exact.path if exact else store.files.path(job.result_file or "")
-            return Instance(path, scratch=store.files.scratch)
-
-        if (job := queries.job(store, self.job_id or "")) is None:
-            raise FileNotFoundError("the job has been removed")
-        return originals.following(store, job, opened)
+    def open(self, store: Store) -> Instance | None:
+        """Open a sound file with the instance's attributes, if there is one."""
+        with suppress(DamagedError, GoneError, DicomError, OSError):
+            instance = self.shown or resolver.by_id(store, self.instance_id or "")
+            return reading.attributes(store, instance) if instance else None
+        return None
 
 
 class Reader:
     def __init__(
         self, store: Store, level: Level, returned: Collection[str], most_loss: Fidelity, asked_uids: set[str]
     ) -> None:
-        self._store, self._level, self._most_loss, self._asked_uids = store, level, most_loss, asked_uids
+        self._store, self._level, self._most_loss = store, level, most_loss
+        self._named: dict[str, list[StoredInstance]] | None = None
+        """The instances that the query names by UID, by the UID under which each is indexed."""
+        if asked_uids and level is Level.INSTANCE:
+            self._named = defaultdict(list)
+            for each in resolver.find(store, uids=asked_uids):
+                self._named[each.source_uid or each.sop_instance_uid].append(each)
         wanted = [
             KEYS[keyword] for keyword in dict.fromkeys(returned) if keyword in KEYS and "." not in keyword
         ]
@@ -109,7 +109,11 @@ class Reader:
         level, number = self._level, NUMBER[self._level]
         parents = [NUMBER[each].label(each.name) for each in Level if each <= level]
         own = [self._column(key).label(key.keyword) for key in self._keys if key.column is not None]
-        files = [instances.c.uid, jobs.c.id, *_FILE_COLUMNS] if level is Level.INSTANCE else []
+        files = (
+            [catalog.c.id, catalog.c.sop_instance_uid, _IS_SOURCE.label("is_source")]
+            if level is Level.INSTANCE
+            else []
+        )
         query = select(*parents, *own, *files).select_from(JOINED[level]).where(number.in_(numbers))
         with self._store.database.reading() as connection:
             rows = {row[level.name]: row for row in connection.execute(query).mappings()}
@@ -118,7 +122,7 @@ class Reader:
                 for key in self._keys
                 if key.column is None
             }
-        return [self._found(rows[each], worked_out) for each in numbers if each in rows]
+        return [found for each in numbers if each in rows for found in self._found(rows[each], worked_out)]
 
     def _column(self, key: Key) -> ColumnElement[Any]:
         if key.column is None or (key.is_personal and not self._store.settings.store.index_patients):
@@ -141,34 +145,37 @@ class Reader:
                 lists[item["series"]].append({keyword: item[name] for name, keyword in members.items()})
             return lists
         member = keys.GATHERED[key.keyword]
-        tables = series if member.level is Level.SERIES else series.join(instances).join(jobs)
+        tables = series if member.level is Level.SERIES else series.join(instances).join(catalog)
         pairs = select(series.c.study, self._column(member)).select_from(tables).distinct()
         for study, value in sorted(filter(all, connection.execute(pairs.where(series.c.study.in_(owners))))):
             lists[study].append(value)
         return lists
 
-    def _found(self, row: RowMapping, worked_out: dict[Key, dict[int, Any]]) -> Found:
+    def _found(self, row: RowMapping, worked_out: dict[Key, dict[int, Any]]) -> list[Found]:
         values = {
             key.keyword: worked_out[key].get(row[key.level.name]) if key in worked_out else row[key.keyword]
             for key in self._keys
         }
         if self._level is not Level.INSTANCE:
-            return Found(values)
-        if not self._lists_result(row):
-            return Found(values, row["id"])
-        found = Found(values | {"SOPInstanceUID": row["result_sop_instance_uid"]}, row["id"], is_result=True)
-        with suppress(DicomError, OSError), found.open(self._store) as result:  # a video may be padded
-            own = [key for key in self._keys if key.level is Level.INSTANCE and key.tag in result]
-            found.values.update({key.keyword: extraction.value(result, key) for key in own})
-        return found
+            return [Found(values)]
+        if not row["is_source"] and self._named is None:
+            return [Found(values, row["id"])]
+        return [self._as(each, values) for each in self._resolved(row)]
 
-    def _lists_result(self, row: RowMapping) -> bool:
-        """Whether the match is a result with changed pixels, which is an instance of its own."""
-        new_uid = row["result_sop_instance_uid"]
-        if not (row["result_file"] and new_uid and new_uid != row["uid"]):
-            return False
-        if not row["original_file"]:
-            return True
-        if self._asked_uids:
-            return row["uid"] not in self._asked_uids
-        return self._most_loss.allows(Fidelity(row["fidelity"]))
+    def _resolved(self, row: RowMapping) -> list[StoredInstance]:
+        """Return what a retrieval would give for a row, since a derived instance has no row of its own."""
+        store, uid = self._store, row["sop_instance_uid"]
+        if self._named is None:
+            return [
+                resolver.shown(each, self._most_loss) for each in [resolver.by_id(store, row["id"])] if each
+            ]
+        shown = (resolver.shown(each, Fidelity.LOSSLESS) for each in self._named[uid])
+        return list({each.number: each for each in shown}.values())
+
+    def _as(self, instance: StoredInstance, values: dict[str, Any]) -> Found:
+        found = Found(values | {"SOPInstanceUID": instance.sop_instance_uid}, instance.id, instance)
+        if instance.derived_from and (result := found.open(self._store)):  # a video may be padded
+            with result:
+                own = [key for key in self._keys if key.level is Level.INSTANCE and key.tag in result]
+                found.values.update({key.keyword: extraction.value(result, key) for key in own})
+        return found

@@ -6,6 +6,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, FromClause, Select, case, func, or_, select
 
+from workers.catalog import resolver
 from workers.catalog.index import keys, matching, results
 from workers.catalog.index.keys import KEYS, Key, Level
 from workers.catalog.index.matching import Condition, Matcher, QueryError
@@ -16,7 +17,7 @@ from workers.database.tables import index_patients as patients
 from workers.database.tables import index_requests as requests
 from workers.database.tables import index_series as series
 from workers.database.tables import index_studies as studies
-from workers.database.tables import jobs
+from workers.database.tables import instances as catalog
 from workers.pipeline.models.report import Fidelity
 
 _BATCH = 500
@@ -29,7 +30,11 @@ _ORDER: dict[Level, tuple[ColumnElement[Any], ...]] = {
     Level.STUDY: _NEWEST_FIRST,
     Level.SERIES: (*_NEWEST_FIRST, series.c.series_number.nulls_last(), series.c.number),
 }
-_ORDER[Level.INSTANCE] = (*_ORDER[Level.SERIES], instances.c.instance_number.nulls_last(), instances.c.job)
+_ORDER[Level.INSTANCE] = (
+    *_ORDER[Level.SERIES],
+    instances.c.instance_number.nulls_last(),
+    instances.c.instance,
+)
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,12 @@ def studies_of_patient(store: Store, text: str) -> Select[str]:
     return select(studies.c.uid).join_from(studies, patients).where(fits)
 
 
+def of_patient(store: Store, match: Mapping[str, str]) -> Condition:
+    """Return the condition that an instance of the catalog is this patient's. Raises `QueryError`."""
+    found = _matches(store, Query(Level.INSTANCE, match)).with_only_columns(catalog.c.sop_instance_uid)
+    return catalog.c.sop_instance_uid.in_(found.order_by(None).correlate(None))
+
+
 def _matches(store: Store, query: Query) -> Select[int]:
     """The numbers of their rows. A patient's is that of the newest study that matches."""
     level, conditions = query.level, _conditions(store, query)
@@ -138,14 +149,13 @@ def _condition(matcher: Matcher, key: Key, value: str) -> Condition:
         fits = _condition(matcher, member, value)
         of_series = fits if member.level is Level.SERIES else series.c.number.in_(_series_with(fits))
         return studies.c.number.in_(_studies_with(of_series))
-    if key.keyword == "SOPInstanceUID":  # the job's columns have indexes of their own
-        either = (jobs.c.sop_instance_uid, jobs.c.result_sop_instance_uid)
-        return or_(*(matcher.condition(key, column, value) for column in either))
+    if key.keyword == "SOPInstanceUID":
+        return key.column.in_(resolver.received_uids(matching.uid_list(key.keyword, value)))
     return matcher.condition(key, key.column, value)
 
 
 def _series_with(*conditions: Condition) -> Select[int]:
-    return select(instances.c.series).join_from(instances, jobs).where(*conditions).correlate(None)
+    return select(instances.c.series).join_from(instances, catalog).where(*conditions).correlate(None)
 
 
 def _studies_with(*conditions: Condition) -> Select[int]:

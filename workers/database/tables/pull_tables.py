@@ -13,7 +13,7 @@ from sqlalchemy import (
     Text,
 )
 
-from workers.database.tables.schema import Serial, metadata, partial_index
+from workers.database.tables.schema import Serial, lease_columns, metadata, partial_index
 
 PULL_AMOUNTS = ("instances", "received", "already_held", "failed", "input_bytes", "output_bytes")
 
@@ -32,9 +32,7 @@ pulls = Table(
     # The search for studies, and who is doing it
     Column("search", JSON, nullable=False),
     Column("searching", Boolean, nullable=False),
-    Column("worker", Text),
-    Column("lease", Text),
-    Column("lease_until", Double),
+    *lease_columns(),
     # Why it waits
     Column("waiting", Text),
     Column("error", Text),
@@ -62,9 +60,7 @@ pull_studies = Table(
     Column("attempts", Integer, nullable=False, default=0),
     Column("due_at", Double, nullable=False, default=0),
     Column("started_at", Double),
-    Column("worker", Text),
-    Column("lease", Text),
-    Column("lease_until", Double),
+    *lease_columns(),
     Column("reason", Text),
     Column("compressing", Boolean, nullable=False, default=False),
     *(Column(name, BigInteger, nullable=False, default=0) for name in PULL_AMOUNTS),

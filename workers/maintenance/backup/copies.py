@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, inspect
 
-from workers.catalog import integrity
-from workers.catalog.integrity import Condition
+from workers.catalog.records import Condition
 from workers.maintenance.backup import copying, snapshots
 from workers.maintenance.backup.folder import UNFINISHED
+from workers.storage.base import Storage
 
 TABLE = "backup_files"
 """In the backup's database, beside the store's tables."""
@@ -29,9 +29,9 @@ class _Entry(NamedTuple):
 
 
 class Copies:
-    def __init__(self, data: Path, folder: Path, previous: Path | None, *, verify: bool) -> None:
+    def __init__(self, storage: Storage, folder: Path, previous: Path | None, *, verify: bool) -> None:
         """`previous` is the last backup's database. With `verify`, no copy is trusted unread."""
-        self._data, self._folder = data, folder
+        self._storage, self._folder = storage, folder
         self._trusted_since = time.time() - (0 if verify else TRUSTED_SECONDS)
         self._folders = copying.Folders()
         self.copied_files = self.copied_bytes = 0
@@ -55,17 +55,24 @@ class Copies:
         self._list("wanted", name)
         if self._is_listed("good", name):
             return Condition.INTACT
-        source, copy = copying.inside(self._data, name), copying.inside(self._folder, name)
+        copy = copying.inside(self._folder, name)
         row = self._index.execute(f"SELECT * FROM {TABLE} WHERE name = ?", [name]).fetchone()
         entry = _Entry(*row) if row and sha256 in (None, row[1]) else None
         sha256 = sha256 or (entry.sha256 if entry else None)  # else it is what the first copy has
-        stamp = _source_stamp(source)
-        if sha256 and (checked_at := self._checked_at(copy, sha256, entry)):
-            is_untouched = stamp and entry and entry.source_stamp == stamp
-            found = Condition.INTACT if is_untouched else integrity.condition_of(source, sha256)
+        checked_at, stamp = self._checked_at(copy, sha256, entry) if sha256 else 0, None
+        try:
+            source = self._storage.read(name)
+        except OSError as error:
+            found = copying.condition_after(error)
         else:
-            found, sha256 = self._copy(source, copy, sha256)
-            checked_at = time.time() if found is Condition.INTACT else 0
+            stamp = f"{source.size} {source.modified_at}"
+            if not checked_at:
+                found, sha256 = self._copy(source.path, copy, sha256)
+                checked_at = time.time() if found is Condition.INTACT else 0
+            elif entry and entry.source_stamp == stamp:
+                found = Condition.INTACT
+            else:
+                found = copying.condition_of(source.path, sha256)
         if found is Condition.INTACT:
             self._list("good", name)
         if sha256:
@@ -98,7 +105,7 @@ class Copies:
         stamp = _copy_stamp(copy)
         if entry and stamp and entry.copy_stamp == stamp and entry.checked_at > self._trusted_since:
             return entry.checked_at
-        return time.time() if integrity.condition_of(copy, sha256) is Condition.INTACT else 0
+        return time.time() if copying.condition_of(copy, sha256) is Condition.INTACT else 0
 
     def _copy(self, source: Path, copy: Path, sha256: str | None) -> tuple[Condition, str | None]:
         """A damaged file is copied only where there is no other, as some of its frames may be whole."""
@@ -127,13 +134,6 @@ class Checksums:
         if self._snapshot is None:
             return None
         return self._snapshot.exec_driver_sql(f"SELECT sha256 FROM {TABLE} WHERE name = ?", (name,)).scalar()
-
-
-def _source_stamp(path: Path) -> str | None:
-    with suppress(OSError):
-        found = path.stat()
-        return f"{found.st_size} {found.st_mtime_ns}"
-    return None
 
 
 def _copy_stamp(path: Path) -> str | None:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path, PurePosixPath
 
 from workers import durable
-from workers.catalog.integrity import Condition
+from workers.catalog.records import Condition
 from workers.maintenance.backup import BackupError
 
 _CHUNK_BYTES = 1 << 20
@@ -19,6 +19,17 @@ def inside(root: Path, name: str) -> Path:
     return root / path
 
 
+def condition_of(path: Path, sha256: str | None) -> Condition:
+    try:
+        return Condition.INTACT if durable.sha256_of(path) == sha256 else Condition.CHANGED
+    except OSError as error:
+        return condition_after(error)
+
+
+def condition_after(error: OSError) -> Condition:
+    return Condition.MISSING if isinstance(error, FileNotFoundError) else Condition.UNREADABLE
+
+
 def copy(source: Path, target: Path, sha256: str | None) -> tuple[Condition, str | None]:
     """The source's condition, and the checksum of the synced copy, if it could be read to its end.
 
@@ -27,7 +38,7 @@ def copy(source: Path, target: Path, sha256: str | None) -> tuple[Condition, str
     try:
         reading = source.open("rb")
     except OSError as error:
-        return Condition.MISSING if isinstance(error, FileNotFoundError) else Condition.UNREADABLE, None
+        return condition_after(error), None
     digest = hashlib.sha256()
     with reading, target.open("wb") as writing:
         while True:

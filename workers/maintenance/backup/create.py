@@ -1,30 +1,34 @@
 """Making or updating a backup, beside a running service. The store is only read, and is not migrated.
 
-The files are copied first, however long that takes. Then retention is paused, the database is taken, and the
+The files are copied first, however long that takes. Then deletions are paused, the database is taken, and the
 few files that came meanwhile follow. So the backup is of a moment near its end, and has that moment's files.
 """
 
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from sqlalchemy import Connection, func, select
 
 from workers import durable
-from workers.catalog import file_columns, integrity, store_id
-from workers.catalog.integrity import Condition, Finding
+from workers.catalog import store_id
+from workers.catalog.damage import Finding
+from workers.catalog.recorded_files import recorded_files
+from workers.catalog.records import Condition
 from workers.database import connection as databases
 from workers.database.connection import Database
 from workers.database.tables import jobs
-from workers.maintenance import retention
-from workers.maintenance.backup import BackupError, folder, snapshots
+from workers.maintenance.audit import SETTLE_SECONDS
+from workers.maintenance.backup import BackupError, copying, folder, snapshots
 from workers.maintenance.backup.copies import Copies
 from workers.maintenance.backup.folder import LOCK, UNFINISHED, Manifest, Snapshot
 from workers.settings.store import StoreSettings
-from workers.storage.files import KINDS
+from workers.storage.base import KINDS, job_id_of
+from workers.storage.disk import deletions_paused
+from workers.storage.folder import Folder
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def create(
     folder.require_apart(target, settings.data)
     with _source(settings) as (database, identity), folder.private_files(), _claimed(target):
         previous = _previous(target, database, identity)
-        with closing(Copies(settings.data, target, previous, verify=verify)) as copies:
+        with closing(Copies(Folder(settings.data), target, previous, verify=verify)) as copies:
             return _Run(settings.data, database, target, copies, on_file).run(identity)
 
 
@@ -61,7 +65,7 @@ def _source(settings: StoreSettings) -> Iterator[tuple[Database, str | None]]:
         with database.reading() as connection:
             if databases.revision(connection) is None:
                 raise none
-            identity = store_id.of_pair(settings.data, database, connection)
+            identity = store_id.of_pair(settings.data, Folder(settings.data), database, connection)
         yield database, identity
     finally:
         database.engine.dispose()
@@ -94,7 +98,7 @@ def _previous(target: Path, database: Database, identity: str | None) -> Path | 
     if manifest.database is None:
         return None
     path = target / manifest.database.file
-    if integrity.condition_of(path, manifest.database.sha256) is not Condition.INTACT:
+    if copying.condition_of(path, manifest.database.sha256) is not Condition.INTACT:
         return None
     with snapshots.opened(path) as engine, engine.connect() as before, database.reading() as live:
         newest = before.scalar(select(jobs.c.id).order_by(jobs.c.number.desc()).limit(1))
@@ -115,10 +119,8 @@ class _Run:
     on_file: Callable[[], None]
 
     def run(self, identity: str | None) -> Created:
-        with self.database.reading() as connection:
-            schema = snapshots.schema(connection)
-        for file in file_columns.named_files(self.database.reading, schema):
-            self.copies.update(file.name, file.sha256)
+        for key, sha256 in recorded_files(self.database.reading):
+            self.copies.update(key, sha256)
             self.on_file()
         unfinished = self.target / UNFINISHED / "jobs.db"
         taken_at, damaged = self._take(unfinished)
@@ -132,7 +134,7 @@ class _Run:
         return Created(count, files, self.copies.copied_files, self.copies.copied_bytes, removed, damaged)
 
     def _take(self, path: Path) -> tuple[float, dict[Finding, bool]]:
-        with retention.paused(self.data):
+        with deletions_paused(self.data):
             taken_at = time.time()
             snapshots.take(self.database, path)
             return taken_at, self._copy_named(path)
@@ -141,24 +143,22 @@ class _Run:
         self.copies.forget_wanted()
         damaged = {}
         with snapshots.opened(path) as engine:
-            with engine.connect() as snapshot:
-                schema = snapshots.schema(snapshot)
-            for file in file_columns.named_files(engine.connect, schema):
-                if (found := self.copies.update(file.name, file.sha256)) is not Condition.INTACT:
-                    finding = Finding(file.name, file_columns.job_id(file.name), found)
-                    damaged[finding] = self.copies.has_good_copy(file.name)
+            for key, sha256 in recorded_files(engine.connect):
+                if (found := self.copies.update(key, sha256)) is not Condition.INTACT:
+                    damaged[Finding.of(key, found)] = self.copies.has_good_copy(key)
         return damaged
 
     def _copy_strays(self, snapshot: Connection, taken_at: float) -> None:
         """A file that no job names may be an acknowledged instance's only one, if the database is old."""
-        for name in file_columns.on_disk(self.data, "originals", "results"):
-            job_id = file_columns.job_id(name)
-            if job_id and not self.copies.is_wanted(name) and not snapshots.knows_job(snapshot, job_id):
-                written_at = taken_at
-                with suppress(FileNotFoundError):
-                    written_at = (self.data / name).stat().st_mtime
-                if written_at < taken_at - integrity.SETTLE_SECONDS:
-                    self.copies.update(name, None)
+        for listed in (each for kind in ("originals", "results") for each in Folder(self.data).list(kind)):
+            job_id, is_old = job_id_of(listed.key), listed.modified_at < taken_at - SETTLE_SECONDS
+            if (
+                job_id
+                and is_old
+                and not self.copies.is_wanted(listed.key)
+                and not snapshots.knows_job(snapshot, job_id)
+            ):
+                self.copies.update(listed.key, None)
 
     def _commit(self, unfinished: Path, identity: str | None, taken_at: float) -> Path:
         sha256 = durable.sha256_of(unfinished)
@@ -172,13 +172,15 @@ class _Run:
 
     def _remove_deleted(self, snapshot: Connection, damaged_jobs: set[str | None]) -> int:
         """Only where the store knows the job and no longer names the file, and its other files are sound."""
-        count = 0
-        for name in file_columns.on_disk(self.target, *KINDS):
-            job_id = file_columns.job_id(name)
-            if not job_id or job_id in damaged_jobs or self.copies.is_wanted(name):
-                continue
-            if snapshots.knows_job(snapshot, job_id):
-                (self.target / name).unlink()
-                count += 1
-        retention.remove_empty_folders(self.target)
-        return count
+        backup, removed = Folder(self.target), []
+        for key in (each.key for kind in KINDS for each in backup.list(kind)):
+            job_id = job_id_of(key)
+            if (
+                job_id
+                and job_id not in damaged_jobs
+                and not self.copies.is_wanted(key)
+                and snapshots.knows_job(snapshot, job_id)
+            ):
+                removed.append(key)
+        backup.delete(*removed)
+        return len(removed)

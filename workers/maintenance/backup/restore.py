@@ -6,7 +6,7 @@ The store is built in a subfolder, whose presence keeps every service from start
 import os
 import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,14 +14,14 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from workers import durable
-from workers.catalog import file_columns, store_id
-from workers.catalog.integrity import Condition, Finding
+from workers.catalog import store_id
+from workers.catalog.damage import Finding
+from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.catalog.store_id import UNFINISHED_RESTORE
 from workers.database import audit_log
 from workers.database.connection import SQLITE_FILE, Database
 from workers.database.tables import jobs
-from workers.intake.route import Route
 from workers.maintenance.backup import (
     BackupError,
     copies,
@@ -32,9 +32,11 @@ from workers.maintenance.backup import (
     snapshots,
     strays,
 )
-from workers.maintenance.backup.strays import Router, Stray
+from workers.maintenance.backup.strays import Intake, Stray
 from workers.sandbox.process import Sandbox
 from workers.settings.store import StoreSettings
+from workers.storage.base import job_id_of
+from workers.storage.folder import Folder
 
 _WAL = "-wal"
 
@@ -45,8 +47,8 @@ class Restored:
     """None for a copy that was made by hand."""
     jobs: int = 0
     files: int = 0
-    new_jobs: list[Route] = field(default_factory=list)
-    """Of the instances that the backup's database did not know."""
+    new_jobs: list[Sequence[str]] = field(default_factory=list)
+    """The destinations of each instance that the backup's database did not know."""
     damaged: list[Finding] = field(default_factory=list)
 
 
@@ -62,12 +64,12 @@ class DamagedBackupError(BackupError):
 def restore(
     settings: StoreSettings,
     backup: Path,
-    router: Router | None,
+    intake: Intake | None,
     *,
     allow_damaged: bool = False,
     on_file: Callable[[], None] = lambda: None,
 ) -> Restored:
-    """`router` routes instances that have no job. With None they stay strays, and nothing is migrated.
+    """`intake` takes in instances that have no job. With None they stay strays, and nothing is migrated.
 
     Raises `BackupError`, `DatabaseError`, `OSError` or a database driver's error.
     """
@@ -79,7 +81,7 @@ def restore(
         _require_empty(settings.data, database)
         with folder.locked(backup, writing=False), folder.private_files(), _staging(settings.data) as stage:
             run = _Run(backup, settings.model_copy(update={"data": stage, "database_url": None}), on_file)
-            run.build(router)
+            run.build(intake)
             if run.result.damaged and not allow_damaged:
                 raise DamagedBackupError(run.result.damaged)
             _install_database(stage / SQLITE_FILE, database, settings.data)
@@ -152,10 +154,10 @@ class _Run:
     def __init__(self, backup: Path, staged: StoreSettings, on_file: Callable[[], None]) -> None:
         self._backup, self._staged, self._on_file = backup, staged, on_file
         self._database = staged.data / SQLITE_FILE
-        self._folders = copying.Folders()
+        self._storage = Folder(staged.data)
         self.result = Restored()
 
-    def build(self, router: Router | None) -> None:
+    def build(self, intake: Intake | None) -> None:
         self._copy_database()
         with snapshots.opened(self._database) as engine, engine.connect() as snapshot:
             snapshots.require_sound(snapshot, "the backup's database")
@@ -163,13 +165,12 @@ class _Run:
                 store_id.write(self._staged.data, identity)
             for name, sha256 in reading.files(engine):
                 self._copy(name, sha256)
-            found = strays.find(self._backup, self._staged.data, snapshot, self._emptied())
-        if router is None:
+            found = strays.find(Folder(self._backup), self._storage, snapshot, self._emptied())
+        if intake is None:
             for stray in found:
                 self._copy(stray.name, stray.sha256)
         elif found:
-            self._take_in(found, router)
-        self._folders.sync()
+            self._take_in(found, intake)
         self._fold_log()
         with snapshots.opened(self._database, writable=True) as engine, engine.begin() as snapshot:
             snapshot.exec_driver_sql(f"DROP TABLE IF EXISTS {copies.TABLE}")
@@ -201,11 +202,14 @@ class _Run:
 
     def _copy(self, name: str, sha256: str | None) -> None:
         """A changed file is copied too: `audit` goes on naming it, and a resend replaces it."""
-        target = self._folders.ready_for(copying.inside(self._staged.data, name))
-        found, written = copying.copy(copying.inside(self._backup, name), target, sha256)
-        self.result.files += written is not None
+        found, written = copying.copy(
+            copying.inside(self._backup, name), copy := self._staged.data / "copy", sha256
+        )
+        if written:
+            self._storage.put(copy, name)
+            self.result.files += 1
         if found is not Condition.INTACT:
-            self.result.damaged.append(Finding(name, file_columns.job_id(name), found))
+            self.result.damaged.append(Finding.of(name, found))
         self._on_file()
 
     def _emptied(self) -> set[str]:
@@ -215,21 +219,21 @@ class _Run:
             for each in self.result.damaged
             if each.job_id and each.condition is Condition.MISSING and each.file.startswith("originals/")
         }
-        results = file_columns.on_disk(self._staged.data, "results") if missing else ()
-        return missing - set(map(file_columns.job_id, results))
+        results = self._storage.list("results") if missing else ()
+        return missing - {job_id_of(each.key) for each in results}
 
-    def _take_in(self, found: list[Stray], router: Router) -> None:
+    def _take_in(self, found: list[Stray], intake: Intake) -> None:
         store, sandbox = Store.open(self._staged), Sandbox("workers.pipeline.restore")
         try:
             for stray in found:
-                outcome = strays.take_in(store, self._backup, stray, router, sandbox)
+                outcome = strays.take_in(store, self._backup, stray, intake, sandbox)
                 if isinstance(outcome, Finding):
                     self.result.damaged.append(outcome)
-                elif outcome:
+                elif outcome is not None:
                     self.result.new_jobs.append(outcome)
                     self.result.files += 1
                 self._on_file()
-            store.files.clear_scratch(0)
+            store.disk.clear_scratch(0)
         finally:
             sandbox.close()
             store.database.engine.dispose()

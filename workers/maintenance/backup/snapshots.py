@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from sqlalchemy import Connection, Engine, MetaData, StaticPool, create_engine, select
+from sqlalchemy import Connection, Engine, StaticPool, create_engine, select
 
 from workers.database import connection as databases
 from workers.database.connection import Database
@@ -44,13 +44,6 @@ def require_sound(snapshot: Connection, what: str) -> None:
         raise BackupError(f"{what} is damaged: {check.splitlines()[-1]}")
     if databases.revision(snapshot) is None:
         raise BackupError(f"{what} holds no pacspress tables")
-
-
-def schema(connection: Connection) -> MetaData:
-    """The tables as they are, which may be those of an earlier release."""
-    found = MetaData()
-    found.reflect(connection)
-    return found
 
 
 def knows_job(connection: Connection, job_id: str) -> bool:

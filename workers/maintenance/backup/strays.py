@@ -1,7 +1,7 @@
 """Instances that a backup holds and its database does not know, such as those that came meanwhile."""
 
 import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
@@ -9,24 +9,20 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from workers import durable
-from workers.catalog import file_columns
-from workers.catalog.integrity import Condition, Finding
+from workers.catalog.damage import Finding
+from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
-from workers.intake import arrivals
-from workers.intake.arrivals import Origin
-from workers.intake.route import Route
-from workers.jobs.records import Channel
 from workers.maintenance.backup import copying, snapshots
 from workers.maintenance.backup.copies import Checksums
 from workers.sandbox import isolated
 from workers.sandbox.isolated import RestoreError
 from workers.sandbox.process import Sandbox
+from workers.storage.base import Storage, job_id_of
 
-Router = Callable[[Instance], Route]
-SENDER = "backup restore"
-NOWHERE = Route("lossless", "lossless")
+Intake = Callable[[Store, Instance, str, str, bool], Sequence[str] | None]
+"""As `arrivals.record_found`, which the command passes in with the site's rules."""
 
 
 @dataclass(frozen=True)
@@ -42,28 +38,31 @@ class Stray:
         return self.name.startswith("results/")
 
 
-def find(backup: Path, restored: Path, snapshot: Connection, emptied: Collection[str]) -> list[Stray]:
+def find(backup: Storage, restored: Storage, snapshot: Connection, emptied: Collection[str]) -> list[Stray]:
     """One file for each unknown job, and for each of `emptied`: jobs whose files are all missing.
 
     Any other file of a known job is one that the store had deleted, or will make again.
     """
     found: dict[str, Stray] = {}
     checksums = Checksums(snapshot)
-    for name in file_columns.on_disk(backup, "originals", "results"):
-        job_id = file_columns.job_id(name) or uuid.uuid4().hex
-        if job_id in found or not fnmatch(Path(name).name, "[!.]*.dcm") or (restored / name).exists():
+    listed = [each for kind in ("originals", "results") for each in backup.list(kind)]
+    copied = {each.key for kind in ("originals", "results") for each in restored.list(kind)}
+    for name in (each.key for each in listed):
+        job_id = job_id_of(name) or uuid.uuid4().hex
+        if job_id in found or not fnmatch(Path(name).name, "[!.]*.dcm") or name in copied:
             continue
         if job_id in emptied or not snapshots.knows_job(snapshot, job_id):
             found[job_id] = Stray(name, checksums.of(name), uuid.uuid4().hex if job_id in emptied else job_id)
     # In the order in which they came, which decides who is first in a UID conflict.
-    return sorted(found.values(), key=lambda stray: (backup / stray.name).lstat().st_mtime_ns)
+    came_at = {each.key: each.modified_at for each in listed}
+    return sorted(found.values(), key=lambda stray: came_at[stray.name])
 
 
 def take_in(
-    store: Store, backup: Path, stray: Stray, router: Router, sandbox: Sandbox
-) -> Route | Finding | None:
-    """The route of its new job; None if it is a resend of an instance that has one; else what is wrong."""
-    path = store.files.scratch_path()
+    store: Store, backup: Path, stray: Stray, intake: Intake, sandbox: Sandbox
+) -> Sequence[str] | Finding | None:
+    """Return the destinations of its new job, or None if it is a resend, or else what is wrong."""
+    path = store.disk.scratch_path()
     found, sha256 = copying.copy(backup / stray.name, path, stray.sha256)
     if found is not Condition.INTACT or sha256 is None:
         return Finding(stray.name, None, found)
@@ -73,17 +72,14 @@ def take_in(
         path, sha256 = rebuilt, durable.sha256_of(rebuilt)
     try:
         with Instance(path) as instance:
-            route = NOWHERE if stray.is_result and not rebuilt else router(instance)
-            origin = Origin(Channel.REST, SENDER, job_id=stray.job_id)
-            job = arrivals.record(store, instance, sha256, origin, route)
+            return intake(store, instance, sha256, stray.job_id, not stray.is_result or bool(rebuilt))
     except DicomError:
         return Finding(stray.name, None, Condition.UNREADABLE)
-    return route if job.id == stray.job_id else None
 
 
 def _rebuilt(store: Store, result: Path, sandbox: Sandbox) -> Path | None:
     """The original, if the result holds it, as that of a compacted job does."""
-    output = store.files.scratch_path()
+    output = store.disk.scratch_path()
     try:
         is_copied = isolated.restore_original(sandbox, result, output).repairs
     except (RestoreError, DicomError):

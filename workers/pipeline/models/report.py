@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -53,6 +54,22 @@ class Quality(BaseModel):
     )
 
 
+@dataclass(frozen=True)
+class Fingerprint:
+    """Digests by which an instance is known again in another transfer syntax, without its file."""
+
+    AS_CODED: ClassVar[str] = "coded:"
+    """What the digest of pixel data that was not decoded starts with."""
+
+    pixels: str
+    attributes: str
+
+    def has_other_pixels(self, other: "Fingerprint") -> bool:
+        """Return True only if that is certain: pixel data in another coding may hold the same frames."""
+        is_decoded = not any(each.pixels.startswith(self.AS_CODED) for each in (self, other))
+        return is_decoded and self.pixels != other.pixels
+
+
 class Report(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -71,6 +88,8 @@ class Report(BaseModel):
     source_sop_instance_uid: str | None = Field(default=None, exclude=True)
     references: tuple[str, ...] = Field(default=(), exclude=True)
     """The UIDs of the instances that it points at."""
+    fingerprint: Fingerprint | None = Field(default=None, exclude=True)
+    """Of the source, if the recipe asked for it."""
     fell_back: bool = Field(default=False, exclude=True)
     """The profile's own method did not give the result."""
     crashed: bool = Field(default=False, exclude=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from service.api.dicomweb.wado.cache import Cache
 from service.api.sandboxes import Sandboxes
 from workers.sandbox.process import Sandbox
+from workers.storage.base import LocalFile
 from workers.viewing.wado.models import CodedFrame
 
 
@@ -15,14 +16,11 @@ class FileVersion(NamedTuple):
     """A file that is written anew, say by a restore, is another version."""
 
     path: Path
-    sha256: str
-    status: tuple[int, int, int]
+    status: tuple[int, float]
 
     @classmethod
-    def of(cls, path: Path, sha256: str) -> "FileVersion":
-        """Raises `FileNotFoundError`."""
-        status = path.stat()
-        return cls(path, sha256, (status.st_ino, status.st_size, status.st_mtime_ns))
+    def of(cls, file: LocalFile) -> "FileVersion":
+        return cls(file.path, (file.size, file.modified_at))
 
 
 _Group = tuple[FileVersion, int]

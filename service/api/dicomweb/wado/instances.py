@@ -13,9 +13,11 @@ from service.api.dicomweb.negotiation import Wanted
 from service.api.dicomweb.parts import Part
 from service.api.dicomweb.wado.resources import LEVELS, Named, route
 from service.api.problems import ProblemError
-from workers.forwarding import stored_instances
+from workers.catalog import reading
+from workers.catalog.records import StoredInstance
+from workers.forwarding import forms
 from workers.forwarding.forms import Choice
-from workers.forwarding.preparation import DamagedFileError, PreparationError, prepared
+from workers.forwarding.preparation import PreparationError, prepared
 from workers.net.transport import OutboundFile
 
 router = APIRouter()
@@ -25,11 +27,9 @@ router = APIRouter()
 def retrieve_instances(resource: Named) -> Response:
     """Uncompressed, unless Accept names a `transfer-syntax`, or `*` for what is stored."""
     context, wanted = resource.context, Wanted.of(resource.accept, single=resource.is_instance)
-    stored = [stored_instances.of(context.store, job) for job in resource.jobs]
-    plans = [list(wanted.choices(each, resource.most_loss)) for each in stored]
-    if not all(plans):
+    if not all(any(_choices(context, wanted, each)) for each in resource.stored):
         raise ProblemError(406, "an instance cannot be had in the transfer syntax and fidelity asked for")
-    made = _parts(context, plans)
+    made = _parts(context, wanted, resource.stored)
     return resource.audited(
         "retrieve", parts.related(made) if wanted.multipart else parts.single(_only(made))
     )
@@ -41,21 +41,29 @@ def _only(made: Iterator[Part]) -> Part:
     return Part(part.media_type, chain(part.chunks, (chunk for each in made for chunk in each.chunks)))
 
 
-def _parts(context: Context, plans: Sequence[Sequence[Choice]]) -> Iterator[Part]:
-    for choices in plans:
+def _choices(context: Context, wanted: Wanted, instance: StoredInstance) -> Iterator[Choice]:
+    return wanted.choices(forms.sources(context.store, instance), instance.fidelity)
+
+
+def _parts(context: Context, wanted: Wanted, instances: Sequence[StoredInstance]) -> Iterator[Part]:
+    for instance in instances:
         with ExitStack() as made:
-            outbound = _first_possible(context, choices, made)
+            outbound = reading.following(
+                context.store, instance, partial(_first_possible, context, wanted, made)
+            )
             length = {"Content-Length": str(outbound.path.stat().st_size)}
             chunks = iter(partial(made.enter_context(outbound.path.open("rb")).read, parts.CHUNK_BYTES), b"")
             yield Part("application/dicom", chunks, outbound.transfer_syntax, length)
 
 
-def _first_possible(context: Context, choices: Sequence[Choice], made: ExitStack) -> OutboundFile:
+def _first_possible(
+    context: Context, wanted: Wanted, made: ExitStack, instance: StoredInstance
+) -> OutboundFile:
     problem = ProblemError(406, "it cannot be had in that form")
     with context.sandboxes.borrowed() as sandbox:
-        for choice in choices:
+        for choice in _choices(context, wanted, instance):
             try:
-                return made.enter_context(prepared(choice, sandbox, context.store.files.scratch))
+                return made.enter_context(prepared(choice, sandbox, context.store.disk))
             except PreparationError as error:
-                problem = ProblemError(500 if isinstance(error, DamagedFileError) else 406, str(error))
+                problem = ProblemError(406, str(error))
     raise problem

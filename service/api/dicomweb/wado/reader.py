@@ -1,18 +1,15 @@
-"""Reads stored files for WADO-RS: in sandboxes, each group of frames once, and only if the checksum holds."""
+"""Reads stored files for WADO-RS: in sandboxes, and each group of frames once."""
 
-import time
 from functools import partial
 from typing import Any
 
 from service.api.dicomweb.wado.cache import Cache
 from service.api.dicomweb.wado.groups import FileVersion, GroupDecoder
 from service.api.sandboxes import Sandboxes
-from workers import durable
-from workers.storage.files import MB
+from workers.storage.disk import MB
 from workers.viewing.wado.models import CodedFrame, Description
 
 _HEADER_CACHE_BYTES = 64 * MB
-_CHECKED_SECONDS = 3600
 
 
 class FileReader:
@@ -25,11 +22,6 @@ class FileReader:
         with self._sandboxes.borrowed() as sandbox:
             name = f"workers.viewing.wado.{function}"
             return sandbox.call(name, file.path, *arguments)
-
-    def is_intact(self, file: FileVersion) -> bool:
-        """Read whole, at most once an hour unless something has touched the file."""
-        key = (file, file.path.stat().st_ctime_ns, time.monotonic() // _CHECKED_SECONDS)
-        return self._headers.get_or_make(key, lambda: durable.sha256_of(file.path) == file.sha256)
 
     def description(self, file: FileVersion) -> Description:
         describe = partial(self.call, "metadata:describe", file)

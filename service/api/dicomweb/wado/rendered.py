@@ -56,7 +56,7 @@ def retrieve_thumbnail(resource: Named, rendering: Asked) -> Response:
     picture = instance.rendered(
         "picture", index, kind, replace(rendering, viewport=rendering.viewport or THUMBNAIL)
     )
-    return resource.audited("retrieve-thumbnail", Response(picture, media_type=kind), [instance.job])
+    return resource.audited("retrieve-thumbnail", Response(picture, media_type=kind), [instance.stored])
 
 
 def _of_instance(resource: Resource, accepted: list[MediaRange], rendering: Rendering) -> Response:

@@ -12,9 +12,8 @@ from service.api.access.authentication import Reader
 from service.api.context import Context, Here
 from service.api.dicomweb.wado.served import ServedInstance
 from service.api.problems import ProblemError
-from workers.catalog import originals
-from workers.forwarding import stored_instances
-from workers.jobs.records import Job
+from workers.catalog import reading, resolver
+from workers.catalog.records import StoredInstance
 from workers.pipeline.models.report import Fidelity
 
 ROOT = "/dicom-web"
@@ -76,26 +75,18 @@ class Resource:
     context: Context
     caller: Caller
     request: Request
-    jobs: list[Job]
+    stored: list[StoredInstance]
+    """As a search lists them, without those that have no sound file."""
+    left_out: int
     accept: str
-    asked_loss: Fidelity | None
 
     @property
     def is_instance(self) -> bool:
         return "instance" in self.request.path_params
 
-    @property
-    def most_loss(self) -> Fidelity:
-        """The UID that came in stands for the unchanged pixels, and a result's new UID for that result."""
-        if not self.is_instance:
-            return self.asked_loss or self.context.config.http.wado_fidelity
-        is_own = self.jobs[0].sop_instance_uid == self.request.path_params["instance"]
-        return Fidelity.LOSSLESS if is_own else Fidelity.LOSSY
-
     def instances(self) -> list[ServedInstance]:
-        """As a search lists them: a changed result where that is allowed, or is all that is left."""
         root = f"{proxies.public_url(self.request)}{ROOT}"
-        return [ServedInstance(self.context, job, root, derived=self._is_derived(job)) for job in self.jobs]
+        return [ServedInstance(self.context, each, root) for each in self.stored]
 
     def frame_indices(self, instance: ServedInstance) -> list[int]:
         """Those that the path names, counted from 0."""
@@ -108,23 +99,23 @@ class Resource:
             raise ProblemError(404, f"there is no frame {max(numbers):,}: the last is {count:,}")
         return [number - 1 for number in numbers]
 
-    def audited(self, action: str, answer: Response, jobs: Sequence[Job] | None = None) -> Response:
-        """A viewer asks for a loop frame by frame, which is one entry and not hundreds."""
-        if "frames" in self.request.path_params:
-            self.context.auditor.record_once(self.caller, action, self.jobs[0].id)
-        else:
-            self.context.auditor.record(self.caller, action, *(job.id for job in jobs or self.jobs))
-        return answer
+    def audited(
+        self, action: str, answer: Response, stored: Sequence[StoredInstance] | None = None
+    ) -> Response:
+        """Record the request, and mark an answer that lacks damaged instances (PS3.18 10.4.3.1).
 
-    def _is_derived(self, job: Job) -> bool:
-        is_changed = bool(job.result_file) and job.fidelity not in (None, Fidelity.LOSSLESS)
-        if is_changed and self.most_loss.allows(Fidelity(job.fidelity or "")):
-            return True
-        if originals.exact_file(self.context.store, job):
-            return False
-        if self.is_instance or self.asked_loss:
-            raise ProblemError(406, "of an instance, only a result with changed pixels and a new UID is left")
-        return True
+        A viewer asks for a loop frame by frame, which is one entry and not hundreds.
+        """
+        if "frames" in self.request.path_params:
+            self.context.auditor.record_once(self.caller, action, self.stored[0].id)
+        else:
+            self.context.auditor.record(self.caller, action, *(each.id for each in stored or self.stored))
+        if self.left_out and stored is None and answer.status_code == 200:
+            answer.status_code = 206
+            answer.headers.append(
+                "Warning", f'299 pacspress "Damaged instances are left out: {self.left_out}"'
+            )
+        return answer
 
 
 def require_frames(instance: ServedInstance) -> int:
@@ -147,11 +138,32 @@ def _resource(
         ),
     ] = None,
 ) -> Resource:
-    uids = [request.path_params[level.name] for level in LEVELS if level.name in request.path_params]
-    jobs = [] if any("\0" in uid for uid in uids) else stored_instances.find(context.store, *uids)
-    if not jobs:
+    uids = [[request.path_params[level.name]] for level in LEVELS if level.name in request.path_params]
+    study, series, instance = [*uids, [], []][: len(LEVELS)]
+    most_loss = fidelity or context.config.http.wado_fidelity
+    found = (
+        []
+        if any("\0" in uid for (uid,) in uids)
+        else resolver.find(context.store, study, series, instance, most_loss=most_loss)
+    )
+    if not found:
         raise ProblemError(404, "no such instance is stored")
-    return Resource(context, caller, request, jobs, accept or request.headers.get("accept", ""), fidelity)
+    if any(
+        not each.exact_files or (fidelity and not instance and not fidelity.allows(each.fidelity))
+        for each in found
+    ):
+        raise ProblemError(406, "of an instance, only a result with changed pixels and a new UID is left")
+    sound = [each for each in found if reading.is_readable(context.store, each)]
+    if not sound:
+        reading.exact(context.store, found[0])  # it raises the cause
+    return Resource(
+        context,
+        caller,
+        request,
+        sound or found[:1],
+        len(found) - len(sound),
+        accept or request.headers.get("accept", ""),
+    )
 
 
 Named = Annotated[Resource, Depends(_resource)]

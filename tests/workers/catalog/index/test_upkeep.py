@@ -116,7 +116,7 @@ def test_a_first_release_store_is_indexed_in_steps_that_survive_a_failure(tmp_pa
     store = Store.open(settings)
     assert (backlog.size(store), len(listed(store))) == (2, 2)
     drain(store)
-    files = [pydicom.dcmread(store.files.path(job.original_file)) for job in queries.jobs_where(store)]
+    files = [pydicom.dcmread(store.disk.path(job.original_file)) for job in queries.jobs_where(store)]
     assert {(each["SOPInstanceUID"], each["PatientName"] or "", each["Rows"]) for each in listed(store)} == {
         (file.SOPInstanceUID, str(file.get("PatientName", "")), file.Rows) for file in files
     }

@@ -54,7 +54,7 @@ def test_a_second_backup_copies_what_is_new_and_drops_what_retention_deleted(sto
     assert len(list(backup.glob("*.db"))) == 1
     again = restored(backup, tmp_path / "again")
     assert rows(again) == rows(store)
-    assert images(again.files.root) == images(backup) == images(store.files.root)
+    assert images(again.disk.root) == images(backup) == images(store.disk.root)
     add(again)
     assert create(again.settings, backup).copied_files == 2
 
@@ -84,7 +84,7 @@ def test_killed_at_any_step_it_leaves_a_whole_backup_that_the_next_run_completes
         seen.add(bool(queries.job(again, old.id).original_file))
         assert bool(queries.job(again, new.id)) == (state / new.original_file).exists()
         create(store.settings, state)
-        assert images(state) == images(store.files.root)
+        assert images(state) == images(store.disk.root)
     assert seen == {True, False}
 
 
@@ -101,7 +101,7 @@ def test_a_first_backup_that_was_cut_short_is_not_restored_and_is_continued(stor
 def test_a_damaged_source_never_replaces_a_good_copy(store, backup, harm):
     job = add(store)
     create(store.settings, backup)
-    harm(store.files.path(job.original_file))
+    harm(store.disk.path(job.original_file))
     for verify in (False, True):
         made = create(store.settings, backup, verify=verify)
         assert [(each.file, is_safe) for each, is_safe in made.damaged.items()] == [(job.original_file, True)]
@@ -110,10 +110,10 @@ def test_a_damaged_source_never_replaces_a_good_copy(store, backup, harm):
 
 def test_a_damaged_source_with_no_good_copy_is_named_and_the_rest_is_backed_up(store, backup):
     job = add(store)
-    damage(store.files.path(job.original_file))
+    damage(store.disk.path(job.original_file))
     assert list(create(store.settings, backup).damaged.values()) == [False]
-    assert images(backup) == images(store.files.root)
-    damage(store.files.path(job.original_file))  # which replaces it
+    assert images(backup) == images(store.disk.root)
+    damage(store.disk.path(job.original_file))  # which replaces it
     assert create(store.settings, backup).damaged == {}
     assert conditions(backup) == {"intact"}
 
@@ -149,7 +149,7 @@ def test_retention_goes_on_while_files_are_copied_and_waits_while_the_database_i
     after_snapshots(monkeypatch, lambda: deleted.append(retention.apply(store)))
     made = create(store.settings, backup, on_file=work_once)
     assert (deleted, made.jobs, made.damaged) == ([2, 0], 3, {})
-    assert images(backup) == images(store.files.root)
+    assert images(backup) == images(store.disk.root)
     assert retention.apply(store) == 1
 
 
@@ -157,14 +157,14 @@ def test_retention_waits_for_the_database_to_be_taken_on_its_first_run_too(store
     job = add(store, "delivered")
     after_snapshots(monkeypatch, lambda: retention.apply(store))
     made = create(store.settings, backup)
-    assert store.files.path(job.original_file).exists()
+    assert store.disk.path(job.original_file).exists()
     assert (made.jobs, made.files, made.damaged, conditions(backup)) == (1, 2, {}, {"intact"})
 
 
 def test_files_that_any_table_names_are_backed_up(store, backup, tmp_path):
     name = "masks/2020-01-01/00/icon.png"
-    store.files.path(name).parent.mkdir(parents=True)
-    store.files.path(name).write_bytes(b"icon")
+    store.disk.path(name).parent.mkdir(parents=True)
+    store.disk.path(name).write_bytes(b"icon")
     with store.database.writing() as connection:
         connection.execute(text("CREATE TABLE icons (a TEXT, b INTEGER, icon_file TEXT, PRIMARY KEY (a, b))"))
         icons = [{"b": number, "name": name} for number in range(1001)]
@@ -177,8 +177,8 @@ def test_files_that_any_table_names_are_backed_up(store, backup, tmp_path):
 def test_an_old_original_that_no_job_names_is_backed_up_and_gets_a_job(store, backup, tmp_path):
     other = Store.open(settings(tmp_path / "other"))
     lost, arriving = add(other, "queued"), add(other, "queued")
-    shutil.copytree(other.files.path("originals"), store.files.path("originals"))
-    os.utime(store.files.path(lost.original_file), (0, 0))
+    shutil.copytree(other.disk.path("originals"), store.disk.path("originals"))
+    os.utime(store.disk.path(lost.original_file), (0, 0))
     create(store.settings, backup)
     again = restored(backup, tmp_path / "again")
     assert [bool(queries.job(again, job.id)) for job in (lost, arriving)] == [True, False]
@@ -205,8 +205,8 @@ def test_what_is_no_store_or_no_place_for_a_backup_is_refused(store, backup, tmp
     (tmp_path / "letters").mkdir()
     (tmp_path / "letters/one.txt").touch()
     for data, target, cause in (
-        (store.files.root, tmp_path / "letters", "neither empty nor a backup"),
-        (store.files.root, store.files.root / "backup", "outside each other"),
+        (store.disk.root, tmp_path / "letters", "neither empty nor a backup"),
+        (store.disk.root, store.disk.root / "backup", "outside each other"),
         (tmp_path / "typo", backup, "no store"),
     ):
         with pytest.raises(BackupError, match=cause):

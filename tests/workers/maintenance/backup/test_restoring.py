@@ -69,13 +69,13 @@ def test_neither_command_migrates_so_that_a_backup_is_the_way_back_from_an_upgra
 def test_every_instance_in_a_copy_made_by_hand_gets_its_job_back(tmp_path):
     store, copy = Store.open(settings(tmp_path / "data", results_days=0)), tmp_path / "copy"
     deleted = add(store, "delivered")
-    shutil.copytree(store.files.root, copy, ignore=shutil.ignore_patterns("jobs.db*"))
+    shutil.copytree(store.disk.root, copy, ignore=shutil.ignore_patterns("jobs.db*"))
     retention.apply(store)
     known = add(store)
-    run(store.files.path("jobs.db"), "VACUUM INTO ?", str(copy / "jobs.db"))
+    run(store.disk.path("jobs.db"), "VACUUM INTO ?", str(copy / "jobs.db"))
     late, only_result = add(store), add(store)
-    store.files.delete(only_result.original_file)
-    shutil.copytree(store.files.root, copy, ignore=shutil.ignore_patterns("jobs.db*"), dirs_exist_ok=True)
+    store.disk.delete(only_result.original_file)
+    shutil.copytree(store.disk.root, copy, ignore=shutil.ignore_patterns("jobs.db*"), dirs_exist_ok=True)
     shutil.copy(copy / known.original_file, (copy / known.original_file).with_stem("0" * 32))  # a resend
     (copy / only_result.result_file).write_bytes(
         (copy / deleted.original_file)
@@ -89,7 +89,7 @@ def test_every_instance_in_a_copy_made_by_hand_gets_its_job_back(tmp_path):
     assert (jobs[late.id].state, jobs[late.id].original_sha256) == ("queued", late.original_sha256)
     assert set(queries.deliveries_of(again, [late.id, only_result.id])) == {late.id}
     assert jobs[deleted.id].original_file is None
-    assert len(images(again.files.root)) == 4
+    assert len(images(again.disk.root)) == 4
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import update
+from workers.maintenance.compaction.endings import Ending
+from workers.tasks.scrubber import Scrubber
 
 from service.api.monitoring.savings import Period, savings
 from service.config.model import Config
@@ -40,13 +42,11 @@ from workers.jobs.records import Compaction
 from workers.maintenance import retention
 from workers.maintenance.backup.create import create
 from workers.maintenance.compaction import claims, endings, rebuilding
-from workers.maintenance.compaction.endings import Ending
 from workers.reporting import statistics
 from workers.reporting.disk_usage import DiskUsage
 from workers.sandbox.process import Sandbox
 from workers.settings.store import Storage
 from workers.tasks.compactor import Compactor
-from workers.tasks.scrubber import Scrubber
 
 DEFLATED = pydicom.uid.DeflatedExplicitVRLittleEndian
 
@@ -115,9 +115,9 @@ def test_an_earlier_result_keeps_its_data_set_unless_recoding_is_set_and_nobody_
     store = opened(tmp_path / "data")
     source, asked_for, other = (instance(tmp_path, frames=6) for _ in range(3))
     first = done(store, source, "lossless")
-    before = pydicom.dcmread(store.files.path(first.result_file))
+    before = pydicom.dcmread(store.disk.path(first.result_file))
     compact(setting(store, compact=True))
-    assert pydicom.dcmread(store.files.path(now(store, first).result_file)) == before
+    assert pydicom.dcmread(store.disk.path(now(store, first).result_file)) == before
     second, third = done(store, asked_for, "lossless", request="lossless"), done(store, other, "lossless")
     counted = statistics.sums(store, [])[0].output_bytes
     compact(setting(store, compact=True, recode=True))
@@ -134,11 +134,11 @@ def test_an_earlier_result_keeps_its_data_set_unless_recoding_is_set_and_nobody_
 def test_an_earlier_result_with_other_pixels_than_its_original_is_made_anew(tmp_path):
     store, source = opened(tmp_path / "data"), instance(tmp_path)
     job, other = done(store, source, "lossless"), done(store, instance(tmp_path), "lossless")
-    store.files.path(other.result_file).replace(store.files.path(job.result_file))
+    store.disk.path(other.result_file).replace(store.disk.path(job.result_file))
     with store.database.writing() as connection:
         connection.execute(update(jobs).values(result_sha256=other.result_sha256))
     compact(setting(store, compact=True))
-    result = pydicom.dcmread(store.files.path(now(store, job).result_file))
+    result = pydicom.dcmread(store.disk.path(now(store, job).result_file))
     assert now(store, job).is_compacted
     assert (result.pixel_array == pydicom.dcmread(source).pixel_array).all()
 
@@ -182,7 +182,7 @@ def test_a_jpeg_2000_original_is_never_left_to_a_later_codec_to_rebuild(store, t
 def test_a_damaged_result_is_made_anew_before_the_original_goes(store, tmp_path):
     source = instance(tmp_path)
     job = done(store, source)
-    stores.damage(store.files.path(job.result_file))
+    stores.damage(store.disk.path(job.result_file))
     compact(store)
     assert original_bytes(store, now(store, job)) == source.read_bytes()
     assert list(files(store)) == [now(store, job).result_file] != [job.result_file]
@@ -239,16 +239,16 @@ def test_a_reader_with_an_old_row_or_an_open_file_notices_nothing(tmp_path):
     job, store = done(store, source, "lossless"), setting(store, compact=True, recode=True)
     result, *others = forms.choices(stored_instances.of(store, job))
     as_it_came = next(each for each in others if each.form is forms.Form.ORIGINAL)
-    with prepared(result, Sandbox(), store.files.scratch) as sending:
+    with prepared(result, Sandbox(), store.disk.scratch) as sending:
         compact(store)
         assert now(store, job).is_compacted
         assert sending.path.stat().st_size == job.output_bytes
-    with prepared(as_it_came, Sandbox(), store.files.scratch) as sending:
+    with prepared(as_it_came, Sandbox(), store.disk.scratch) as sending:
         assert sending.path.read_bytes() == source.read_bytes()
-    with pytest.raises(originals.ReplacedError), prepared(result, Sandbox(), store.files.scratch):
+    with pytest.raises(originals.ReplacedError), prepared(result, Sandbox(), store.disk.scratch):
         pass
     assert originals.exact_condition(store, job) == "intact"
-    assert not any(store.files.scratch.iterdir())
+    assert not any(store.disk.scratch.iterdir())
 
 
 def test_a_resend_is_known_for_the_same_and_other_content_for_a_conflict(store, tmp_path):
@@ -266,7 +266,7 @@ def test_a_resend_is_known_for_the_same_and_other_content_for_a_conflict(store, 
 def test_a_resend_mends_a_compacted_job_whose_result_is_damaged(store, tmp_path, harm):
     source = instance(tmp_path)
     job = compacted(store, source)
-    harm(store.files.path(job.result_file))
+    harm(store.disk.path(job.result_file))
     assert receive(store, source).id == job.id
     assert original_bytes(store, now(store, job)) == source.read_bytes()
     compact(store)
@@ -296,7 +296,7 @@ def test_no_file_is_deleted_while_a_backup_takes_the_database(store, tmp_path):
     compacted(store, instance(tmp_path))
     job = done(store, instance(tmp_path))
     claim = claims.take(store, "worker")
-    with retention.paused(store.files.root):
+    with retention.paused(store.disk.root):
         assert endings.record(store, claim, job, Ending(Compaction.COMPACTED))
         assert not endings.clean_up(store, claim)
         assert job.original_file in files(store)
@@ -313,7 +313,7 @@ def test_a_backup_shrinks_with_the_store_and_restores_even_a_job_that_it_does_no
     assert list(stores.images(backup)) == [first.result_file]
     second = compacted(store, unknown)
     (backup / second.result_file).parent.mkdir(parents=True, exist_ok=True)
-    (backup / second.result_file).write_bytes(store.files.path(second.result_file).read_bytes())
+    (backup / second.result_file).write_bytes(store.disk.path(second.result_file).read_bytes())
     restored = stores.restored(backup, tmp_path / "restored")
     assert original_bytes(restored, now(restored, first)) == known.read_bytes()
     assert original_bytes(restored, now(restored, second)) == unknown.read_bytes()
@@ -346,13 +346,13 @@ def test_in_any_order_of_events_every_original_comes_back_and_the_bytes_add_up(t
         elif act == "compact":
             compact(store)
         elif act == "trial":
-            intake = Intake(Config(data=store.files.root), store, mock.Mock())
+            intake = Intake(Config(data=store.disk.root), store, mock.Mock())
             sources[intake.trial(now(store, job), Sender(), Override(), Sandbox()).id] = source
         else:
             assert receive(store, source, job.profile).id == job.id
         for job_id, path in sources.items():
             assert original_bytes(store, queries.job(store, job_id)) == path.read_bytes()
-        by_inode = {store.files.path(name).stat().st_ino: size for name, size in files(store).items()}
+        by_inode = {store.disk.path(name).stat().st_ino: size for name, size in files(store).items()}
         assert DiskUsage(store).stored_bytes() == sum(by_inode.values())
 
 
@@ -368,7 +368,7 @@ def test_on_postgresql_workers_share_the_work_and_the_figures_stay_true(tmp_path
         assert len(files(store)) == DiskUsage(store).usage().compacted == 4
         assert claims.progress(store) == claims.Progress(0, 0, None)
         assert_figures_are_true(store)
-        stores.damage(store.files.path(min(files(store))))
+        stores.damage(store.disk.path(min(files(store))))
         scrubber = Scrubber(store, threading.Event())
         while scrubber.step():
             pass

@@ -34,7 +34,7 @@ def test_a_kill_at_any_step_leaves_an_exact_copy_and_a_restart_leaves_only_that(
     source, store = instance(tmp_path), opened(tmp_path / "data")
     job = done(store, source, profile)
     store.database.engine.dispose()
-    program = [sys.executable, "-m", "tests.support.product.killed_compactions", store.files.root]
+    program = [sys.executable, "-m", "tests.support.product.killed_compactions", store.disk.root]
     killed = subprocess.run(program, env=environment(), capture_output=True, text=True)
     assert killed.returncode == 0, killed.stderr
     seen = set()
@@ -66,7 +66,7 @@ def test_the_result_is_synced_then_proved_then_recorded_and_only_then_is_the_ori
     monkeypatch.setattr(os, "unlink", lambda path, **how: steps.append(str(path)) or unlink(path, **how))
     event.listen(store.database.engine, "commit", lambda _: steps.append("commit"))
     compact(setting(store, compact=True))
-    result = store.files.path(now(store, job).result_file)
-    proved, deleted = steps.index(result), steps.index(str(store.files.path(job.original_file)))
+    result = store.disk.path(now(store, job).result_file)
+    proved, deleted = steps.index(result), steps.index(str(store.disk.path(job.original_file)))
     assert {result.stat().st_ino, result.parent.stat().st_ino} <= set(steps[:proved])
     assert "commit" in steps[proved:deleted]

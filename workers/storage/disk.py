@@ -1,4 +1,4 @@
-"""The data folder. Files are named after jobs, never after anything that a sender chose."""
+"""The data folder's own files: scratch, locks and reserved room. Images are behind `base.Storage`."""
 
 import copy
 import fcntl
@@ -8,44 +8,47 @@ import shutil
 import time
 import uuid
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Self
 
-from workers import durable
 from workers.dicom.errors import LimitError
 from workers.settings.store import StoreSettings
 from workers.storage import permissions
+from workers.storage.base import KINDS
 
 MB = 1 << 20
-KINDS = ("originals", "results", "masks")
 _OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock", "scrub.lock")
 _ABANDONED_SECONDS = 24 * 3600
 _CHECK_ROOM_BYTES = 32 * MB
 _DATABASE_ROOM_BYTES = 64 * MB
+_RESERVE_BYTES, _RESERVE_STEP_BYTES = 2 * MB, MB // 4
+_DELETIONS_LOCK = "retention.lock"
 
 
 class DiskFullError(Exception):
     """There is too little room to take anything in."""
 
 
-class FileStore:
+class Disk:
     def __init__(self, settings: StoreSettings) -> None:
         self.root = settings.data
         self.scratch = self.root / "scratch"
-        """Unfinished files. Nothing here has been acknowledged."""
+        """Unfinished disk. Nothing here has been acknowledged."""
         self._min_free = settings.limits.min_free_mb * MB
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._denied = permissions.denied_bits(self.root)
+        self.denied = permissions.denied_bits(self.root)
         folders = [each.folder for each in settings.destinations.values() if each.folder]
-        permissions.restrict_root(self.root, self._denied, folders)
+        permissions.restrict_root(self.root, self.denied, folders)
         self.make_scratch()
-        (self.root / "retention.lock").touch(self.file_mode)  # a backup can only pause deletions if it exists
+        (self.root / _DELETIONS_LOCK).touch(self.file_mode)  # a backup can only pause deletions if it exists
         self._in_use = os.open(self.root / "scratch.lock", os.O_RDWR | os.O_CREAT, self.file_mode)
         weakref.finalize(self, os.close, self._in_use)
         fcntl.flock(self._in_use, fcntl.LOCK_SH)
 
-    def under(self, settings: StoreSettings) -> "FileStore":
+    def under(self, settings: StoreSettings) -> "Disk":
         """With another limit. It shares this one's lock, so this one must be kept."""
         other = copy.copy(self)
         other._min_free = settings.limits.min_free_mb * MB
@@ -53,46 +56,57 @@ class FileStore:
 
     @property
     def file_mode(self) -> int:
-        return 0o666 & ~self._denied
+        return 0o666 & ~self.denied
 
     def make_scratch(self) -> None:
-        self.scratch.mkdir(0o777 & ~self._denied, exist_ok=True)
+        self.scratch.mkdir(0o777 & ~self.denied, exist_ok=True)
 
     def restrict(self, *others: Path) -> None:
         """Close what the folder holds at its top, whichever release or library made it, and `others`."""
-        for path in (*map(self.path, (*KINDS, *_OTHER_ENTRIES)), *others):
-            permissions.restrict(path, self._denied)
-
-    def path(self, name: str) -> Path:
-        return self.root / name
+        for path in (*(self.root / name for name in (*KINDS, *_OTHER_ENTRIES)), *others):
+            permissions.restrict(path, self.denied)
 
     def scratch_path(self, suffix: str = ".dcm") -> Path:
         return self.scratch / f"{uuid.uuid4().hex}{suffix}"
 
-    def keep(self, scratch: Path, kind: str, filename: str) -> str:
-        """Move a finished file into the store, synced. Returns its name there."""
-        return self.keep_as(scratch, self.name_for(kind, filename))
+    @contextmanager
+    def temporary_folder(self, size: int = 0) -> Iterator[Path]:
+        """Yield a private folder for about `size` bytes.
 
-    def name_for(self, kind: str, filename: str) -> str:
-        return f"{kind}/{time.strftime('%Y-%m-%d/%H', time.gmtime())}/{filename}"
+        It is in scratch. While that disk is full or read-only it is in the system's folder for temporary
+        files, so that reads go on.
+        """
+        is_usable = self.free_bytes() > size + _RESERVE_BYTES and os.access(self.root, os.W_OK)
+        with TemporaryDirectory(prefix="pacspress-", dir=self.scratch if is_usable else None) as folder:
+            yield Path(folder)
 
-    def keep_as(self, scratch: Path, name: str) -> str:
-        permissions.restrict(scratch, self._denied)
-        durable.move(scratch, self.path(name), 0o777 & ~self._denied)
-        return name
+    def reserve_room(self) -> None:
+        """Set a little room aside for the audit log, against the day that another program fills the disk."""
+        if self.has_room():
+            with suppress(OSError), open(self.root / "reserve", "ab", opener=self._create) as reserve:
+                if reserve.tell() < _RESERVE_BYTES:
+                    os.posix_fallocate(reserve.fileno(), 0, _RESERVE_BYTES)
 
-    def linked(self, name: str, folder: Path) -> Path:
-        """A second name for a stored file, in a folder of scratch. It outlasts the first."""
-        link = folder / self.scratch_path().name
-        try:
-            link.hardlink_to(self.path(name))
-        except OSError:
-            shutil.copyfile(self.path(name), link)
-        return link
+    def release_room(self) -> None:
+        """Give back a part of the reserve, if any is left."""
+        with suppress(OSError):
+            reserve = self.root / "reserve"
+            os.truncate(reserve, max(0, reserve.stat().st_size - _RESERVE_STEP_BYTES))
 
-    def delete(self, *names: str | None) -> None:
-        for name in filter(None, names):
-            self.path(name).unlink(missing_ok=True)
+    @contextmanager
+    def unless_deletions_paused(self) -> Iterator[bool]:
+        """Yield whether stored files may be deleted until the block ends."""
+        with open(self.root / _DELETIONS_LOCK, "ab", opener=self._create) as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                is_free = False
+            else:
+                is_free = True
+            yield is_free
+
+    def _create(self, path: str, flags: int) -> int:
+        return os.open(path, flags, self.file_mode)
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.root).free
@@ -123,17 +137,28 @@ class FileStore:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
+@contextmanager
+def deletions_paused(data: Path) -> Iterator[None]:
+    """No process deletes a stored file meanwhile. It makes no lock: the caller may be another user."""
+    if not (data / _DELETIONS_LOCK).exists():
+        yield
+        return
+    with (data / _DELETIONS_LOCK).open("rb") as lock:
+        fcntl.flock(lock, fcntl.LOCK_SH)
+        yield
+
+
 class Spool:
     """A file on its way in, hashed as it is written. Closing deletes it, unless it has been moved."""
 
-    def __init__(self, files: FileStore, max_bytes: float) -> None:
-        files.require_room()
-        self.path = files.scratch_path()
+    def __init__(self, disk: Disk, max_bytes: float) -> None:
+        disk.require_room()
+        self.path = disk.scratch_path()
         self.size = 0
-        self._files, self._max_bytes = files, max_bytes
+        self._disk, self._max_bytes = disk, max_bytes
         self._digest = hashlib.sha256()
         self._descriptor: int | None = os.open(
-            self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, files.file_mode
+            self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, disk.file_mode
         )
 
     def __enter__(self) -> Self:
@@ -149,7 +174,7 @@ class Spool:
         if self.size + len(data) > self._max_bytes:
             raise LimitError(f"it is larger than {self._max_bytes / MB:,g} MB, the limit")
         if (self.size + len(data)) // _CHECK_ROOM_BYTES > self.size // _CHECK_ROOM_BYTES:
-            self._files.require_room()
+            self._disk.require_room()
         self._digest.update(data)
         self.size += len(data)
         rest = memoryview(data)

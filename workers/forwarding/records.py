@@ -1,0 +1,81 @@
+"""Deliveries, as read from the database. A delivery is one instance's way to one destination."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+from sqlalchemy import Row
+
+from workers.pipeline.models.report import Fidelity
+
+
+class DeliveryState(StrEnum):
+    PENDING = "pending"
+    DELIVERED = "delivered"
+    COMMITTED = "committed"
+    FAILED = "failed"
+
+
+class Form(StrEnum):
+    RESULT = "result"
+    RENDITION = "rendition"
+    """The original, coded without loss for this destination."""
+    ORIGINAL = "original"
+    UNCOMPRESSED = "uncompressed"
+
+
+class Sent(BaseModel):
+    """What a destination took."""
+
+    model_config = ConfigDict(frozen=True)
+
+    form: Form
+    fidelity: Fidelity
+    sop_class_uid: str
+    sop_instance_uid: str
+    transfer_syntax: str
+    bytes: int | None = Field(default=None, description="The size of the file that went over the wire.")
+    repairs: tuple[str, ...] = Field(default=(), description="What was repaired in order to send it.")
+    omitted: tuple[str, ...] = Field(default=(), description="What this form lacks, such as a video's sound.")
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """A row of `tables.deliveries`."""
+
+    number: int
+    instance_id: str
+    destination: str
+    state: DeliveryState
+    attempts: int
+    worker: str | None
+    lease: str | None
+    lease_until: float | None
+    due_at: float | None
+    """When it is next to be sent. Set only while it is pending and its job is done."""
+    pending_since: float | None
+    """When that wait began."""
+    aborted: list[str]
+    """The transfer syntax of each try that was cut off."""
+    status: str | None
+    cause: str | None
+    """Why it waits, in our own words."""
+    detail: str | None
+    """The same with the peer's words, which may name a patient."""
+    sent: list[Sent]
+    delivered_at: float | None
+    confirmed: bool | None
+    """The destination's answer proves that it stored all that was sent. None if there is no answer."""
+    unchanged_due: bool
+    """It has taken the changed instance, and the unchanged one is to follow, since something points at it."""
+    commitment_due_at: float | None
+    """When commitment is next to be asked for."""
+    commitment_failures: int
+    committed_at: float | None
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> "Delivery":
+        values = row._asdict()
+        values.update(state=DeliveryState(row.state), sent=[Sent.model_validate(each) for each in row.sent])
+        return cls(**values)
