@@ -5,7 +5,7 @@ import time
 from collections import Counter, defaultdict
 from itertools import islice
 
-from sqlalchemy import insert
+from sqlalchemy import insert, select
 
 from workers.codecs import syntaxes
 from workers.database import tables
@@ -29,16 +29,31 @@ def fill(store, count, *, queued=0, seconds=_YEAR_SECONDS, now=None):
     jobs = list(islice(_jobs(random.Random(0)), count))
     for index, job in enumerate(jobs):
         at = now - seconds * (1 - index / count)
-        job.update(created_at=at, started_at=at, finished_at=at + 1, due_at=now + _YEAR_SECONDS)
+        job.update(
+            received_at=at, created_at=at, started_at=at, finished_at=at + 1, due_at=now + _YEAR_SECONDS
+        )
         if index >= count - queued:
             job.update(state="queued", started_at=None, finished_at=None)
         if job["state"] != "done":
             job.update(dict.fromkeys(("outcome", "fidelity", "output_bytes", "seconds")))
     with store.database.writing() as connection:
-        connection.execute(insert(tables.jobs), jobs)
+        received = {"state": "current", "fidelity": "lossless"}
+        connection.execute(
+            insert(tables.instances), [columns_of(tables.instances, job) | received for job in jobs]
+        )
+        numbers = dict(connection.execute(select(tables.instances.c.id, tables.instances.c.number)).all())
+        for job in jobs:
+            job["number"] = numbers[job["id"]]
+        connection.execute(insert(tables.jobs), [columns_of(tables.jobs, job) for job in jobs])
         connection.execute(insert(tables.deliveries), list(map(_delivery, jobs)))
         connection.execute(insert(tables.totals), _totals(jobs))
     return jobs
+
+
+def columns_of(table, values):
+    """Those of a job's values that the table holds. A state or a fidelity is the job's, not its instance's."""
+    names = set(table.c.keys()) - ({"state", "fidelity"} if table is tables.instances else set())
+    return {name: value for name, value in values.items() if name in names}
 
 
 def _jobs(dice):
@@ -90,7 +105,7 @@ def _quality(dice, frames):
 
 def _delivery(job):
     state = "delivered" if job["state"] == "done" else "pending"
-    return {"job_id": job["id"], "destination": DESTINATION, "state": state}
+    return {"instance_id": job["id"], "destination": DESTINATION, "state": state}
 
 
 def _totals(jobs):

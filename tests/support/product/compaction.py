@@ -5,13 +5,9 @@ from itertools import count
 from unittest import mock
 
 from tests.support.inputs.instances import picture, write_instance
-from workers import durable
-from workers.catalog import originals
-from workers.catalog.records import Channel
+from tests.support.product import stores
+from workers.catalog import reading
 from workers.catalog.store import Store
-from workers.dicom.instance import Instance
-from workers.intake import arrivals
-from workers.intake.arrivals import Origin, Route
 from workers.jobs import queries
 from workers.sandbox.process import Sandbox
 from workers.settings.store import StoreSettings
@@ -46,13 +42,7 @@ def instance(folder, frames=2, **attributes):
 
 
 def receive(store, source, profile="archive", **route):
-    path = store.disk.scratch_path()
-    path.write_bytes(source.read_bytes())
-    with Instance(path) as arrived:
-        origin = Origin(Channel.REST, "test")
-        return arrivals.record(
-            store, arrived, durable.sha256_of(path), origin, Route(profile, profile, **route)
-        )
+    return stores.receive(store, source, profile=profile, **route)
 
 
 def done(store, source, profile="archive", **route):
@@ -75,7 +65,7 @@ def now(store, job):
 
 
 def original_bytes(store, job):
-    with originals.opened(store, job, Sandbox()) as path:
+    with reading.opened_original(store, job.instance, Sandbox()) as path:
         return path.read_bytes()
 
 

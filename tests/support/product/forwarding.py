@@ -1,17 +1,14 @@
 """A real store and forwarder in the test's own process, which start faster than a whole service."""
 
-import shutil
 import time
 from contextlib import contextmanager
 
 from tests.support.product.services import until
-from workers import durable
-from workers.catalog.records import Channel
+from tests.support.product.stores import claim, path_of, receive
+from workers.catalog.records import FileRole
 from workers.catalog.store import Store
-from workers.dicom.instance import Instance
-from workers.intake import arrivals
-from workers.intake.arrivals import Origin, Route
-from workers.jobs import leases, queries
+from workers.forwarding import deliveries
+from workers.jobs import leases, queries, replacements
 from workers.maintenance import retention
 from workers.pipeline import profiles, run
 from workers.settings.store import StoreSettings
@@ -31,28 +28,22 @@ class Gateway:
 
     def add(self, source, profile="lossless", **options):
         """Takes the file in and compresses it. Gives the job."""
-        store, path = self.store, self.store.disk.scratch_path()
-        shutil.copyfile(source, path)
-        with Instance(path) as instance:
-            route = Route(profile, profile, destinations=("pacs",))
-            job = arrivals.record(
-                store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route
-            )
-        job, result = leases.claim(store, job.id, "worker"), store.disk.scratch_path()
+        store, output = self.store, self.store.disk.scratch_path()
+        job, result = claim(store, receive(store, source, ("pacs",), profile)), None
         report = run.compress_file(
-            store.disk.path(job.original_file), result, profiles.recipe(profile, options)
+            path_of(store, job.instance.original), output, profiles.recipe(profile, options)
         )
-        name = (
-            job.original_file
-            if report.outcome == "kept"
-            else store.disk.keep(result, "results", f"{job.id}.dcm")
-        )
-        leases.finish(store, job, report, leases.ResultFiles(name, durable.sha256_of(store.disk.path(name))))
+        if report.outcome != "kept":
+            result = replacements.described(
+                job, FileRole.RESULT, output, leases.key_of(job, FileRole.RESULT), report
+            )
+            store.storage.put(output, result.key)
+        leases.finish(store, [leases.Finished(job, report, result)])
         self.forwarders.wake(by_hand=False)
         return queries.job(store, job.id)
 
     def delivery(self, job):
-        return queries.deliveries_of(self.store, [job.id])[job.id][0]
+        return deliveries.of_instances(self.store, [job.id])[job.id][0]
 
     def when(self, job, condition):
         return until(lambda: condition(now := self.delivery(job)) and now)
@@ -65,7 +56,7 @@ class Gateway:
 
     def deletes(self, job):
         retention.apply(self.store)
-        return queries.job(self.store, job.id).original_file is None
+        return queries.job(self.store, job.id).instance.original is None
 
 
 @contextmanager

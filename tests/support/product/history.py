@@ -8,12 +8,14 @@ from service.api.context import Context
 from service.auth import tokens
 from service.config.model import Config
 from tests.support.inputs import job_history
+from workers.catalog import changes
+from workers.catalog.records import FileRole, StoredFile
 from workers.catalog.store import Store
 from workers.database import tables
 
 
 class History:
-    """`jobs` are the rows, oldest first."""
+    """`jobs` have the columns of each job and of its instance, oldest first."""
 
     def __init__(self, folder, count=0, settings=None, **shape):
         places = {job_history.DESTINATION: {"url": (folder / "pacs").as_uri()}}
@@ -33,4 +35,19 @@ class History:
     def change(self, job, **values):
         job.update(values)
         with self.store.database.writing() as connection:
-            connection.execute(update(tables.jobs).where(tables.jobs.c.id == job["id"]).values(values))
+            for table in (tables.instances, tables.jobs):
+                if own := job_history.columns_of(table, values):
+                    connection.execute(update(table).where(table.c.id == job["id"]).values(own))
+
+    def name_original(self, job, key):
+        """The catalog gains the job's original, though the disk does not."""
+        file = StoredFile(
+            job["number"],
+            FileRole.ORIGINAL,
+            key,
+            job["input_bytes"],
+            job["original_sha256"],
+            job["original_transfer_syntax"],
+        )
+        with self.store.database.writing() as connection:
+            changes.add_files(connection, [file])

@@ -11,12 +11,19 @@ from sqlalchemy import MetaData, select
 
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.installed import ROOT
-from tests.workers.jobs.test_store import deliver, finish, receive
-from workers.catalog import integrity
+from workers import durable
+from workers.catalog.records import Channel, FileRole, StoredFile
 from workers.catalog.store import Store
-from workers.intake.arrivals import Route
-from workers.jobs import queries
+from workers.dicom.instance import Instance
+from workers.forwarding import deliveries
+from workers.forwarding.records import Sent
+from workers.intake import arrivals
+from workers.intake.arrivals import Origin, Route
+from workers.jobs import leases, queries
+from workers.maintenance import audit
 from workers.maintenance.backup.restore import restore
+from workers.net.statuses import Action, Response
+from workers.pipeline.models.report import Report
 from workers.settings.store import StoreSettings
 
 DESTINATIONS = {"a": {"url": "dicom://PACS@127.0.0.1:1"}}
@@ -25,6 +32,65 @@ _SEEDS = count()
 
 def settings(data, database_url=None, **retention):
     return StoreSettings(data=data, database_url=database_url, retention=retention, destinations=DESTINATIONS)
+
+
+def open_store(folder, **retention):
+    """It has the destinations `a`, `b` and `vault`, and asks the last for commitment."""
+    destinations = {name: DESTINATIONS["a"] | {"commitment": name == "vault"} for name in ("a", "b", "vault")}
+    return Store.open(StoreSettings(data=folder / "data", retention=retention, destinations=destinations))
+
+
+def path_of(store, file):
+    """Where a stored file is, or was."""
+    return store.settings.data / file.key
+
+
+def receive(store, source, destinations=(), profile="lossless", **route):
+    """Takes in a copy of the file, and gives its job."""
+    path = shutil.copyfile(source, store.disk.scratch_path())
+    with Instance(path) as instance:
+        route = Route(profile, profile, destinations=destinations, **route)
+        return arrivals.record(store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route)
+
+
+def claim(store, job, worker="worker"):
+    """The job with its lease, or None."""
+    return next(iter(leases.claim(store, [job.id], worker)), None)
+
+
+def with_result(store, job, fidelity="lossless"):
+    """Stores a few bytes as a claimed job's result, and gives what `leases.finish` takes."""
+    (path := store.disk.scratch_path()).write_bytes(b"result")
+    key = leases.key_of(job, FileRole.RESULT)
+    file = StoredFile(job.number, FileRole.RESULT, key, 6, durable.sha256_of(path), "1")
+    store.storage.put(path, key)
+    uid = job.instance.sop_instance_uid + ("" if fidelity == "lossless" else ".8")
+    report = Report(
+        profile="p",
+        outcome="compressed",
+        fidelity=fidelity,
+        result_sop_instance_uid=uid,
+        input_bytes=9,
+        output_bytes=6,
+    )
+    return leases.Finished(job, report, file)
+
+
+def finish(store, job, fidelity="lossless"):
+    assert leases.finish(store, [with_result(store, claim(store, job), fidelity)])
+
+
+def deliver(store, name, fidelity="lossless"):
+    """The destination takes what is due."""
+    sent = Sent(
+        form="result", fidelity=fidelity, sop_class_uid="1", sop_instance_uid="1", transfer_syntax="1"
+    )
+    for delivery in deliveries.claim(store, name, 10):
+        instance, commit_after = (
+            queries.job(store, delivery.instance_id).instance,
+            0 if name == "vault" else None,
+        )
+        deliveries.delivered(store, instance, delivery, [sent], Response(Action.STORED), commit_after)
 
 
 def add(store, until="done"):
@@ -47,7 +113,7 @@ def restored(backup, data, database_url=None, **options):
     """The restored store, opened, with every file checked."""
     restore(settings(data, database_url), backup, to_a, **options)
     store = Store.open(settings(data, database_url))
-    assert {finding.condition for finding in integrity.check_all(store)} <= {"intact"}
+    assert {finding.condition for finding in audit.check_all(store)} <= {"intact"}
     return store
 
 

@@ -1,6 +1,5 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -8,64 +7,14 @@ from alembic.migration import MigrationContext
 from sqlalchemy import event, text
 
 from tests.support.inputs.instances import picture, write_instance
-from workers import durable
-from workers.catalog import integrity
-from workers.catalog.records import Channel
-from workers.catalog.store import Store
+from tests.support.product.stores import claim, deliver, finish, open_store, path_of, receive
 from workers.database import audit_log, tables
 from workers.database.connection import DatabaseError
-from workers.dicom.instance import Instance
-from workers.forwarding import deliveries
-from workers.forwarding.records import DeliveryState, Sent
-from workers.intake import arrivals
-from workers.intake.arrivals import Origin, Route
+from workers.forwarding.records import DeliveryState
 from workers.jobs import leases, queries
-from workers.maintenance import retention
-from workers.net.statuses import Action, Response
+from workers.jobs.leases import Finished
+from workers.maintenance import audit, retention
 from workers.pipeline.models.report import Report
-from workers.settings.store import StoreSettings
-
-
-def open_store(folder, **rules):
-    destinations = {
-        name: {"url": "dicom://PACS@127.0.0.1:1", "commitment": name == "vault"} for name in NAMES
-    }
-    return Store.open(StoreSettings(data=folder / "data", retention=rules, destinations=destinations))
-
-
-NAMES = ("a", "b", "vault")
-
-
-def receive(store, source, destinations=()):
-    path = store.disk.scratch_path()
-    path.write_bytes(source.read_bytes())
-    with Instance(path) as instance:
-        route = Route("lossless", "lossless", destinations=destinations)
-        return arrivals.record(store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route)
-
-
-def finish(store, job, fidelity="lossless"):
-    job, path = leases.claim(store, job.id, "worker"), store.disk.scratch_path()
-    path.write_bytes(b"result")
-    sha256 = durable.sha256_of(path)
-    files = leases.ResultFiles(store.disk.keep(path, "results", f"{job.id}-1.dcm"), sha256)
-    report = Report(profile="p", outcome="compressed", fidelity=fidelity, input_bytes=9, output_bytes=6)
-    assert leases.finish(store, job, report, files)
-
-
-def deliver(store, name, fidelity="lossless"):
-    sent = Sent(
-        form="result", fidelity=fidelity, sop_class_uid="1", sop_instance_uid="1", transfer_syntax="1"
-    )
-    for delivery in deliveries.claim(store, name, 10):
-        deliveries.delivered(
-            store,
-            queries.job(store, delivery.job_id),
-            delivery,
-            [sent],
-            Response(Action.STORED),
-            0 if name == "vault" else None,
-        )
 
 
 def files_left(store):
@@ -91,7 +40,7 @@ def test_the_file_and_its_folder_are_synced_before_the_job_is_committed(tmp_path
         os, "fsync", lambda descriptor: steps.append(os.fstat(descriptor).st_ino) or fsync(descriptor)
     )
     event.listen(store.database.engine, "commit", lambda _: steps.append("commit"))
-    stored = store.disk.path(receive(store, write_instance(tmp_path / "in.dcm")).original_file)
+    stored = path_of(store, receive(store, write_instance(tmp_path / "in.dcm")).instance.original)
     assert (
         steps.index(stored.stat().st_ino) < steps.index(stored.parent.stat().st_ino) < steps.index("commit")
     )
@@ -108,23 +57,24 @@ def test_an_instance_sent_many_times_at_once_is_one_job_and_one_file(tmp_path):
 
 def test_sending_again_mends_a_damaged_original(tmp_path):
     store, source = open_store(tmp_path), write_instance(tmp_path / "in.dcm")
-    stored = store.disk.path(receive(store, source).original_file)
+    stored = path_of(store, receive(store, source).instance.original)
     stored.write_bytes(b"rot")
-    assert [finding.condition for finding in integrity.check_all(store)] == ["changed"]
-    receive(store, source)
-    assert Path(stored).read_bytes() == source.read_bytes()
+    assert [finding.condition for finding in audit.check_all(store)] == ["changed"]
+    mended = receive(store, source).instance.original
+    assert path_of(store, mended).read_bytes() == source.read_bytes()
+    assert (mended.damage, stored.exists(), files_left(store)) == (None, False, ["originals"])
 
 
 def test_a_worker_that_lost_its_lease_can_record_nothing(tmp_path):
     store = open_store(tmp_path)
     job = receive(store, write_instance(tmp_path / "in.dcm"))
-    first = leases.claim(store, job.id, "first")
-    assert leases.claim(store, job.id, "second") is None
+    first = claim(store, job, "first")
+    assert claim(store, job, "second") is None
     assert [each.id for each in leases.expire(store, "first")] == [job.id]
-    second = leases.claim(store, job.id, "second")
+    second = claim(store, job, "second")
     report = Report(profile="p", outcome="failed", input_bytes=1)
-    assert not leases.finish(store, first, report, leases.ResultFiles())
-    assert (leases.renew(store, first), leases.renew(store, second)) == (False, True)
+    assert not leases.finish(store, [Finished(first, report)])
+    assert (leases.renew(store, [first]), leases.renew(store, [second])) == (set(), {job.number})
     assert queries.job(store, job.id).state == "running"
 
 
@@ -157,17 +107,19 @@ def test_retention_deletes_only_what_is_safe_elsewhere(
     assert [entry.actor for entry in audit_log.entries(store, 9, target=job.id)] == ["retention"] * (
         left != BOTH
     )
-    assert {finding.condition for finding in integrity.check_all(store)} <= {"intact"}
+    assert {finding.condition for finding in audit.check_all(store)} <= {"intact"}
 
 
 def test_retention_keeps_an_original_whose_result_is_damaged_and_both_sides_of_a_conflict(tmp_path):
     store = open_store(tmp_path, originals_days=0)
     first = receive(store, write_instance(tmp_path / "in.dcm"), ("a",))
-    other = write_instance(tmp_path / "in.dcm", picture(seed=1), SOPInstanceUID=first.sop_instance_uid)
+    other = write_instance(
+        tmp_path / "in.dcm", picture(seed=1), SOPInstanceUID=first.instance.sop_instance_uid
+    )
     for job in (first, receive(store, other, ("a",))):
         finish(store, job)
     deliver(store, "a")
-    store.disk.path(queries.job(store, first.id).result_file).write_bytes(b"rot")
+    path_of(store, queries.job(store, first.id).result).write_bytes(b"rot")
     assert files_left(store) == ["originals"] * 2 + ["results"] * 2
 
 

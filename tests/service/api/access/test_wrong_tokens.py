@@ -1,7 +1,7 @@
 from service.api.access import wrong_tokens
 from service.api.access.wrong_tokens import WrongTokens
 from tests.support.product.services import until
-from tests.workers.jobs.test_store import open_store
+from tests.support.product.stores import open_store
 from workers.database import audit_log
 
 

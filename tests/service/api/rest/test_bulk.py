@@ -19,7 +19,8 @@ def test_what_can_be_cancelled_is_and_the_rest_is_explained(tmp_path):
 
 def test_a_bulk_retry_does_not_release_a_uid_conflict(tmp_path):
     history = History(tmp_path, 1)
-    history.change(history.jobs[0], flag="uid-conflict", original_file="originals/held.dcm")
+    history.change(history.jobs[0], flag="uid-conflict")
+    history.name_original(history.jobs[0], "originals/held.dcm")
     answer = history.http.post("/api/v1/bulk/retry", json={"ids": [history.jobs[0]["id"]]}).json()
     assert answer["changed"] == []
     assert "might overwrite" in answer["skipped"][0]["detail"]

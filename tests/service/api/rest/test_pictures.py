@@ -88,7 +88,7 @@ def test_attributes_are_decoded_and_empty_ones_left_out(service, job):
 def test_files_that_are_gone_or_not_yet_made_are_told_apart(tmp_path):
     history = History(tmp_path, 2, queued=1)
     deleted, queued = (f"/api/v1/jobs/{job['id']}" for job in history.jobs)
-    history.change(history.jobs[1], original_file="originals/lost.dcm")
+    history.name_original(history.jobs[1], "originals/lost.dcm")
     paths = [f"{deleted}/{end}" for end in ("frames", "frames/1/result", "attributes")]
     paths += [f"{queued}/attributes", f"{queued}/frames/1/difference"]
     assert [history.http.get(path).status_code for path in paths] == [410, 410, 410, 410, 409]
