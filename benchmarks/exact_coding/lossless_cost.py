@@ -1,6 +1,8 @@
 """CPU time and memory of lossless coding: `python -m benchmarks lossless_cost [--quick]`."""
 
 import argparse
+import importlib
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -18,10 +20,9 @@ from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline import profiles
 from workers.pipeline.run import compress_file
-from workers.sandbox import isolated
+from workers.sandbox import isolated, remote
 from workers.sandbox.process import Sandbox
 
-HERE = "benchmarks.exact_coding.lossless_cost"
 REPEATS = 9
 
 
@@ -63,11 +64,12 @@ def pipeline_and_codec_seconds(path: Path, codec: str) -> tuple[str, float, floa
 
 
 def speed_rows(folder: Path) -> Iterator[list[object]]:
+    here = importlib.import_module(__spec__.name)  # a child cannot import `__main__`
     with Sandbox() as sandbox:
         for frames, side in ((5, 1024), (1, 512)):
             path = write_run(folder / "run.dcm", frames, side)
             for codec in ("jpegls", "htj2k", "auto"):
-                used, whole, bare = sandbox.call(f"{HERE}:pipeline_and_codec_seconds", path, codec)
+                used, whole, bare = sandbox.call(here.pipeline_and_codec_seconds, path, codec)
                 rate = path.stat().st_size / whole / 1e6
                 yield [
                     f"{side} × {side} × {frames}",
@@ -81,13 +83,13 @@ def speed_rows(folder: Path) -> Iterator[list[object]]:
 def scale_rows(folder: Path, shapes: list[tuple[int, int, str]]) -> Iterator[list[object]]:
     for frames, side, codec in shapes:
         path = write_run(folder / "run.dcm", frames, side)
-        with Sandbox() as sandbox:
-            started = sandbox.call("time:process_time")
+        with Sandbox(preload=remote.pipeline.run) as sandbox:
+            started = sandbox.call(time.process_time)
             report = isolated.compress(
                 sandbox, path, folder / "out.dcm", profiles.recipe("lossless", {"codec": codec})
             )
-            seconds = sandbox.call("time:process_time") - started
-            status = Path(f"/proc/{sandbox.call('os:getpid')}/status").read_text()
+            seconds = sandbox.call(time.process_time) - started
+            status = Path(f"/proc/{sandbox.call(os.getpid)}/status").read_text()
         peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
         size = f"{report.input_bytes / 1e6:,.0f}"
         yield [f"{side} × {side} × {frames}", size, report.quality.codec, f"{seconds:.1f}", f"{peak_mb:.0f}"]

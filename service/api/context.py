@@ -3,7 +3,6 @@
 import pathlib
 import shlex
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -12,7 +11,6 @@ from redis import Redis
 
 from service.api.access.auditing import Auditor
 from service.api.dicomweb.wado.reader import FileReader
-from service.api.sandboxes import Sandboxes
 from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake
@@ -21,7 +19,7 @@ from workers.jobs import queries
 from workers.jobs.actions import NoSuchJobError
 from workers.jobs.records import Job
 from workers.reporting.disk_usage import DiskUsage
-from workers.sandbox.process import Sandbox
+from workers.sandbox.process import Pool, Sandbox
 from workers.storage.disk import MB
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
@@ -36,13 +34,13 @@ class Context:
     broker: Redis
     auditor: Auditor
     disk_usage: DiskUsage
-    sandboxes: Sandboxes
+    sandboxes: Pool
     reader: FileReader
     config_file: pathlib.Path | None
 
     @classmethod
     def of(cls, config: Config, store: Store, config_file: pathlib.Path | None = None) -> "Context":
-        publisher, sandboxes = Publisher(config), Sandboxes()
+        publisher, sandboxes = Publisher(config), Pool(wait_seconds=120)
         return cls(
             config,
             store,
@@ -76,13 +74,9 @@ class Context:
             raise NoSuchJobError
         return job
 
-    def sandbox_for(self, job: Job) -> AbstractContextManager[Sandbox]:
-        """To read the job's original. One that is on the disk need not wait for the shared codecs."""
-        return (
-            self.sandboxes.borrowed()
-            if job.instance.original is None or job.instance.original.damage
-            else closing(Sandbox("workers.pipeline.restore"))
-        )
+    def sandbox(self) -> Sandbox:
+        """Return a sandbox for one piece of work, which its `stop` calls off."""
+        return Sandbox(self.sandboxes)
 
 
 async def context_of(request: Request) -> Context:

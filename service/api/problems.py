@@ -14,6 +14,7 @@ from starlette.requests import ClientDisconnect
 from service.intake import statuses
 from workers import logs
 from workers.net.dicomweb.multipart import MultipartError
+from workers.sandbox.process import BusyError
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -51,6 +52,8 @@ def problem_of(error: Exception) -> ProblemError:
         return ProblemError(422, "; ".join(mistakes))
     if isinstance(error, MultipartError):
         return ProblemError(400, str(error))
+    if isinstance(error, BusyError):
+        return ProblemError(503, str(error))
     if isinstance(error, ClientDisconnect):
         return ProblemError(400, "the request was cut short")
     status = statuses.status_of(error)
@@ -64,7 +67,7 @@ def install(app: FastAPI) -> None:
         return problem_of(error).response()
 
     of_http = (ProblemError, HTTPException, RequestValidationError, MultipartError, ClientDisconnect)
-    for kind in (*of_http, *statuses.FORESEEN):
+    for kind in (*of_http, BusyError, *statuses.FORESEEN):
         app.add_exception_handler(kind, answer)
     app.add_exception_handler(Exception, answer)
 

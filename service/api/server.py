@@ -83,7 +83,7 @@ def run(
 
     threading.Thread(target=stop_when_asked, daemon=True).start()
     if config.store.compact:
-        threading.Thread(target=context.sandboxes.preload, daemon=True).start()
+        threading.Thread(target=context.reader.preload, daemon=True).start()
     beats = presence.announce(context.broker, lambda: presence.Process(name, [presence.API]), stop)
     server.run([listening])
     stop.set()

@@ -4,7 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -77,7 +77,7 @@ def _findings(config: "Config", rebuild: bool, backup: Path | None) -> Iterator[
         is_read_only = config.data.exists() and not os.access(config.data, os.W_OK) and not backup
         _require_store(config)
         store = held.enter_context(Store.read_only(config)) if is_read_only else open_store(config)
-        sandbox = held.enter_context(closing(Sandbox("workers.pipeline.restore")))
+        sandbox = held.enter_context(Sandbox())
         findings = audit.check_all(store, sandbox if rebuild else None)
         yield from _after_repair(store, findings, backup, sandbox) if backup else findings
 

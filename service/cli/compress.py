@@ -18,6 +18,7 @@ from service.cli.common import (
     pairs,
     printable,
 )
+from workers.sandbox import remote
 
 if TYPE_CHECKING:
     from service.cli.files.batch import Ending
@@ -71,7 +72,7 @@ def compress(
     found = inputs.gather(paths, output)
     with (
         Outputs([each.stored_in for each in found], overwrite=overwrite) as outputs,
-        batch.Batch(found, jobs, "workers.pipeline.run", output) as running,
+        batch.Batch(found, jobs, remote.pipeline.run, output) as running,
     ):
         recipe_for = _recipes(profile, pairs(settings or []), config_file, output)
         running.require_codecs()

@@ -11,6 +11,7 @@ import typer
 
 from service.cli.common import printable
 from service.cli.compress import AsJson, Jobs, Output, Overwrite, Paths
+from workers.sandbox import remote
 
 if TYPE_CHECKING:
     from service.cli.files.batch import Ending
@@ -43,7 +44,7 @@ def restore(
     losses: dict[Path, str | None] = {}
     with (
         Outputs([each.stored_in for each in found], overwrite=overwrite) as outputs,
-        batch.Batch(found, jobs, "workers.pipeline.restore", output) as running,
+        batch.Batch(found, jobs, remote.pipeline.restore, output) as running,
     ):
         from service.cli.files import earlier
         from workers.sandbox import isolated

@@ -1,6 +1,7 @@
 """Drawing the sample, and running the real profiles on it."""
 
 import shutil
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -16,9 +17,8 @@ from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.pipeline.profiles import Recipe
-from workers.sandbox import isolated
-from workers.sandbox.pool import SandboxPool
-from workers.sandbox.process import Sandbox, SandboxError
+from workers.sandbox import isolated, remote
+from workers.sandbox.process import Child, Pool, Sandbox, SandboxError
 
 _ROUND = 4
 """Units between two looks at the precision. It is fixed, so that the result is the same on any machine."""
@@ -42,8 +42,8 @@ class Trials:
 
     def __init__(self, candidates: Sequence[Candidate], jobs: int, scratch: Path) -> None:
         self._candidates, self._scratch = candidates, scratch
-        self._pool = SandboxPool(jobs, "workers.pipeline.run")
-        self._warm: set[tuple[Sandbox, Recipe]] = set()
+        self._pool = Pool(jobs, preload=remote.pipeline.run)
+        self._warm: set[tuple[Child, Recipe]] = set()
         self._failures: Counter[int] = Counter()
         self.unavailable: Counter[str] = Counter()
         """Why units could not be measured."""
@@ -107,12 +107,13 @@ class Trials:
         self, sandbox: Sandbox, path: Path, recipe: Recipe, warm_up: Path
     ) -> tuple[Report | None, float]:
         """A recipe's first run loads its libraries, which a whole collection pays for only once."""
-        if (sandbox, recipe) not in self._warm:
-            self._warm.add((sandbox, recipe))
-            self._compress(sandbox, warm_up, recipe)
-        before: float = sandbox.call("time:process_time")
-        report = self._compress(sandbox, path, recipe)
-        return report, max(0, sandbox.call("time:process_time") - before)
+        with sandbox.holding() as child:
+            if (child, recipe) not in self._warm:
+                self._warm.add((child, recipe))
+                self._compress(sandbox, warm_up, recipe)
+            before = sandbox.call(time.process_time)
+            report = self._compress(sandbox, path, recipe)
+            return report, max(0, sandbox.call(time.process_time) - before)
 
     def _compress(self, sandbox: Sandbox, path: Path, recipe: Recipe) -> Report | None:
         """None if it fails, as it then would in the service, which keeps the file."""

@@ -13,7 +13,7 @@ from workers.forwarding.records import Form
 from workers.net.transport import OutboundFile
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Outcome
-from workers.sandbox import isolated
+from workers.sandbox import isolated, remote
 from workers.sandbox.isolated import Restored, RestoreError
 from workers.sandbox.process import Sandbox, SandboxError
 from workers.storage.disk import Disk
@@ -46,7 +46,7 @@ def decodes_whole(sandbox: Sandbox, file: Source, disk: Disk) -> bool:
     try:
         with disk.temporary_folder() as folder:
             path = file.fetch(sandbox, folder)
-            return bool(sandbox.call("workers.pipeline.probe:decodes_whole", path))
+            return sandbox.call(remote.pipeline.probe.decodes_whole, path)
     except SandboxError:
         return False
 

@@ -17,14 +17,13 @@ from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA, tag_name
 from workers.pipeline.models.report import Fingerprint
 from workers.sandbox import isolated
-from workers.sandbox.borrowing import Sandboxes
-from workers.sandbox.process import SandboxError
+from workers.sandbox.process import Pool, Sandbox, SandboxError
 
 _MOST_NAMED = 40
 _GONE = "none that can be named, as the earlier file is gone or damaged"
 _UNCOMPARED = "which is coded differently, and could not be compared"
 _OUTSIDE = "bytes that are not read as attributes"
-_DECODERS = Sandboxes()
+_DECODERS = Pool(idle_seconds=60)
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,7 @@ class Resend:
     def _decoded(self, stored: StoredInstance, path: Path, tags: list[int]) -> list[str]:
         """Only the arrival is decoded, if the catalog has the stored version's fingerprint."""
         ours, theirs = stored.fingerprint, self._fingerprint
-        with suppress(SandboxError), _DECODERS.borrowed() as sandbox:
+        with suppress(SandboxError), Sandbox(_DECODERS) as sandbox:
             ours = reading.fingerprint(self.store, stored, sandbox)
             tags = tags if ours == theirs else isolated.differing_tags(sandbox, path, self.path)
         if ours and ours == theirs:
@@ -109,7 +108,7 @@ class Resend:
 
     @cached_property
     def _fingerprint(self) -> Fingerprint | None:
-        with suppress(SandboxError), _DECODERS.borrowed() as sandbox:
+        with suppress(SandboxError), Sandbox(_DECODERS) as sandbox:
             return isolated.fingerprint(sandbox, self.path)
         return None
 

@@ -7,7 +7,7 @@ import fcntl
 import hashlib
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -22,8 +22,7 @@ from workers.database.tables import instances, scrub
 from workers.dicom.errors import DicomError
 from workers.maintenance import audit, repair
 from workers.maintenance.retention import DAY_SECONDS
-from workers.sandbox.process import Sandbox, SandboxError
-from workers.sandbox.stoppable import StoppedError
+from workers.sandbox.process import Sandbox, SandboxError, StoppedError
 from workers.storage.base import job_id_of
 from workers.storage.disk import MB
 
@@ -88,7 +87,7 @@ class Scrubber:
         """Repair what has just been found damaged, and now and then try the rest again."""
         store, started = self._store, time.monotonic()
         is_due, is_any_mended = started >= self._recheck_at, False
-        with closing(Sandbox("workers.pipeline.restore", niceness=NICENESS)) as sandbox:
+        with Sandbox(niceness=NICENESS) as sandbox:
             while not self._stop.is_set():
                 files = [
                     each for each in damage.listed(store, _REPAIRS_A_STEP) if is_due or not each.rechecked_at
@@ -146,7 +145,7 @@ class Scrubber:
             return
         with (
             suppress(OSError, DamagedError, GoneError, DicomError, SandboxError),
-            closing(Sandbox("workers.pipeline.restore", niceness=NICENESS)) as sandbox,
+            Sandbox(niceness=NICENESS) as sandbox,
         ):
             if instance.fingerprint is None:
                 reading.fingerprint(store, instance, sandbox)

@@ -6,7 +6,7 @@ from workers.codecs.base import CodecError
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
-from workers.sandbox.process import beat
+from workers.heartbeat import beat
 
 
 def decodes_whole(path: Path) -> bool:

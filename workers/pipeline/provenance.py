@@ -11,11 +11,11 @@ from workers.dicom.output import labels, writing
 from workers.dicom.pixel_data import lossy
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
+from workers.heartbeat import beat
 from workers.pipeline import comparison
 from workers.pipeline.models.report import Version
 from workers.pipeline.original import record
 from workers.pipeline.original.record import OriginalError
-from workers.sandbox.process import beat
 
 _KEPT_BY_DERIVING = (
     *("PatientID", "PatientName", "StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "InstanceNumber"),

@@ -13,9 +13,9 @@ from workers.dicom.output import labels, signatures, writing
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Element
+from workers.heartbeat import beat
 from workers.pipeline import verify
 from workers.pipeline.models.report import Restored, sentence
-from workers.sandbox.process import beat
 
 _UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE)
 _VOID_SIGNATURE = "a digital signature, which recoding makes void"

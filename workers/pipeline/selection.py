@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from workers.codecs import registry
 from workers.codecs.base import GREY, CodecError, Frame, FrameEncoder, PixelFormat
 from workers.dicom.pixel_data.pixels import Frames
-from workers.sandbox.process import beat
+from workers.heartbeat import beat
 
 
 class Scope(NamedTuple):

@@ -15,7 +15,7 @@ from workers.dicom.output import writing
 from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data.pixels import Frames, Pixels
 from workers.dicom.structure import PIXEL_DATA, Span, tag_name
-from workers.sandbox.process import beat
+from workers.heartbeat import beat
 
 
 class VerificationError(Exception):

@@ -18,11 +18,11 @@ from workers.dicom.instance import Instance
 from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.heartbeat import beat
 from workers.pipeline.models.angio import Suppression
 from workers.pipeline.models.options import Options
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.models.ultrasound import VideoQuality
-from workers.sandbox.process import beat
 
 
 class DeclinedError(Exception):

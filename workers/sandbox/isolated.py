@@ -1,6 +1,7 @@
 """The pipeline as commands and workers call it: in a sandbox, and with no heavy import of its own."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,9 +10,8 @@ from workers.pipeline import profiles
 from workers.pipeline.models.report import Fingerprint, Report, Version
 from workers.pipeline.models.report import Restored as Restored
 from workers.pipeline.profiles import Recipe
+from workers.sandbox import remote
 from workers.sandbox.process import HungError, Sandbox, SandboxError
-
-_WRITE_ANEW = "workers.pipeline.restore:try_restore"
 
 
 class RestoreError(Exception):
@@ -23,10 +23,8 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
     started = time.monotonic()
 
     def attempt(recipe: Recipe, give_up: str | None = None) -> Report:
-        arguments = (path, output, recipe, mask, give_up)
-        stall = recipe.options.stall_seconds
-        report: Report = sandbox.call("workers.pipeline.run:compress_file", *arguments, stall_seconds=stall)
-        return report
+        stall, run = recipe.options.stall_seconds, remote.pipeline.run.compress_file
+        return sandbox.call_within(stall, run, path, output, recipe, mask, give_up)
 
     try:
         report = attempt(recipe)
@@ -45,49 +43,44 @@ def compress(sandbox: Sandbox, path: Path, output: Path, recipe: Recipe, mask: P
 
 def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTLE) -> Restored:
     """As `restore.restore_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
-    return _write(sandbox, _WRITE_ANEW, path, output, syntax)
+    return _written(output, lambda: sandbox.call(remote.pipeline.restore.try_restore, path, output, syntax))
 
 
 def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
     """As `restore.rewrite_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
-    return _write(sandbox, _WRITE_ANEW, path, output, None)
+    return _written(output, lambda: sandbox.call(remote.pipeline.restore.try_restore, path, output, None))
 
 
 def restore_original(sandbox: Sandbox, path: Path, output: Path) -> Restored:
     """As `rebuilding.restore_original`. Raises `RestoreError`, `DicomError` or `OSError`."""
-    return _write(sandbox, "workers.pipeline.original.rebuilding:try_restore_original", path, output)
+    rebuild = remote.pipeline.original.rebuilding.try_restore_original
+    return _written(output, lambda: sandbox.call(rebuild, path, output))
 
 
 def version_of(sandbox: Sandbox, source: Path, path: Path, scratch: Path) -> Version | None:
     """As `provenance.version_of`. A file that crashes its decoder is no version. Raises `OSError`."""
     try:
-        version: Version | None = sandbox.call(
-            "workers.pipeline.provenance:version_of", source, path, scratch
-        )
+        return sandbox.call(remote.pipeline.provenance.version_of, source, path, scratch)
     except SandboxError:
         return None
-    return version
 
 
 def lost_pixels(sandbox: Sandbox, path: Path, scratch: Path) -> str | None:
     """As `provenance.lost_pixels`. Raises `DicomError`, `SandboxError` or `OSError`."""
-    loss: str | None = sandbox.call("workers.pipeline.provenance:lost_pixels", path, scratch)
-    return loss
+    return sandbox.call(remote.pipeline.provenance.lost_pixels, path, scratch)
 
 
 def fingerprint(sandbox: Sandbox, path: Path) -> Fingerprint:
-    found: Fingerprint = sandbox.call("workers.pipeline.comparison:fingerprint_file", path)
-    return found
+    return sandbox.call(remote.pipeline.comparison.fingerprint_file, path)
 
 
 def differing_tags(sandbox: Sandbox, stored: Path, arrived: Path) -> list[int]:
-    tags: list[int] = sandbox.call("workers.pipeline.comparison:differing_tags", stored, arrived)
-    return tags
+    return sandbox.call(remote.pipeline.comparison.differing_tags, stored, arrived)
 
 
-def _write(sandbox: Sandbox, function: str, path: Path, output: Path, *more: object) -> Restored:
+def _written(output: Path, write: Callable[[], Restored | str]) -> Restored:
     try:
-        answer: Restored | str = sandbox.call(function, path, output, *more)
+        answer = write()
     except SandboxError as error:
         answer = str(error)
     if isinstance(answer, str):

@@ -17,8 +17,7 @@ from workers.maintenance.compaction.attempt import Attempt, CompactionError, End
 from workers.maintenance.compaction.claims import Claim
 from workers.maintenance.scrub import NICENESS
 from workers.pipeline.models.options import OptionError
-from workers.sandbox.process import SandboxError
-from workers.sandbox.stoppable import StoppableSandbox, StoppedError
+from workers.sandbox.process import Sandbox, SandboxError, StoppedError
 
 _IDLE_SECONDS = 60
 _MOST_INTERRUPTIONS = 50
@@ -31,7 +30,7 @@ class Compactor:
 
     def __init__(self, store: Store, name: str) -> None:
         self._store, self._name = store, name
-        self._sandbox = StoppableSandbox(niceness=NICENESS)
+        self._sandbox = Sandbox(niceness=NICENESS)
         self._busy = threading.Lock()
         self._claim: Claim | None = None
         self._used_at = self._resting_until = 0.0

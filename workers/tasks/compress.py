@@ -20,9 +20,8 @@ from workers.maintenance.compaction import attempt
 from workers.pipeline import profiles
 from workers.pipeline.models.options import OptionError
 from workers.pipeline.models.report import Fidelity, Outcome, Report
-from workers.sandbox import isolated
-from workers.sandbox.process import SandboxError
-from workers.sandbox.stoppable import StoppableSandbox, StoppedError
+from workers.sandbox import isolated, remote
+from workers.sandbox.process import Sandbox, SandboxError, StoppedError
 from workers.tasks.publisher import Publisher
 from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
 
@@ -36,7 +35,7 @@ class Compressor:
 
     def __init__(self, store: Store, publisher: Publisher, name: str) -> None:
         self._store, self._name, self._recorder = store, name, Recorder(publisher)
-        self._sandbox = StoppableSandbox("workers.pipeline.in_worker", niceness=NICENESS)
+        self._sandbox = Sandbox(preload=remote.pipeline.in_worker, niceness=NICENESS)
         self._busy, self._changing = threading.Lock(), threading.Lock()
         self._closed = False
         self.job: Job | None = None

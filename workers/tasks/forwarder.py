@@ -15,7 +15,7 @@ from workers.forwarding.records import Delivery
 from workers.forwarding.watchdog import Watchdog
 from workers.net.statuses import Action, Response
 from workers.net.transport import UnreachableError
-from workers.sandbox.stoppable import StoppableSandbox, StoppedError
+from workers.sandbox.process import Sandbox, StoppedError
 from workers.tasks.commitment import CommitmentRequester
 from workers.tasks.compress import NICENESS
 
@@ -36,7 +36,7 @@ class Forwarder(threading.Thread):
         self._store, self._destination = store, store.settings.destinations[name]
         self._watchdog = watchdog = Watchdog()
         self._transport = destinations.transport(store, name, self._destination, watchdog.note_progress)
-        self._sandbox = StoppableSandbox(niceness=NICENESS)
+        self._sandbox = Sandbox(niceness=NICENESS)
         self._dispatcher = Dispatcher(self._destination, self._transport, self._sandbox, store, watchdog)
         self._commitment = CommitmentRequester(store, name, self._transport, watchdog)
         self._woken = threading.Event()

@@ -10,7 +10,7 @@ from workers.codecs.base import PALETTE, Frame
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.presentation.display import Display
-from workers.sandbox.process import beat
+from workers.heartbeat import beat
 from workers.viewing.dashboard.views import NoPictureError, NoSuchFrameError
 from workers.viewing.open_files import OpenFiles
 

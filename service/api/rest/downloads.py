@@ -29,7 +29,7 @@ def download(context: Context, job: Job, role: FileRole) -> FileResponse:
     try:
         return _download(context, job, role)
     except DamagedError:
-        with context.sandboxes.borrowed() as sandbox:
+        with context.sandbox() as sandbox:
             repair.mend(context.store, job.id, sandbox)
         return _download(context, context.job(job.id), role)
 
@@ -51,7 +51,7 @@ def _fetched(context: Context, job: Job, role: FileRole, folder: Path) -> tuple[
     """Return the file and its checksum."""
     store, instance = context.store, job.instance
     if role is FileRole.ORIGINAL:
-        with context.sandbox_for(job) as sandbox:
+        with context.sandbox() as sandbox:
             return reading.following(
                 store,
                 instance,

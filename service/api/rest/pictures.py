@@ -1,7 +1,8 @@
 """A job's frames as pictures that any browser shows, whatever their codec."""
 
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from fastapi import APIRouter, Depends, Path, Query, Response
 from pydantic import Field
@@ -17,8 +18,12 @@ from workers.catalog.records import StoredInstance
 from workers.catalog.store import Store
 from workers.dicom.limits import MAX_FRAMES
 from workers.jobs.records import Job, JobState
+from workers.sandbox import remote
 from workers.sandbox.process import SandboxError
 from workers.viewing.dashboard.views import NoPictureError, NoSuchFrameError, Pair, View, Window
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 router = APIRouter(prefix="/api/v1/jobs/{id}/frames", tags=["pictures"])
 
@@ -67,21 +72,27 @@ def describe_frames(context: Here, caller: Reader, job_id: JobId) -> Frames:
     job = _job(context, caller, job_id)
     there = {View.ORIGINAL: job.instance.has_original, View.RESULT: job.result is not None}
     views = [view for view in there if there[view]] + [View.DIFFERENCE] * all(there.values())
-    return Frames(**asdict(_render(context, "outline", job)), views=views)
+    return Frames(**asdict(_render(context, job, remote.viewing.dashboard.rendering.outline)), views=views)
 
 
 @router.get("/{n}/original", **_gives(_PNG))
 def get_original_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
     """A frame of the instance as received, with its palette or window applied."""
     job = _job(context, caller, job_id, View.ORIGINAL)
-    return Response(_render(context, "picture", job, View.ORIGINAL, n - 1, window).data, media_type=_PNG)
+    return Response(
+        _render(context, job, remote.viewing.dashboard.rendering.picture, View.ORIGINAL, n - 1, window).data,
+        media_type=_PNG,
+    )
 
 
 @router.get("/{n}/result", **_gives(_PNG))
 def get_result_frame(context: Here, caller: Reader, job_id: JobId, n: Number, window: Windowed) -> Response:
     """A frame decoded from the result, at the original's size and through the same window."""
     job = _job(context, caller, job_id, View.RESULT)
-    return Response(_render(context, "picture", job, View.RESULT, n - 1, window).data, media_type=_PNG)
+    return Response(
+        _render(context, job, remote.viewing.dashboard.rendering.picture, View.RESULT, n - 1, window).data,
+        media_type=_PNG,
+    )
 
 
 @router.get("/{n}/difference", **_gives(_PNG, header=LARGEST_DIFFERENCE, meaning="0 if the two are equal."))
@@ -97,7 +108,7 @@ def get_frame_difference(
     It is taken between stored values or, for video, between the 8-bit colours shown.
     """
     job = _job(context, caller, job_id, View.ORIGINAL, View.RESULT)
-    made = _render(context, "difference", job, n - 1, gain)
+    made = _render(context, job, remote.viewing.dashboard.rendering.difference, n - 1, gain)
     return Response(made.data, headers={LARGEST_DIFFERENCE: str(made.figure)}, media_type=_PNG)
 
 
@@ -116,7 +127,9 @@ def get_frame_preview(
 ) -> Response:
     """What the first bytes of an `angio-progressive` frame show. Given them all, it is exact."""
     job = _job(context, caller, job_id, View.RESULT)
-    made = _render(context, "preview", job, n - 1, count, window, kind == "j2k")
+    made = _render(
+        context, job, remote.viewing.dashboard.rendering.preview, n - 1, count, window, kind == "j2k"
+    )
     media_type = _PNG if kind == "png" else _CODESTREAM
     return Response(made.data, headers={FRAME_BYTES: str(made.figure)}, media_type=media_type)
 
@@ -144,14 +157,15 @@ def _pair(store: Store, instance: StoredInstance) -> Pair:
     return Pair(*(reading.checked(store, file).path if file else None for file in files))
 
 
-def _render(context: Context, function: str, job: Job, *arguments: object) -> Any:
-    def render(instance: StoredInstance) -> Any:
-        name = f"workers.viewing.dashboard.rendering:{function}"
-        return sandbox.call(name, _pair(context.store, instance), *arguments, stall_seconds=_STALL_SECONDS)
+def _render(
+    context: Context, job: Job, function: Callable[Concatenate[Pair, P], T], *more: P.args, **named: P.kwargs
+) -> T:
+    def render(instance: StoredInstance) -> T:
+        pair = _pair(context.store, instance)
+        return context.sandbox().call_within(_STALL_SECONDS, function, pair, *more, **named)
 
     try:
-        with context.sandboxes.borrowed() as sandbox:
-            return reading.following(context.store, job.instance, render)
+        return reading.following(context.store, job.instance, render)
     except NoSuchFrameError as error:
         raise ProblemError(404, str(error)) from error
     except (NoPictureError, SandboxError) as error:

@@ -112,7 +112,7 @@ def run_trial(
     """Run a stored original again, as a new job that is never forwarded."""
     override = routing.override(context.config, profile or None, options or {})
     parent = context.job(job_id)
-    with context.sandbox_for(parent) as sandbox:
+    with context.sandbox() as sandbox:
         job = context.intake.trial(parent, sender_of(caller), override, sandbox)
     context.auditor.record(caller, "trial", job.id)
     return models.shown(context.store, [job])[0]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 from typing import Generic, Self, TypeVar
 
 import typer
@@ -19,8 +20,8 @@ from service.cli.files.outputs import FileError
 from workers.codecs import bindings
 from workers.dicom.errors import DicomError, NotDicomError
 from workers.machine import usable_cores
-from workers.sandbox.pool import SandboxPool
-from workers.sandbox.process import Sandbox, SandboxError
+from workers.sandbox import remote
+from workers.sandbox.process import Pool, Sandbox, SandboxError
 
 T = TypeVar("T")
 
@@ -39,9 +40,9 @@ class Ending(Generic[T]):
 class Batch:
     """Its sandboxes start loading at once, while the caller goes on preparing."""
 
-    def __init__(self, inputs: Sequence[Input], jobs: int | None, preload: str, output: Path) -> None:
+    def __init__(self, inputs: Sequence[Input], jobs: int | None, preload: ModuleType, output: Path) -> None:
         self._inputs, self._output = inputs, output
-        self._pool = SandboxPool(max(1, min(jobs or usable_cores(), len(inputs))), preload)
+        self._pool = Pool(max(1, min(jobs or usable_cores(), len(inputs))), preload=preload)
         self._held = ExitStack()
 
     def __enter__(self) -> Self:
@@ -54,7 +55,7 @@ class Batch:
 
     def require_codecs(self) -> None:
         """Check the codecs' libraries in a sandbox, which has loaded them already."""
-        require_codecs(self._pool.submit(lambda box: box.call("workers.codecs.bindings:require_all")).result)
+        require_codecs(lambda: Sandbox(self._pool).call(remote.codecs.bindings.require_all))
 
     def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
         """In the inputs' order. Files that are passed over are reported here, and not yielded."""

@@ -25,7 +25,7 @@ from workers.catalog.index.matching import QueryError
 from workers.catalog.store import Store
 from workers.database import audit_log
 from workers.net.dimse.messages import Command
-from workers.sandbox.borrowing import Sandboxes
+from workers.sandbox.process import Pool
 
 T = TypeVar("T")
 _MAX_BYTES = {Command.N_ACTION: 16 << 20}
@@ -37,7 +37,7 @@ _REFUSALS = (RefusedError, QueryError, DBAPIError)
 
 class Provider:
     def __init__(self, settings: Callable[[], Config], store: Store) -> None:
-        self._settings, self._store, self._sandboxes = settings, store, Sandboxes()
+        self._settings, self._store, self._sandboxes = settings, store, Pool(idle_seconds=300)
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service | None:
         """None for a request that is served to nobody. A reload counts from the next request."""
@@ -57,7 +57,7 @@ class Provider:
 
 
 class _Receiving:
-    def __init__(self, call: Call, sandboxes: Sandboxes) -> None:
+    def __init__(self, call: Call, sandboxes: Pool) -> None:
         self._call, self._sandboxes = call, sandboxes
         self._limit = _MAX_BYTES.get(call.request.command, _MAX_IDENTIFIER_BYTES)
         self._received = BytesIO()

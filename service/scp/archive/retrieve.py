@@ -25,7 +25,7 @@ from workers.net.dimse.messages import Command, Field, Fields
 from workers.net.dimse.storage import StorageScu
 from workers.net.statuses import Action, Response
 from workers.net.transport import Transport, UnreachableError
-from workers.sandbox.borrowing import Sandboxes
+from workers.sandbox.process import Pool, Sandbox
 from workers.settings.remote import Destination, Peer, RemoteSystem
 
 _GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
@@ -76,7 +76,7 @@ class _Progress:
         return identifier
 
 
-def run(sandboxes: Sandboxes, call: Call, identifier: Identifier, transfer: Transfer) -> None:
+def run(sandboxes: Pool, call: Call, identifier: Identifier, transfer: Transfer) -> None:
     is_move = call.request.command is Command.C_MOVE
     name = _move_destination(call) if is_move else call.peer_name
     given = selection.unique_keys(identifier, call.model.root)
@@ -99,7 +99,7 @@ def run(sandboxes: Sandboxes, call: Call, identifier: Identifier, transfer: Tran
 class _SubOperations:
     call: Call
     transfer: Transfer
-    sandboxes: Sandboxes
+    sandboxes: Pool
     name: str
     destination: Destination
     transport: Transport
@@ -128,7 +128,7 @@ class _SubOperations:
         if (instance := resolver.again(store, selected)) is None or not instance.exact_files:
             return _GONE
         destination = destination.model_copy(update={"fidelity": instance.fidelity})
-        with self.sandboxes.borrowed() as sandbox:
+        with Sandbox(self.sandboxes) as sandbox:
             try:
                 dispatcher = Dispatcher(destination, self.transport, sandbox, store, Watchdog())
                 return dispatcher.send(instance).response

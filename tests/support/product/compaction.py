@@ -1,6 +1,6 @@
 """Stores in the test's own process whose jobs really run, with the codecs in that process too."""
 
-import pkgutil
+import pickle
 from itertools import count
 from unittest import mock
 
@@ -9,7 +9,7 @@ from tests.support.product import stores
 from workers.catalog import reading
 from workers.catalog.store import Store
 from workers.jobs import queries
-from workers.sandbox.process import Sandbox
+from workers.sandbox.process import Child, Sandbox
 from workers.settings.store import StoreSettings
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
@@ -20,10 +20,10 @@ _SEEDS = count()
 def codecs_in_process():
     """A context manager. It spares each sandbox the second that its process takes to start."""
 
-    def call(_, function, *arguments, **__):
-        return pkgutil.resolve_name(function)(*arguments)
+    def call(_, __, function, arguments, options):
+        return pickle.loads(pickle.dumps(function))(*arguments, **options)
 
-    return mock.patch.multiple(Sandbox, start=lambda _: None, call=call)
+    return mock.patch.multiple(Child, start=lambda _: None, call=call)
 
 
 def opened(data, database_url=None, **store):

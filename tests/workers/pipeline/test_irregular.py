@@ -254,7 +254,7 @@ def test_a_data_set_that_cannot_be_read_to_its_end_is_kept_and_never_copied_in_p
 
     assert report.outcome is Outcome.KEPT
     assert "(0018,1040)" in report.repairs[0]
-    with Sandbox("workers.pipeline.restore") as sandbox:
+    with Sandbox() as sandbox:
         for write in (isolated.rewrite, isolated.restore):
             with pytest.raises(isolated.RestoreError, match=r"cannot be read to its end.*\(0018,1040\)"):
                 write(sandbox, source, output)

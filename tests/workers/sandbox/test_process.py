@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import time
@@ -19,7 +20,7 @@ from workers.sandbox.process import Sandbox
 @pytest.fixture
 def sandbox():
     with Sandbox() as started:
-        started.call("tests.support.product.failing_codecs:install")
+        started.call(failing_codecs.install)
         yield started
 
 
@@ -31,9 +32,9 @@ def compress(sandbox, tmp_path, columns=64, frames=1, profile="lossless", **opti
 
 def test_a_codec_that_always_crashes_costs_one_instance_its_compression(tmp_path):
     class Faulty(Sandbox):
-        def call(self, *arguments, **options):
-            super().call("tests.support.product.failing_codecs:install")
-            return super().call(*arguments, **options)
+        def call_within(self, *arguments):
+            super().call_within(60, failing_codecs.install)
+            return super().call_within(*arguments)
 
     with Faulty() as sandbox:
         report = compress(sandbox, tmp_path, failing_codecs.CRASHES)
@@ -52,7 +53,7 @@ def test_a_profile_that_crashes_falls_back_to_lossless_and_says_why(sandbox, tmp
 
 
 def test_a_codec_that_hangs_is_ended_and_the_next_instance_is_done(sandbox, tmp_path):
-    hung = sandbox.call("os:getpid")
+    hung = sandbox.call(os.getpid)
     report = compress(sandbox, tmp_path, failing_codecs.HANGS, stall_seconds=1)
 
     assert (report.outcome, report.crashed) == (Outcome.KEPT, True)
@@ -71,7 +72,7 @@ def test_long_work_that_keeps_finishing_frames_is_not_a_hang(sandbox, tmp_path):
 
 def test_an_unforeseen_error_keeps_the_instance_and_quotes_no_value(tmp_path, capfd):
     with Sandbox() as sandbox:
-        sandbox.call("tests.support.product.failing_codecs:install")
+        sandbox.call(failing_codecs.install)
         report = compress(sandbox, tmp_path, failing_codecs.RAISES)
 
     assert report.outcome is Outcome.KEPT
@@ -80,7 +81,7 @@ def test_an_unforeseen_error_keeps_the_instance_and_quotes_no_value(tmp_path, ca
 
 
 def test_errors_of_input_and_disk_reach_the_caller_and_spare_the_child(sandbox, tmp_path):
-    child, recipe = sandbox.call("os:getpid"), profiles.recipe("lossless", {})
+    child, recipe = sandbox.call(os.getpid), profiles.recipe("lossless", {})
     (tmp_path / "notes.txt").write_text("not an image")
     damaged = write_coded(tmp_path / "damaged.dcm", None, syntaxes.JPEGLS_LOSSLESS, [b"no codestream"])
 
@@ -91,13 +92,13 @@ def test_errors_of_input_and_disk_reach_the_caller_and_spare_the_child(sandbox, 
     with pytest.raises(isolated.RestoreError, match="does not start as JPEG"):
         isolated.restore(sandbox, damaged, tmp_path / "out.dcm")
     assert not (tmp_path / "out.dcm").exists()
-    assert sandbox.call("os:getpid") == child
+    assert sandbox.call(os.getpid) == child
 
 
 def test_the_child_does_not_outlive_a_parent_that_is_killed():
     program = (
-        "import os; from workers.sandbox.process import Sandbox; sandbox = Sandbox('os'); "
-        "print(sandbox.call('os:getpid'), flush=True); sandbox.call('time:sleep', 60)"
+        "import os, time; from workers.sandbox.process import Sandbox; sandbox = Sandbox(); "
+        "print(sandbox.call(os.getpid), flush=True); sandbox.call(time.sleep, 60)"
     )
     with subprocess.Popen(
         [sys.executable, "-c", program], stdout=subprocess.PIPE, cwd=installed.ROOT
@@ -120,9 +121,7 @@ def is_running(command_line):
 
 def test_plain_lossless_work_loads_no_library_that_it_does_not_need(sandbox, tmp_path):
     assert compress(sandbox, tmp_path).outcome is Outcome.COMPRESSED
-    assert not {"av", "cv2", "scipy", "numba"} & set(
-        sandbox.call("tests.support.product.failing_codecs:loaded_modules")
-    )
+    assert not {"av", "cv2", "scipy", "numba"} & set(sandbox.call(failing_codecs.loaded_modules))
 
 
 def test_memory_does_not_grow_with_the_number_of_frames(sandbox, tmp_path):
@@ -135,7 +134,7 @@ def test_memory_does_not_grow_with_the_number_of_frames(sandbox, tmp_path):
         isolated.restore(sandbox, tmp_path / "out.dcm", source)
         assert report.quality.verified_frames == count
         source.unlink()
-        status = Path(f"/proc/{sandbox.call('os:getpid')}/status").read_text()
+        status = Path(f"/proc/{sandbox.call(os.getpid)}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
     with_full_cache = peak_mb(33)

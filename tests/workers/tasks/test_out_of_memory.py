@@ -44,6 +44,6 @@ def test_the_attempt_counts_only_if_its_codec_was_killed(tmp_path, monkeypatch, 
 
 def test_a_codecs_process_is_the_first_that_the_kernel_kills():
     score = Path("/proc/self/oom_score_adj")
-    with Sandbox("pathlib") as sandbox:
-        theirs = int(sandbox.call("pathlib:Path.read_text", score))
+    with Sandbox() as sandbox:
+        theirs = int(sandbox.call(score.read_text))
     assert theirs == min(1000, int(score.read_text()) + 500)

@@ -223,7 +223,7 @@ class _Run:
         return missing - {job_id_of(each.key) for each in results}
 
     def _take_in(self, found: list[Stray], intake: Intake) -> None:
-        store, sandbox = Store.open(self._staged), Sandbox("workers.pipeline.restore")
+        store, sandbox = Store.open(self._staged), Sandbox()
         try:
             for stray in found:
                 outcome = strays.take_in(store, self._backup, stray, intake, sandbox)

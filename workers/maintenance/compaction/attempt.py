@@ -17,11 +17,10 @@ from workers.maintenance.compaction import claims
 from workers.maintenance.compaction.claims import Claim
 from workers.pipeline import profiles
 from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report
-from workers.sandbox import isolated
+from workers.sandbox import isolated, remote
 from workers.sandbox.isolated import RestoreError
 from workers.sandbox.process import Sandbox
 
-_COPY_WITH_RECORD = "workers.pipeline.original.stored_results:copy_with_record"
 _ONE_FILE = "it is stored unchanged, in one file"
 _ROOM_FACTOR = 2
 """Room for a new result and a rebuilt original, each no larger than the original."""
@@ -166,8 +165,9 @@ class Attempt:
 
     def _with_record(self, output: Path) -> Report | None:
         """The result's data set stays as it is, and its file meta information gains the record."""
-        paths, report = map(self._path, (self.job.instance.original, self.job.result)), self._report
-        if (quality := self.sandbox.call(_COPY_WITH_RECORD, *paths, output, report.quality)) is None:
+        original, result = self._path(self.job.instance.original), self._path(self.job.result)
+        copy, report = remote.pipeline.original.stored_results.copy_with_record, self._report
+        if (quality := self.sandbox.call(copy, original, result, output, report.quality)) is None:
             return None
         return report.model_copy(update={"quality": quality, "output_bytes": output.stat().st_size})
 

@@ -15,6 +15,7 @@ from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError
 from workers.dicom.output import labels, writing
 from workers.dicom.pixel_data.pixels import Frames
+from workers.heartbeat import beat
 from workers.pipeline import lossless, verify
 from workers.pipeline.angio import suppression
 from workers.pipeline.angio.suppression import PreparedFrames
@@ -23,7 +24,6 @@ from workers.pipeline.models.angio import Transform
 from workers.pipeline.models.options import Options
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
-from workers.sandbox.process import beat
 
 _FAILURES = (DeclinedError, CodecError, VerificationError)
 _MOST_MODELLED_SAMPLES = 1 << 25

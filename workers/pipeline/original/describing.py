@@ -10,10 +10,10 @@ from workers.codecs.recoding import samples
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Span
+from workers.heartbeat import beat
 from workers.pipeline.original import codings, delta, record
 from workers.pipeline.original.codings import Coding
 from workers.pipeline.original.record import Operation, OriginalError, Record, Step
-from workers.sandbox.process import beat
 
 _SPARE_BYTES, _FRAME_SPARE_BYTES, _SPARE_SHARE = 2048, 256, 1 / 32
 """What may go on the differences between the source's frames and those coded again. With more, a site that

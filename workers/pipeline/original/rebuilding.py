@@ -11,10 +11,10 @@ from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.output import writing
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.heartbeat import beat
 from workers.pipeline.models.report import Restored
 from workers.pipeline.original import codings, record
 from workers.pipeline.original.record import Operation, OriginalError, Record
-from workers.sandbox.process import beat
 
 _NO_RECORD = "it holds no record of its original, which only the archive profile writes"
 _CHANGED = "what it rebuilds does not have the original's checksum, as happens if its attributes were changed"

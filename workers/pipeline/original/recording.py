@@ -13,12 +13,12 @@ from workers.dicom.parsing import meta
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, Element, Span
 from workers.dicom.transcode import header
+from workers.heartbeat import beat
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.original import describing, rebuilding, record
 from workers.pipeline.original.record import OriginalError
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import Result, Work
-from workers.sandbox.process import beat
 
 
 def add_record(work: Work, result: Result) -> str | None:

@@ -7,13 +7,13 @@ from workers.codecs.base import CodecError
 from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.heartbeat import beat
 from workers.pipeline import verify
 from workers.pipeline.models.options import Options
 from workers.pipeline.models.report import Fidelity, Quality
 from workers.pipeline.original import recording
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import Result, Work
-from workers.sandbox.process import beat
 
 
 def copy_with_record(original: Path, result: Path, output: Path, quality: Quality) -> Quality | None:

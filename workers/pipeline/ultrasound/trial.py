@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from workers.codecs.video.decoder import decode_planes
 from workers.codecs.video.planes import Picture
 from workers.codecs.video.settings import Settings
+from workers.heartbeat import beat
 from workers.imaging.ultrasound.spectrum import Spectrum
 from workers.imaging.ultrasound.survey import grey
 from workers.imaging.ultrasound.tiers import Tier, TierMap
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.ultrasound.measure import measure, paired
 from workers.pipeline.ultrasound.plan import CodingPlan
-from workers.sandbox.process import beat
 
 _TILE = 64  # the largest coding unit, and the smallest picture that can be coded
 _SAMPLED_SHARE = 0.3  # of the top tier; it gives the PSNR to about 0.12 dB

@@ -21,7 +21,7 @@ from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.presentation.grayscale import Grayscale
 from workers.dicom.structure import PIXEL_DATA, Element
-from workers.sandbox.process import beat
+from workers.heartbeat import beat
 from workers.viewing.open_files import OpenFiles
 from workers.viewing.wado.models import PASSED_THROUGH, UndecodableError
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from service.api.dicomweb.wado.cache import Cache
-from service.api.sandboxes import Sandboxes
-from workers.sandbox.process import Sandbox
+from workers.sandbox import remote
+from workers.sandbox.process import Pool, Sandbox
 from workers.storage.base import LocalFile
 from workers.viewing.wado.models import CodedFrame
 
@@ -32,7 +32,7 @@ class GroupDecoder:
     It stops when nobody waits, so a thumbnail costs one frame. The next request goes on from there.
     """
 
-    def __init__(self, sandboxes: Sandboxes, cache_bytes: int) -> None:
+    def __init__(self, sandboxes: Pool, cache_bytes: int) -> None:
         self._sandboxes, self._frames = sandboxes, Cache(cache_bytes)
         self._waiting: dict[_Group, dict[int, Future[CodedFrame]]] = {}
         self._lock = threading.Lock()
@@ -51,7 +51,7 @@ class GroupDecoder:
 
     def _serve(self, group: _Group) -> None:
         try:
-            with self._sandboxes.borrowed(group) as sandbox:
+            with (sandbox := Sandbox(self._sandboxes)).holding(group):
                 with self._lock:
                     wanted: int | None = min(self._waiting[group])
                 while wanted is not None:
@@ -62,8 +62,7 @@ class GroupDecoder:
                     answer.set_exception(error)
 
     def _decode(self, sandbox: Sandbox, path: Path, index: int) -> dict[int, CodedFrame]:
-        frames: dict[int, CodedFrame] = sandbox.call("workers.viewing.wado.frames:advance", path, index)
-        return frames
+        return sandbox.call(remote.viewing.wado.frames.advance, path, index)
 
     def _hand_over(self, group: _Group, frames: dict[int, CodedFrame]) -> int | None:
         """Gives the first frame that is still waited for."""

@@ -60,7 +60,7 @@ def _first_possible(
     context: Context, wanted: Wanted, made: ExitStack, instance: StoredInstance
 ) -> OutboundFile:
     problem = ProblemError(406, "it cannot be had in that form")
-    with context.sandboxes.borrowed() as sandbox:
+    with context.sandbox() as sandbox:
         for choice in _choices(context, wanted, instance):
             try:
                 return made.enter_context(prepared(choice, sandbox, context.store.disk))

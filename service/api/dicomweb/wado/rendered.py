@@ -53,9 +53,7 @@ def retrieve_thumbnail(resource: Named, rendering: Asked) -> Response:
     require_frames(instance)
     is_named = "frames" in resource.request.path_params
     index = resource.frame_indices(instance)[0] if is_named else instance.description.representative_frame
-    picture = instance.rendered(
-        "picture", index, kind, replace(rendering, viewport=rendering.viewport or THUMBNAIL)
-    )
+    picture = instance.picture(index, kind, replace(rendering, viewport=rendering.viewport or THUMBNAIL))
     return resource.audited("retrieve-thumbnail", Response(picture, media_type=kind), [instance.stored])
 
 
@@ -134,10 +132,10 @@ def _made(
     else:
         for index in indices:
             location = {"Content-Location": f"{instance.url}/frames/{index + 1}/rendered"}
-            yield Part(kind, [instance.rendered("picture", index, kind, rendering)], headers=location)
+            yield Part(kind, [instance.picture(index, kind, rendering)], headers=location)
 
 
 def _animation(instance: ServedInstance, indices: Sequence[int], rendering: Rendering) -> Iterator[bytes]:
     for index in indices:
-        yield instance.rendered("animation_frame", index, index == indices[0], rendering)
+        yield instance.animation_frame(index, index == indices[0], rendering)
     yield b";"

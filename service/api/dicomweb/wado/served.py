@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TypeVar
 from urllib.parse import quote
 
 from service.api.context import Context
@@ -10,6 +11,7 @@ from service.api.dicomweb.wado.groups import FileVersion
 from service.api.problems import ProblemError
 from workers.catalog import reading
 from workers.catalog.records import StoredFile, StoredInstance
+from workers.sandbox import remote
 from workers.sandbox.process import SandboxError
 from workers.viewing.wado.models import (
     PASSED_THROUGH,
@@ -17,6 +19,7 @@ from workers.viewing.wado.models import (
     Description,
     NotAvailableError,
     OutsideImageError,
+    Rendering,
     UndecodableError,
 )
 
@@ -49,36 +52,41 @@ class ServedInstance:
             held = self._reader.held_frame(file, index)
             if held and held.fits_metadata and held.syntax == syntaxes[0]:
                 return held
-            made: CodedFrame = self._reader.call("frames:frame", file, index, syntaxes, held)
-            return made
+            return self._reader.call(remote.viewing.wado.frames.frame, file, index, syntaxes, held)
 
         return self._read(read)
 
-    def rendered(self, function: str, index: int, *arguments: object) -> bytes:
-        """By a function of `retrieval.rendered`."""
+    def picture(self, index: int, media_type: str, rendering: Rendering) -> bytes:
+        return self._of_frame(remote.viewing.wado.rendered.picture, index, media_type, rendering)
 
-        def read(file: FileVersion) -> bytes:
-            held = self._reader.held_frame(file, index)
-            made: bytes = self._reader.call(f"rendered:{function}", file, index, *arguments, held)
-            return made
-
-        return self._read(read)
+    def animation_frame(self, index: int, first: bool, rendering: Rendering) -> bytes:
+        return self._of_frame(remote.viewing.wado.rendered.animation_frame, index, first, rendering)
 
     def report(self, media_type: str) -> bytes:
-        text: bytes = self._call("reports:text", media_type)
-        return text
+        return self._read(lambda file: self._reader.call(remote.viewing.wado.reports.text, file, media_type))
 
     @cached_property
     def bulk_lengths(self) -> dict[str, int]:
-        lengths: dict[str, int] = self._call("metadata:bulk_lengths")
-        return lengths
+        return self._read(lambda file: self._reader.call(remote.viewing.wado.metadata.bulk_lengths, file))
 
     def bulk(self, path: str, span: range) -> Iterator[bytes]:
-        for start in span[::_BULK_CHUNK_BYTES]:
-            yield self._call("metadata:bulk", path, start, min(start + _BULK_CHUNK_BYTES, span.stop))
+        def chunk(start: int) -> bytes:
+            read, stop = remote.viewing.wado.metadata.bulk, min(start + _BULK_CHUNK_BYTES, span.stop)
+            return self._read(lambda file: self._reader.call(read, file, path, start, stop))
 
-    def _call(self, function: str, *arguments: object) -> Any:
-        return self._read(lambda file: self._reader.call(function, file, *arguments))
+        return map(chunk, span[::_BULK_CHUNK_BYTES])
+
+    def _of_frame(
+        self,
+        render: Callable[[Path, int, T, Rendering, CodedFrame | None], bytes],
+        index: int,
+        kind: T,
+        rendering: Rendering,
+    ) -> bytes:
+        reader = self._reader
+        return self._read(
+            lambda file: reader.call(render, file, index, kind, rendering, reader.held_frame(file, index))
+        )
 
     def _read(self, read: Callable[[FileVersion], T]) -> T:
         def attempt(stored: StoredInstance) -> T:

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from service.api.dicomweb.wado.cache import Cache
 from service.api.dicomweb.wado.groups import FileVersion, GroupDecoder
 from service.api.dicomweb.wado.reader import FileReader
-from service.api.sandboxes import Sandboxes
 from tests.support.inputs import codestreams
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.peers.decoders import by_pacspress, compressed
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
+from workers.sandbox.process import Pool
 from workers.viewing.wado.models import UndecodableError
 
 FRAMES = picture(24, 32, 48, bits=8, samples=3, noise=0)
@@ -37,10 +37,9 @@ def decoded(monkeypatch):
 
 @pytest.fixture(scope="module")
 def sandboxes():
-    pool = Sandboxes()
+    pool = Pool()
     yield pool
-    for sandbox in pool._idle:
-        sandbox.close()
+    pool.close()
 
 
 @pytest.fixture(params=["archive", "video"])
