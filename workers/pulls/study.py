@@ -51,6 +51,10 @@ class StudyFetch:
         self._listing = Listing()
         self._held: dict[str, Held] = {}
         """The instances that have come, by UID."""
+        self._conflicts: set[str] = set()
+        """Those that have come too, and do not count. Fetching them again would change nothing."""
+        self._earlier: set[str] = set()
+        """Those that were here and sound before the pull."""
         self._reasons: dict[str, str] = {}
         """By the UID of the instance, or of the study."""
         self._unavailable: dict[Method, str] = {}
@@ -61,7 +65,8 @@ class StudyFetch:
         modalities = self._study.modalities.split("\\") if self._study.modalities else listing.modalities
         if not has_modality(self._pull.match_keys, modalities):
             return Attempt(is_unmatched=True)
-        self._look()
+        found = self._look()
+        self._earlier = {uid for uid, each in found.items() if each.created_at < self._pull.created_at}
         if self._was_pulled_before():
             return Attempt(listing.count, listing.count, listing.count)
         before = self._held_bytes
@@ -74,6 +79,10 @@ class StudyFetch:
     @property
     def _missing(self) -> list[Listed]:
         return [each for uid, each in self._listing.instances.items() if uid not in self._held]
+
+    @property
+    def _wanted(self) -> list[Listed]:
+        return [each for each in self._missing if each.uid not in self._conflicts]
 
     @property
     def _held_bytes(self) -> int:
@@ -90,7 +99,7 @@ class StudyFetch:
             return False
         return study_jobs.was_pulled_whole(self._store, self._pull.peer, self._uid, self._listing.count)
 
-    def _look(self, sent: Selection | None = None) -> None:
+    def _look(self, sent: Selection | None = None) -> dict[str, Held]:
         """Of what the peer has `sent`, any job will do: an instance that we had before keeps its own."""
         jobs = study_jobs.held(self._store, self._pull.peer, self._destinations, self._uid, self._held)
         vouched = (
@@ -101,6 +110,8 @@ class StudyFetch:
             else ()
         )
         self._held |= {uid: job for uid, job in jobs.items() if job.is_settled or uid in vouched}
+        self._conflicts = study_jobs.in_conflict(self._store, self._pull.peer, self._uid)
+        return jobs
 
     def _fetch_together(self) -> None:
         methods, is_short = self._source.methods, True
@@ -115,17 +126,20 @@ class StudyFetch:
             raise SourceError("; and ".join(self._unavailable.values()), is_refusal=True)
 
     def _selections(self, may_be_short: bool) -> Iterator[Selection]:
-        listing, missing = self._listing, self._missing
+        listing, missing = self._listing, self._wanted
         listed = list(listing.instances.values())
         has_unlisted = not listing.is_whole and (
-            self._received + len(missing) < listing.count or (may_be_short and listing.count == len(listed))
+            self._received + len(self._missing) < listing.count
+            or (may_be_short and listing.count == len(listed))
         )
         if has_unlisted or (missing and len(missing) == len(listed)):
             yield Selection(Level.STUDY, self._uid, listed)
             return
         for _, group in groupby(listed, lambda each: each.series_uid):
             series = list(group)
-            lacking = [each for each in series if each.uid not in self._held]
+            lacking = [
+                each for each in series if each.uid not in self._held and each.uid not in self._conflicts
+            ]
             if len(lacking) == len(series):
                 yield Selection(Level.SERIES, self._uid, series)
                 continue
@@ -136,7 +150,7 @@ class StudyFetch:
         """A peer may give up at its first bad instance, and its answer does not say what ailed which."""
         methods = [each for each in self._source.methods if each not in self._unavailable]
         cut_offs = 0
-        for tried, instance in enumerate(self._missing):
+        for tried, instance in enumerate(self._wanted):
             if cut_offs >= _CUT_OFFS or (tried >= _FAILURES_BEFORE_ANY and not self._held):
                 return
             for method in (each for each in methods if instance.uid not in self._held):
@@ -178,7 +192,7 @@ class StudyFetch:
         if not listing.count:  # it could not be listed, and nothing counted it
             listing.count = len(self._held)
         besides = "".join(f"; and {cause}" for cause in self._unavailable.values()) if not self._held else ""
-        self._reasons |= dict.fromkeys(study_jobs.in_conflict(self._store, self._uid), _CONFLICT)
+        self._reasons |= dict.fromkeys(self._conflicts, _CONFLICT)
         missing = {
             each: self._reasons.get(each.uid, "it was not reached") + besides for each in self._missing
         }
@@ -190,6 +204,6 @@ class StudyFetch:
             )
         elif not listing.count or (failure and not listing.is_whole and not missing):
             reasons.append(failure or listing.failure or "it no longer holds any instance of the study")
-        earlier = sum(each.created_at < self._pull.created_at for each in self._held.values())
+        earlier = len(self._earlier & self._held.keys())
         counts = listing.count, self._received, min(earlier, self._received)
         return Attempt(*counts, fetched_bytes, missing, "; and ".join(reasons) or None)

@@ -60,11 +60,11 @@ def held(
     return found
 
 
-def in_conflict(store: Store, study_uid: str) -> set[str]:
-    """Return the UIDs that came in this study, and are held as conflicts."""
-    query = select(instances.c.sop_instance_uid).filter_by(study_instance_uid=study_uid, state=State.CONFLICT)
+def in_conflict(store: Store, peer: str, study_uid: str) -> set[str]:
+    """Return the UIDs that this peer gave for the study, and that are held as conflicts."""
+    pulled = {"study_instance_uid": study_uid, "door": Channel.PULL, "sender": peer, "state": State.CONFLICT}
     with store.database.reading() as connection:
-        return set(connection.scalars(query))
+        return set(connection.scalars(select(instances.c.sop_instance_uid).filter_by(**pulled)))
 
 
 def arrivals(store: Store, study_uid: str) -> int:
