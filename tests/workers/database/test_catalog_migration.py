@@ -63,7 +63,9 @@ def test_an_upgrade_that_is_killed_again_and_again_goes_on_from_where_it_was(set
         assert kills < 10, "each run starts from the beginning"
         if kills == 1:
             env = {"PACSPRESS_DATABASE_URL": url} if url else {}
-            refused = pacspress("backup", "create", tmp_path / "backup", "--data", settings.data, env=env, status=1)
+            refused = pacspress(
+                "backup", "create", tmp_path / "backup", "--data", settings.data, env=env, status=1
+            )
             assert "upgrade was cut short" in refused.stderr
     store = Store.open(settings)
     assert kills > 2
@@ -79,7 +81,9 @@ def test_versions_damage_and_files_that_compaction_had_yet_to_delete_are_carried
     earlier_jobs.fill(settings, 10)
     database = Database(settings)
     with database.writing() as connection:
-        uid, job, key = connection.execute(text("SELECT sop_instance_uid, id, result_file FROM jobs WHERE number = 2")).one()
+        uid, job, key = connection.execute(
+            text("SELECT sop_instance_uid, id, result_file FROM jobs WHERE number = 2")
+        ).one()
         for statement in (
             "UPDATE jobs SET sop_instance_uid = :uid WHERE number <= 5",
             "UPDATE jobs SET result_file = NULL WHERE number = 1",
