@@ -9,12 +9,10 @@ from service.config.model import Config
 from service.config.routing import Sender
 from service.estimation.sampling import UnavailableError
 from service.intake.statuses import OUT_OF_RESOURCES
-from service.scp.commands import Request
-from service.scp.pdus import ContextResult
 from service.scp.server import Server
 from service.scp.services import SUCCESS, UNRECOGNIZED_OPERATION, Storage
-from service.scp.transfer import FixedResponse, Service
-from workers.net.dimse.messages import Command
+from service.scp.transfer import ContextResult, FixedResponse, Service
+from workers.net.dimse.messages import Command, Request
 from workers.net.retrieval.source import Level, Listed, Method, Receiver, Refusal, Selection, Source
 from workers.settings.remote import Peer
 from workers.storage.disk import MB

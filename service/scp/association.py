@@ -1,5 +1,6 @@
 """One association, from its request to its release or abort (PS3.8 9.2), in the connection's own thread."""
 
+import socket
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -10,34 +11,40 @@ from pydicom.uid import UID
 
 from service.config.model import Config
 from service.config.routing import Sender
-from service.scp import negotiation, pdus
+from service.scp import negotiation
 from service.scp.archive import access, models
-from service.scp.connection import Connection
 from service.scp.negotiation import Rejection, Result
-from service.scp.pdus import AssociateRequest, ContextResult, ProtocolError
 from service.scp.services import RequestHandler
-from service.scp.transfer import PeerAbortError, Transfer
+from service.scp.transfer import ContextResult, Transfer
 from workers import logs
 from workers.net.dimse import pdu
+from workers.net.dimse.connection import Connection, PeerAbortError
+from workers.net.dimse.pdu import Associate, ContextItem, ProtocolError, Type
 from workers.settings.remote import Right
 
-_OTHER_PROTOCOLS = {b"\x16\x03": "a TLS handshake", b"GET ": "an HTTP request", b"POST ": "an HTTP request"}
-"""How they start. A wrong port or a wrong TLS setting is the usual reason for a first PDU that is none."""
+_PROVIDER_ABORT = pdu.encode(Type.ABORT, bytes([0, 0, 2, 0]))
+_LINGER_SECONDS = 1
 
 
 class Association:
     """`vacancies` counts how many more may be open."""
 
     def __init__(
-        self, connection: Connection, config: Config, services: RequestHandler, vacancies: Semaphore
+        self,
+        connected: socket.socket,
+        address: str,
+        config: Config,
+        services: RequestHandler,
+        vacancies: Semaphore,
     ) -> None:
-        self._connection, self._config = connection, config
+        self._connection = Connection(connected, config.dicom.idle_seconds)
+        self._address, self._config = address, config
         self._services, self._vacancies = services, vacancies
         self._calling_ae: str | None = None
         self._transfer: Transfer | None = None
 
     def serve(self) -> None:
-        last_pdu = pdus.PROVIDER_ABORT
+        last_pdu = _PROVIDER_ABORT
         try:
             last_pdu = self._run() if self._connection.says_anything() else b""
         except ProtocolError as error:
@@ -51,47 +58,41 @@ class Association:
             last_pdu = b""
             self._note_loss("aborted" if isinstance(error, PeerAbortError) else "closed the connection")
         except Exception:  # noqa: BLE001 - the thread's edge
-            logs.unforeseen("association aborted", address=self._connection.address)
+            logs.unforeseen("association aborted", address=self._address)
         finally:
-            self._connection.close(last_pdu)
+            self._connection.close(last_pdu, _LINGER_SECONDS)
 
     def _run(self) -> bytes:
         """Gives the PDU that ends it."""
-        request = self._read_request()
+        deadline = time.monotonic() + self._config.dicom.idle_seconds  # the ARTIM timer (PS3.8 9.1.5)
+        request = Associate.parse(*self._connection.read_first_pdu(Type.ASSOCIATE_RQ, deadline=deadline))
         self._calling_ae = request.calling_ae
         rejection = negotiation.rejection(request, self._config.dicom)
         if rejection is None and not self._vacancies.acquire(blocking=False):
             rejection = Rejection.LOCAL_LIMIT
         if rejection:
             self._warn("association rejected", called_ae=request.called_ae, cause=rejection.cause)
-            return pdus.associate_reject(*rejection.codes)
+            return pdu.encode(Type.ASSOCIATE_RJ, bytes([0, *rejection.codes]))
         try:
             self._transfer = self._accept(request)
             self._transfer.run()
         finally:
             self._vacancies.release()
-        return pdus.RELEASED
+        return pdu.encode(Type.RELEASE_RP)
 
-    def _read_request(self) -> AssociateRequest:
-        deadline = time.monotonic() + self._config.dicom.idle_seconds  # the ARTIM timer (PS3.8 9.1.5)
-        header = self._connection.read_by(pdu.HEADER.size, deadline)
-        kind, length = pdu.HEADER.unpack(header)
-        if kind != pdu.Type.ASSOCIATE_RQ:
-            known = (name for start, name in _OTHER_PROTOCOLS.items() if header.startswith(start))
-            raise ProtocolError(f"{next(known, 'something else')} came in place of an A-ASSOCIATE-RQ")
-        if length > pdu.MAX_BYTES:
-            raise ProtocolError(f"the A-ASSOCIATE-RQ is larger than {pdu.MAX_BYTES >> 20} MB, the limit")
-        return AssociateRequest.parse(self._connection.read_by(length, deadline))
-
-    def _accept(self, request: AssociateRequest) -> Transfer:
-        sender = Sender(request.calling_ae, request.calling_ae, request.called_ae, self._connection.address)
+    def _accept(self, request: Associate) -> Transfer:
+        sender = Sender(request.calling_ae, request.calling_ae, request.called_ae, self._address)
         results = negotiation.results(request, self._config, self._rights(request, sender))
         self._note_rejected([each for each in results if each.result != Result.ACCEPTANCE])
-        self._connection.send(pdus.associate_accept(request, results))
+        items = [ContextItem(each.id, "", (each.transfer_syntax,), each.result) for each in results]
+        roles = {each.abstract_syntax: each.roles for each in results if each.roles}
+        answer = Associate(Type.ASSOCIATE_AC, request.called_field, request.calling_field, items, roles)
+        self._connection.write(answer.encode())
+        self._connection.max_length = request.max_length
         accepted = {each.id: each for each in results if each.result == Result.ACCEPTANCE}
-        return Transfer(self._connection, accepted, request.max_length, partial(self._services.begin, sender))
+        return Transfer(self._connection, accepted, partial(self._services.begin, sender))
 
-    def _rights(self, request: AssociateRequest, sender: Sender) -> set[Right]:
+    def _rights(self, request: Associate, sender: Sender) -> set[Right]:
         """One that only stores is spared the look-up of a peer's host name."""
         asked = {models.RIGHTS.get(each.abstract_syntax) for each in request.contexts}
         found = access.peers_of(self._config, sender) if asked - {None} else {}
@@ -110,8 +111,8 @@ class Association:
         """Many senders end an idle association without releasing it, which costs nothing."""
         if self._transfer is None:
             self._warn("association lost", cause=f"the peer {what} before the association was accepted")
-        elif self._transfer.is_within_message:
+        elif self._connection.is_within_message:
             self._warn("association lost", cause=f"the peer {what} before a message's last fragment")
 
     def _warn(self, event: str, **fields: object) -> None:
-        logs.warning(event, calling_ae=self._calling_ae, address=self._connection.address, **fields)
+        logs.warning(event, calling_ae=self._calling_ae, address=self._address, **fields)

@@ -11,10 +11,11 @@ from service.config import routing
 from service.config.endpoints import Dicom
 from service.config.model import Config
 from service.scp.archive import models
-from service.scp.pdus import SMALLEST_MAX_LENGTH, AssociateRequest, ContextResult, ProposedContext, Roles
+from service.scp.transfer import ContextResult
 from workers.codecs import registry, syntaxes
 from workers.forwarding.forms import UNCOMPRESSED
 from workers.net.dimse.commitment import PUSH_MODEL
+from workers.net.dimse.pdu import SMALLEST_MAX_LENGTH, Associate, ContextItem, Roles
 from workers.net.dimse.storage import VERIFICATION
 from workers.settings.remote import Right
 
@@ -64,7 +65,7 @@ _RANKS = {
 """For each `dicom.prefer`. The lowest is taken, and among equals the sender's first."""
 
 
-def rejection(request: AssociateRequest, settings: Dicom) -> Rejection | None:
+def rejection(request: Associate, settings: Dicom) -> Rejection | None:
     allowed = settings.allowed_calling_aes or ("*",)
     faults = {
         Rejection.PROTOCOL_VERSION: not request.protocol_version & 1,  # only bit 0 is tested (PS3.8 9.3.2)
@@ -76,7 +77,7 @@ def rejection(request: AssociateRequest, settings: Dicom) -> Rejection | None:
     return next((fault for fault, holds in faults.items() if holds), None)
 
 
-def results(request: AssociateRequest, config: Config, rights: Collection[Right] = ()) -> list[ContextResult]:
+def results(request: Associate, config: Config, rights: Collection[Right] = ()) -> list[ContextResult]:
     """`rights` are those that the requestor has as a peer."""
     gets = "retrieve" in rights and any(each.abstract_syntax in models.GET for each in request.contexts)
     found: list[ContextResult] = []
@@ -112,7 +113,7 @@ def _kind(syntax: str) -> _Kind:
 
 
 def _result(
-    context: ProposedContext, proposed_roles: Roles | None, config: Config, rights: Collection[Right]
+    context: ContextItem, proposed_roles: Roles | None, config: Config, rights: Collection[Right]
 ) -> ContextResult:
     sop_class, roles, offered = context.abstract_syntax, None, _offered(context)
     if sop_class in models.RIGHTS:
@@ -135,7 +136,7 @@ def _result(
     return ContextResult(context.id, sop_class, Result.ACCEPTANCE, syntax, roles)
 
 
-def _for_get(context: ProposedContext, roles: Roles, earlier: Sequence[ContextResult]) -> ContextResult:
+def _for_get(context: ContextItem, roles: Roles, earlier: Sequence[ContextResult]) -> ContextResult:
     """A context that we are to send on, before we know what (PS3.4 C.5.3).
 
     So each class first gets an uncompressed syntax, which any instance can be had in. Its other contexts get
@@ -150,10 +151,10 @@ def _for_get(context: ProposedContext, roles: Roles, earlier: Sequence[ContextRe
     return ContextResult(context.id, context.abstract_syntax, Result.ACCEPTANCE, (plain or offered)[0], roles)
 
 
-def _offered(context: ProposedContext) -> list[str]:
+def _offered(context: ContextItem) -> list[str]:
     return [syntax for syntax in context.transfer_syntaxes if _UID.fullmatch(syntax)]
 
 
-def _rejected(context: ProposedContext, result: Result) -> ContextResult:
+def _rejected(context: ContextItem, result: Result) -> ContextResult:
     """Its transfer syntax is not significant (PS3.8 9.3.3.2)."""
     return ContextResult(context.id, context.abstract_syntax, result, syntaxes.IMPLICIT_LITTLE)

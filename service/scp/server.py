@@ -8,7 +8,6 @@ from collections.abc import Callable
 from service import network
 from service.config.model import Config
 from service.scp.association import Association
-from service.scp.connection import Connection
 from service.scp.services import RequestHandler
 from workers import logs
 
@@ -67,8 +66,7 @@ class Server:
         except OSError as error:
             _refuse(connected, address, "no TLS handshake", str(error))
             return
-        connection = Connection(connected, address, idle_seconds)
-        Association(connection, config, self._services, self._vacancies).serve()
+        Association(connected, address, config, self._services, self._vacancies).serve()
 
 
 def _refuse(connected: socket.socket, address: str, kind: str, cause: str) -> None:

@@ -13,15 +13,14 @@ from service.intake import statuses
 from service.intake.arrival import Arrival
 from service.intake.ingest import Intake
 from service.scp.archive.provider import Provider
-from service.scp.commands import Request
-from service.scp.pdus import ContextResult, ProtocolError
-from service.scp.transfer import FixedResponse, Service
+from service.scp.transfer import ContextResult, FixedResponse, Service
 from workers import logs
 from workers.catalog.records import Channel
 from workers.codecs import syntaxes
 from workers.dicom.output import writing
 from workers.net.dimse.commitment import PUSH_MODEL, CommitmentReport, OnReport
-from workers.net.dimse.messages import Command
+from workers.net.dimse.messages import Command, Request
+from workers.net.dimse.pdu import ProtocolError
 from workers.net.retrieval.source import Sink
 
 SUCCESS, PROCESSING_FAILURE, UNRECOGNIZED_OPERATION = 0x0000, 0x0110, 0x0211

@@ -9,12 +9,10 @@ from pynetdicom import dsutils
 from service.config.model import Config
 from service.config.routing import Sender
 from service.scp.archive.models import Model, Status
-from service.scp.commands import Request
-from service.scp.pdus import ContextResult
-from service.scp.transfer import Transfer
+from service.scp.transfer import ContextResult, Transfer
 from workers.catalog.store import Store
 from workers.codecs.syntaxes import EXPLICIT_BIG, IMPLICIT_LITTLE
-from workers.net.dimse.messages import Fields
+from workers.net.dimse.messages import Fields, Request
 from workers.settings.remote import Peer
 
 

@@ -17,14 +17,12 @@ from service.scp.archive import access, commitment, find, retrieve
 from service.scp.archive.calls import Call
 from service.scp.archive.identifiers import Identifier
 from service.scp.archive.models import MODELS, RefusedError, Status
-from service.scp.commands import Request
-from service.scp.pdus import ContextResult
-from service.scp.transfer import FixedResponse, Operation, Service, Transfer
+from service.scp.transfer import ContextResult, FixedResponse, Operation, Service, Transfer
 from workers import logs
 from workers.catalog.index.matching import QueryError
 from workers.catalog.store import Store
 from workers.database import audit_log
-from workers.net.dimse.messages import Command
+from workers.net.dimse.messages import Command, Request
 from workers.sandbox.process import Pool
 
 T = TypeVar("T")

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from service.scp.pdus import ProtocolError
 from service.scp.transfer import Transfer
 from workers.net.dimse import storage
+from workers.net.dimse.pdu import ProtocolError
 from workers.net.statuses import Action, Response
 from workers.net.transport import OutboundFile
 

@@ -6,6 +6,7 @@ import threading
 from contextlib import closing, suppress
 
 from tests.fuzz.engine import Target
+from tests.support.peers import upper_layer as wire
 from workers.codecs.syntaxes import EXPLICIT_LITTLE
 from workers.net.dicomweb import reply
 from workers.net.dimse import pdu
@@ -18,13 +19,14 @@ _UID = "1.2.3.4"
 
 
 def dimse_seeds(_):
-    syntax = pdu.item(pdu.Item.TRANSFER_SYNTAX, EXPLICIT_LITTLE.encode())
-    items = pdu.item(pdu.Item.ANSWERED_CONTEXT, b"\5\0\0\0" + syntax)
-    items += pdu.item(pdu.Item.USER_INFORMATION, pdu.item(pdu.Item.MAXIMUM_LENGTH, (16384).to_bytes(4)))
-    accepted = pdu.encode(pdu.Type.ASSOCIATE_AC, bytes(pdu.FIXED_FIELDS.size) + items)
+    answered = [pdu.ContextItem(5, "", (EXPLICIT_LITTLE,))]
+    accepted = pdu.Associate(pdu.Type.ASSOCIATE_AC, b"", b"", answered, {}, max_length=16384).encode()
     fields = {Field.COMMAND: Command.C_STORE | RESPONSE, Field.RESPONDS_TO: 1, Field.ERROR_COMMENT: "full"}
     commands = (encode_command(fields | {Field.STATUS: code}, has_data_set=False) for code in (0, 0xA700))
-    return [accepted + pdu.data(5, pdu.IS_COMMAND | pdu.IS_LAST, command) for command in commands]
+    seeds = [accepted + wire.message(command, number=5) for command in commands]
+    command = encode_command(fields | {Field.STATUS: 0}, has_data_set=True)
+    in_pieces = wire.data_pdu((1, command[:20]), (3, command[20:]), (0, bytes(8)), (2, b""), number=5)
+    return [*seeds, accepted + in_pieces + wire.RELEASE_RQ]
 
 
 def store(answers, folder):

@@ -6,8 +6,8 @@ from pynetdicom import AllStoragePresentationContexts, NonPatientObjectPresentat
 
 from service.config.model import Config
 from service.scp import negotiation
-from service.scp.pdus import AssociateRequest, Roles
 from tests.support.peers.upper_layer import CAPTURE, PUSH_MODEL, context, request, role
+from workers.net.dimse.pdu import Associate, Roles, Type
 
 IMPLICIT, EXPLICIT, BIG = uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.ExplicitVRBigEndian
 BASELINE, JPEGLS, HEVC, PRIVATE = uid.JPEGBaseline8Bit, uid.JPEGLSLossless, uid.HEVCMP51, "2.25.5678"
@@ -16,7 +16,7 @@ COMMITTING = Config(destinations={"pacs": {"url": "dicom://PACS@127.0.0.1:1", "c
 
 
 def result_of(asked, config=COMMITTING):
-    (result,) = negotiation.results(AssociateRequest.parse(asked[6:]), config)
+    (result,) = negotiation.results(Associate.parse(Type.ASSOCIATE_RQ, asked[6:]), config)
     return result
 
 

@@ -4,21 +4,18 @@ pynetdicom's requestor is not used: its two threads race when the peer sends a r
 time-out runs while a slow link is still carrying our data. Here only silence is timed.
 """
 
-import io
-import select
 import socket
-import ssl
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import BinaryIO
 from urllib.parse import unquote
 
 from workers.net.dimse import pdu
-from workers.net.dimse.messages import RESPONSE, Field, Fields, Message, decode_command, encode_command
-from workers.net.dimse.pdu import Context
+from workers.net.dimse.connection import Connection, PeerAbortError, ReleasedError
+from workers.net.dimse.messages import Field, Fields, Message, encode_command
+from workers.net.dimse.pdu import Associate, ContextItem, ProtocolError, Roles, Type
 from workers.net.transport import SOCKET_OPTIONS, OnProgress, UnreachableError, tls_context
 from workers.settings.remote import RemoteSystem
 
@@ -26,8 +23,24 @@ MAX_CONTEXTS = 128
 _CONNECT_SECONDS = 10
 _RELEASE_SECONDS = 2
 _MAX_MESSAGE_BYTES = 16 << 20
-_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
-"""DCMTK writes a PDU in two parts, and by default holds the second back until the first is acknowledged."""
+_REJECTIONS = {  # by source and reason, PS3.8 table 9-21
+    (1, 2): "application context not supported",
+    (1, 3): "calling AE title not recognised",
+    (1, 7): "called AE title not recognised",
+    (2, 2): "protocol version not supported",
+    (3, 1): "temporary congestion",
+    (3, 2): "local limit exceeded",
+}
+
+
+@dataclass(frozen=True)
+class Context:
+    """A presentation context with one transfer syntax, so that the peer answers for each syntax apart."""
+
+    sop_class_uid: str
+    transfer_syntax: str
+    as_scp: bool = False
+    """We ask for the SCP's role, as C-GET needs for its C-STOREs (PS3.7 D.3.3.4)."""
 
 
 class AbortedError(Exception):
@@ -38,8 +51,11 @@ class RejectedError(UnreachableError):
     """The peer answered with A-ASSOCIATE-RJ."""
 
     def __init__(self, body: bytes) -> None:
-        super().__init__(f"it rejected the association: {pdu.rejection(body)}")
-        self.is_transient = body[1:2] == b"\2"  # PS3.8 table 9-21
+        _, result, source, reason = body[:4].ljust(4, b"\0")
+        super().__init__(
+            f"it rejected the association: {_REJECTIONS.get((source, reason), 'no reason given')}"
+        )
+        self.is_transient = result == 2  # PS3.8 table 9-21
 
 
 class Association:
@@ -49,26 +65,23 @@ class Association:
         self, destination: RemoteSystem, contexts: Sequence[Context], on_progress: OnProgress = lambda: None
     ) -> None:
         self._timeout, self._on_progress = destination.timeout_seconds, on_progress
-        self._fragments: deque[tuple[int, int, bytes]] = deque()
-        self._message_id = 0
-        self._socket = _connect(destination)
+        self._connection = Connection(_connect(destination), self._timeout, on_progress)
         self.is_open = True
-        called_ae = unquote(destination.parts.username or "")
+        self.next_message_id, self.has_input = self._connection.next_message_id, self._connection.has_input
+        proposed = {2 * index + 1: context for index, context in enumerate(contexts)}
         try:
-            self._write(pdu.associate_request(called_ae, destination.calling_ae, contexts))
-            kind, body = self._read_pdu()
+            answer = self._negotiate(destination, proposed)
         except AbortedError as error:
             tls = "; check its TLS settings" if destination.parts.scheme == "dicom+tls" else ""
             raise UnreachableError(f"no association could be made: {error}{tls}") from error
-        if kind != pdu.Type.ASSOCIATE_AC:
-            self._close()
-            if kind == pdu.Type.ASSOCIATE_RJ:
-                raise RejectedError(body)
-            raise UnreachableError("it rejected the association: it broke the protocol")
-        accepted = pdu.acceptance(body, contexts)
-        self.context_ids = accepted.context_ids
-        # DCMTK refuses a fragment of odd length.
-        self._fragment_bytes = max(2, (accepted.max_pdu_bytes - pdu.PDV_HEADER.size) & ~1)
+        self._connection.max_length = answer.max_length
+        # A peer that answers with another syntax would read our bytes as that one.
+        accepted = {each.id: each.transfer_syntaxes for each in answer.contexts if each.result == 0}
+        self.context_ids = {
+            context: number
+            for number, context in proposed.items()
+            if set(accepted.get(number, ())) == {context.transfer_syntax}
+        }
         on_progress()
 
     def request(
@@ -79,146 +92,100 @@ class Association:
         on_request: Callable[[Message], None] | None = None,
     ) -> Message:
         """Send a request and give its response. `on_request` gets those that the peer sends meanwhile."""
-        self._message_id = self._message_id % 0xFFFF + 1
-        started = time.monotonic()
-        self.send(self.context_ids[context], {**fields, Field.MESSAGE_ID: self._message_id}, data_set)
+        message_id, started = self.next_message_id(), time.monotonic()
+        self.send(self.context_ids[context], {**fields, Field.MESSAGE_ID: message_id}, data_set)
         # A slow peer still has to work through what its own buffers hold.
-        self._socket.settimeout(self._timeout + min(self._timeout, time.monotonic() - started))
-        while not ((message := self.receive()).number(Field.COMMAND) or 0) & RESPONSE:
+        self._connection.set_timeout(self._timeout + min(self._timeout, time.monotonic() - started))
+        while not (message := self.receive()).is_response:
             if on_request is None:
                 raise self._aborted("it sent a request of its own in place of a response")
             on_request(message)
-        self._socket.settimeout(self._timeout)
-        is_ours = message.number(Field.RESPONDS_TO) in (None, self._message_id)
-        if not is_ours or message.number(Field.STATUS) is None:
-            raise self._aborted("its response has no status, or is to another request")
+        self._connection.set_timeout(self._timeout)
+        with self._ending_on_error():
+            message.require_response_to(message_id)
         self._on_progress()
         return message
 
     def send(self, context_id: int, fields: Fields, data_set: BinaryIO | None = None) -> None:
-        command = encode_command(fields, has_data_set=data_set is not None)
-        self._send_fragments(context_id, pdu.IS_COMMAND, io.BytesIO(command))
-        if data_set is not None:
-            self._send_fragments(context_id, 0, data_set)
+        command_set = encode_command(fields, has_data_set=data_set is not None)
+        try:
+            for each in self._connection.pdus_of(context_id, command_set, data_set):
+                with self._ending_on_error():  # an error in reading `data_set` is not the peer's
+                    self._connection.write(each)
+        except BaseException:
+            self.abort()  # nothing may follow half a message
+            raise
 
     def receive(self) -> Message:
         return self.with_data_set(self.receive_command())
 
     def receive_command(self) -> Message:
-        """If it has a data set, `with_data_set` or `data_set_fragments` must come next."""
-        context_id, command = self._join_fragments(pdu.IS_COMMAND)
-        return Message(context_id, decode_command(command))
+        """Read a command set. If it has a data set, `with_data_set` or `data_set_chunks` must come next."""
+        with self._ending_on_error():
+            return self._connection.read_command()
 
     def with_data_set(self, message: Message) -> Message:
-        return replace(message, data_set=self._join_fragments(0)[1]) if message.has_data_set else message
+        joined = bytearray()
+        for chunk in self.data_set_chunks() if message.has_data_set else ():
+            joined += chunk
+            if len(joined) > _MAX_MESSAGE_BYTES:
+                raise self._aborted(f"it sent a message of over {_MAX_MESSAGE_BYTES >> 20} MB, the limit")
+        return replace(message, data_set=bytes(joined))
 
-    def data_set_fragments(self) -> Iterator[bytes]:
-        """For a data set of any size."""
-        control = 0
-        while not control & pdu.IS_LAST:
-            _, control, fragment = self._next_fragment()
-            if control & pdu.IS_COMMAND:
-                raise self._aborted("it sent a malformed message")
-            yield fragment
-
-    def has_input(self, within_seconds: float = 0) -> bool:
-        """The peer has sent something, or has closed the connection."""
-        if self._fragments or (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
-            return True
-        poll = select.poll()
-        poll.register(self._socket, select.POLLIN)
-        return bool(poll.poll(1000 * within_seconds))
+    def data_set_chunks(self) -> Iterator[memoryview]:
+        """Yield a data set of any size. Each chunk is valid until the next is asked for."""
+        with self._ending_on_error():
+            yield from self._connection.read_data_set()
 
     def release(self) -> None:
         if self.is_open:
-            with suppress(AbortedError):
-                self._socket.settimeout(min(self._timeout, _RELEASE_SECONDS))
-                self._write(pdu.encode(pdu.Type.RELEASE_RQ))
-                self._read_pdu()
+            with suppress(OSError):
+                self._connection.set_timeout(min(self._timeout, _RELEASE_SECONDS))
+                self._connection.write(pdu.encode(Type.RELEASE_RQ))
+                self._connection.says_anything()
             self._close()
 
     def abort(self) -> None:
-        if self.is_open:
-            with suppress(OSError):
-                self._socket.setblocking(False)
-                self._socket.send(pdu.encode(pdu.Type.ABORT))
-            self._close()
+        self._close(pdu.encode(Type.ABORT))
 
-    def _send_fragments(self, context_id: int, control: int, source: BinaryIO) -> None:
-        try:
-            fragment = source.read(self._fragment_bytes)
-            while following := source.read(self._fragment_bytes):
-                self._write(pdu.data(context_id, control, fragment))
-                fragment = following
-            self._write(pdu.data(context_id, control | pdu.IS_LAST, fragment))
-        except BaseException:
-            self.abort()  # nothing may follow half a message
-            raise
-
-    def _join_fragments(self, kind: int) -> tuple[int, bytes]:
-        joined = bytearray()
-        while True:
-            context_id, control, fragment = self._next_fragment()
-            joined += fragment
-            if control & pdu.IS_COMMAND != kind or len(joined) > _MAX_MESSAGE_BYTES:
-                raise self._aborted("it sent a malformed message")
-            if control & pdu.IS_LAST:
-                return context_id, bytes(joined)
-
-    def _next_fragment(self) -> tuple[int, int, bytes]:
-        while not self._fragments:
-            kind, body = self._read_pdu()
-            if kind == pdu.Type.RELEASE_RQ:
-                self._write(pdu.encode(pdu.Type.RELEASE_RP))
+    def _negotiate(self, destination: RemoteSystem, proposed: dict[int, Context]) -> Associate:
+        titles = (unquote(destination.parts.username or ""), destination.calling_ae)
+        called, calling = (title.encode().ljust(16) for title in titles)
+        items = [ContextItem(number, c.sop_class_uid, (c.transfer_syntax,)) for number, c in proposed.items()]
+        roles = {each.sop_class_uid: Roles(scu=False, scp=True) for each in proposed.values() if each.as_scp}
+        with self._ending_on_error():
+            self._connection.write(Associate(Type.ASSOCIATE_RQ, called, calling, items, roles).encode())
+            kind, body = self._connection.read_first_pdu(Type.ASSOCIATE_AC, Type.ASSOCIATE_RJ)
+            if kind is Type.ASSOCIATE_RJ:
                 self._close()
-            if kind != pdu.Type.DATA:
-                raise self._aborted("it ended the association")
-            self._fragments.extend(pdu.fragments(body))
-        return self._fragments.popleft()
-
-    def _read_pdu(self) -> tuple[int, bytes]:
-        kind, length = pdu.HEADER.unpack(self._read(pdu.HEADER.size))
-        if kind == pdu.Type.ABORT:
-            self._close()
-            raise AbortedError("it aborted the association")
-        if not pdu.Type.ASSOCIATE_RQ <= kind <= pdu.Type.ABORT or length > _MAX_MESSAGE_BYTES:
-            raise self._aborted("its answer is not DICOM")
-        return kind, self._read(length)
-
-    def _read(self, size: int) -> bytes:
-        received = bytearray()
-        with self._socket_errors():
-            while len(received) < size:
-                if not (piece := self._socket.recv(size - len(received))):
-                    raise ConnectionResetError
-                received += piece
-                if _QUICK_ACK:
-                    self._socket.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
-        return bytes(received)
-
-    def _write(self, data: bytes) -> None:
-        rest = memoryview(data)
-        with self._socket_errors():
-            while rest:  # `sendall` would time the whole, and not each pause
-                rest = rest[self._socket.send(rest) :]
-                self._on_progress()
+                raise RejectedError(body)
+            return Associate.parse(kind, body)
 
     @contextmanager
-    def _socket_errors(self) -> Iterator[None]:
+    def _ending_on_error(self) -> Iterator[None]:
+        if not self.is_open:
+            raise AbortedError("the association has ended")
         try:
             yield
         except TimeoutError:
             raise self._aborted(f"it was silent for {self._timeout:g} seconds") from None
-        except OSError as error:
+        except (OSError, EOFError) as error:
             raise self._aborted("it aborted the association or closed the connection") from error
+        except ProtocolError as error:
+            raise self._aborted(str(error)) from error
+        except PeerAbortError:
+            raise self._aborted("it aborted the association", b"") from None
+        except ReleasedError:
+            raise self._aborted("it ended the association", pdu.encode(Type.RELEASE_RP)) from None
 
-    def _aborted(self, cause: str) -> AbortedError:
-        self.abort()
+    def _aborted(self, cause: str, last_pdu: bytes = pdu.encode(Type.ABORT)) -> AbortedError:
+        self._close(last_pdu)
         return AbortedError(cause)
 
-    def _close(self) -> None:
-        self.is_open = False
-        self._socket.close()
+    def _close(self, last_pdu: bytes = b"") -> None:
+        if self.is_open:
+            self.is_open = False
+            self._connection.close(last_pdu)
 
 
 def _connect(destination: RemoteSystem) -> socket.socket:

@@ -14,9 +14,8 @@ from pynetdicom import dsutils
 from workers import logs
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.net import statuses
-from workers.net.dimse.association import AbortedError, Association
-from workers.net.dimse.messages import RESPONSE, Command, Field, Fields, Message
-from workers.net.dimse.pdu import Context
+from workers.net.dimse.association import AbortedError, Association, Context
+from workers.net.dimse.messages import Command, Field, Fields, Message, Request
 from workers.net.transport import OnProgress, UnreachableError
 from workers.settings.remote import Destination
 
@@ -137,15 +136,8 @@ class CommitmentScu:
             self._record(report)
             self._unreported.discard(report.transaction_uid)
             status = _SUCCESS
-        fields: Fields = {
-            Field.COMMAND: Command.N_EVENT_REPORT | RESPONSE,
-            Field.RESPONDS_TO: request.number(Field.MESSAGE_ID) or 0,
-            Field.AFFECTED_CLASS: PUSH_MODEL,
-            Field.AFFECTED_INSTANCE: WELL_KNOWN_INSTANCE,
-            Field.EVENT_TYPE: request.number(Field.EVENT_TYPE) or 1,
-            Field.STATUS: status,
-        }
-        association.send(request.context_id, fields)
+        well_known: Fields = {Field.AFFECTED_CLASS: PUSH_MODEL, Field.AFFECTED_INSTANCE: WELL_KNOWN_INSTANCE}
+        association.send(request.context_id, {**Request.parse(request).response_fields(status), **well_known})
 
 
 def _action_information(transaction_uid: str, instances: Iterable[tuple[str, str]]) -> Dataset:

@@ -12,9 +12,9 @@ from pydicom.dataset import Dataset
 from pynetdicom import dsutils
 
 from workers.codecs.syntaxes import EXPLICIT_BIG, EXPLICIT_LITTLE, IMPLICIT_LITTLE
+from workers.net.dimse.association import Context
 from workers.net.dimse.commitment import PUSH_MODEL, WELL_KNOWN_INSTANCE
 from workers.net.dimse.messages import Command, Field, Fields
-from workers.net.dimse.pdu import Context
 
 CONTEXTS = tuple(Context(PUSH_MODEL, each, as_scp=True) for each in (IMPLICIT_LITTLE, EXPLICIT_LITTLE))
 _ALL_COMMITTED, _FAILURES_EXIST = 1, 2

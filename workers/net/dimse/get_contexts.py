@@ -6,7 +6,7 @@ from itertools import islice
 from pydicom import uid
 
 from workers.codecs import syntaxes
-from workers.net.dimse.pdu import Context
+from workers.net.dimse.association import Context
 from workers.net.retrieval.source import Listed
 
 _SYNTAXES = (

@@ -5,8 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
+from workers.net.dimse.pdu import ProtocolError
+
 _HEADER = struct.Struct("<HHL")
 _NO_DATA_SET = 0x0101
+_LONGEST_UID = 128
+"""Twice what PS3.5 allows, so that a sender of an overlong one still knows its response."""
+_LONGEST_COMMENT = 64
 RESPONSE = 0x8000
 """Added to a request's Command Field."""
 
@@ -67,12 +72,69 @@ class Message:
     def has_data_set(self) -> bool:
         return self.number(Field.DATA_SET_TYPE) not in (None, _NO_DATA_SET)
 
+    @property
+    def is_response(self) -> bool:
+        return bool((self.number(Field.COMMAND) or 0) & RESPONSE)
+
+    def require_response_to(self, message_id: int) -> None:
+        if self.number(Field.RESPONDS_TO) not in (None, message_id) or self.number(Field.STATUS) is None:
+            raise ProtocolError("its response has no status, or is to another request")
+
     def number(self, field: Field) -> int | None:
         value = self.fields.get(field)
         return int.from_bytes(value[:2], "little") if value else None
 
     def text(self, field: Field) -> str:
         return self.fields.get(field, b"").decode("latin-1").strip("\0 ")
+
+
+@dataclass(frozen=True)
+class Request:
+    command: Command
+    message_id: int | None
+    sop_class_uid: str
+    sop_instance_uid: str
+    has_data_set: bool
+    event_type: int | None
+    action_type: int | None
+    move_destination: str
+
+    @classmethod
+    def parse(cls, message: Message) -> "Request":
+        """Read a request's command set. Raises `ProtocolError`."""
+        try:
+            command = Command(message.number(Field.COMMAND) or 0)
+        except ValueError:
+            raise ProtocolError("a command set has no Command Field that names a request") from None
+        return cls(
+            command,
+            message.number(Field.MESSAGE_ID),
+            (message.text(Field.AFFECTED_CLASS) or message.text(Field.REQUESTED_CLASS))[:_LONGEST_UID],
+            (message.text(Field.AFFECTED_INSTANCE) or message.text(Field.REQUESTED_INSTANCE))[:_LONGEST_UID],
+            # A C-STORE that does not say whether a data set follows has one.
+            message.has_data_set
+            or (command is Command.C_STORE and message.number(Field.DATA_SET_TYPE) is None),
+            message.number(Field.EVENT_TYPE),
+            message.number(Field.ACTION_TYPE),
+            message.text(Field.MOVE_DESTINATION),
+        )
+
+    def response(self, status: int, comment: str = "") -> bytes:
+        return encode_command(self.response_fields(status, comment), has_data_set=False)
+
+    def response_fields(self, status: int, comment: str = "") -> dict[Field, int | str]:
+        text = comment.encode("ascii", "replace").decode().replace("\\", "/")[:_LONGEST_COMMENT]
+        fields: dict[Field, int | str | None] = {
+            Field.AFFECTED_CLASS: self.sop_class_uid,
+            Field.COMMAND: self.command | RESPONSE,
+            Field.RESPONDS_TO: self.message_id,
+            Field.STATUS: status,
+            Field.ERROR_COMMENT: text + " " * (len(text) % 2),
+            Field.AFFECTED_INSTANCE: self.sop_instance_uid,
+            Field.EVENT_TYPE: self.event_type,
+            Field.ACTION_TYPE: self.action_type,
+        }
+        return {field: value for field, value in fields.items() if value is not None and value != ""}
 
 
 def encode_command(fields: Fields, *, has_data_set: bool) -> bytes:

@@ -7,9 +7,8 @@ from contextlib import closing, suppress
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.dicom.output import writing
 from workers.net.dimse import get_contexts, identifiers
-from workers.net.dimse.association import AbortedError, Association, RejectedError
-from workers.net.dimse.messages import RESPONSE, Command, Field, Fields, Message
-from workers.net.dimse.pdu import Context
+from workers.net.dimse.association import AbortedError, Association, Context, RejectedError
+from workers.net.dimse.messages import RESPONSE, Command, Field, Fields, Message, Request
 from workers.net.retrieval.matching import MODALITIES
 from workers.net.retrieval.source import (
     INSTANCE_UID,
@@ -73,7 +72,6 @@ class QueryRetrieveScu:
         self.must_stop: Callable[[], bool] = lambda: False
         self._association: Association | None = None
         self._storage_contexts: Sequence[Context] = ()
-        self._message_id = 0
 
     def find(self, level: Level, keys: Keys, on_match: Callable[[Keys], None]) -> bool:
         context = self._context(Command.C_FIND)
@@ -156,9 +154,9 @@ class QueryRetrieveScu:
     ) -> Generator[Message, None, None]:
         """Up to the final one. A C-GET's C-STORE requests are among them, with their data sets unread."""
         association = self._open()
-        self._message_id = self._message_id % 0xFFFF + 1
+        message_id = association.next_message_id()
         context_id = association.context_ids[context]
-        head: Fields = {Field.AFFECTED_CLASS: context.sop_class_uid, Field.MESSAGE_ID: self._message_id}
+        head: Fields = {Field.AFFECTED_CLASS: context.sop_class_uid, Field.MESSAGE_ID: message_id}
         identifier = identifiers.encode(level, keys, context.transfer_syntax)
         association.send(context_id, {**head, **fields, Field.PRIORITY: _LOW_PRIORITY}, identifier)
         is_final = False
@@ -179,7 +177,7 @@ class QueryRetrieveScu:
         finally:
             if not is_final and association.is_open:
                 with suppress(AbortedError):
-                    cancel: Fields = {Field.COMMAND: Command.C_CANCEL, Field.RESPONDS_TO: self._message_id}
+                    cancel: Fields = {Field.COMMAND: Command.C_CANCEL, Field.RESPONDS_TO: message_id}
                     association.send(context_id, cancel)
                 association.abort()
 
@@ -197,30 +195,22 @@ class QueryRetrieveScu:
                 deadline = time.monotonic() + timeout
         raise StoppedError
 
-    def _store(self, request: Message, receiver: Receiver, stored: set[str]) -> str | None:
+    def _store(self, message: Message, receiver: Receiver, stored: set[str]) -> str | None:
         """Gives the cause, if we refuse the instance."""
         association = self._open()
         syntaxes = {number: each.transfer_syntax for each, number in association.context_ids.items()}
-        if request.context_id not in syntaxes or not request.has_data_set:
+        if message.context_id not in syntaxes or not message.has_data_set:
             raise AbortedError("it sent a malformed C-STORE")
-        sop_class, uid = (
-            request.text(each)[:128] for each in (Field.AFFECTED_CLASS, Field.AFFECTED_INSTANCE)
-        )
+        request = Request.parse(message)
+        uid = request.sop_instance_uid
         with closing(receiver.begin()) as sink:
-            sink.write(writing.file_header(sop_class, uid, syntaxes[request.context_id]))
-            for fragment in association.data_set_fragments():
+            sink.write(writing.file_header(request.sop_class_uid, uid, syntaxes[message.context_id]))
+            for chunk in association.data_set_chunks():
                 if self.must_stop():
                     raise StoppedError
-                sink.write(fragment)
+                sink.write(chunk)
             refusal = sink.finish()
-        response: Fields = {
-            Field.COMMAND: Command.C_STORE | RESPONSE,
-            Field.RESPONDS_TO: request.number(Field.MESSAGE_ID) or 0,
-            Field.AFFECTED_CLASS: sop_class,
-            Field.AFFECTED_INSTANCE: uid,
-            Field.STATUS: refusal.status if refusal else 0,
-        }
-        association.send(request.context_id, response)
+        association.send(message.context_id, request.response_fields(refusal.status if refusal else 0))
         if refusal is None:
             stored.add(uid)
         return f"we refused it: {refusal.cause}" if refusal else None

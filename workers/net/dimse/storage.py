@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.net import statuses
-from workers.net.dimse.association import MAX_CONTEXTS, AbortedError, Association
+from workers.net.dimse.association import MAX_CONTEXTS, AbortedError, Association, Context
 from workers.net.dimse.messages import Command, Field, Fields, Message
-from workers.net.dimse.pdu import Context
 from workers.net.statuses import Action, Response
 from workers.net.transport import OnProgress, OutboundFile, UnreachableError
 from workers.settings.remote import Destination
