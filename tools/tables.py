@@ -12,7 +12,7 @@ from service.api.dicomweb.qido.parameters import RETURNED
 from service.api.dicomweb.wado import bulk_types, rendered
 from service.config import endpoints
 from service.config import model as config
-from service.scp.archive import models
+from service.scp.archive import access
 from service.scp.negotiation import Rejection
 from workers.catalog.index import keys
 from workers.codecs import registry, syntaxes
@@ -174,12 +174,12 @@ def _rejections() -> str:
 
 
 def _peer_services() -> str:
-    rows = [(UID(uid).name, uid, f"`{model.right}`") for uid, model in models.MODELS.items()]
+    rows = [(UID(uid).name, uid, f"`{model.right}`") for uid, model in access.MODELS.items()]
     return _table(("SOP class", "UID", "Needs in `may`"), rows)
 
 
 def _peer_statuses() -> str:
-    return _table(("Status", "Meaning"), [(f"{each.code:04X}", each.meaning) for each in models.Status])
+    return _table(("Status", "Meaning"), [(f"{each.code:04X}", each.meaning) for each in access.Status])
 
 
 def _query_keys() -> str:

@@ -9,7 +9,7 @@ from service.config.model import Config
 from service.config.routing import Sender
 from service.estimation.sampling import UnavailableError
 from service.intake.statuses import OUT_OF_RESOURCES
-from service.scp.server import Server
+from service.scp.listener import Server
 from service.scp.services import SUCCESS, UNRECOGNIZED_OPERATION, Storage
 from service.scp.transfer import ContextResult, FixedResponse, Service
 from workers.net.dimse.messages import Command, Request

@@ -12,7 +12,7 @@ from pydicom.uid import UID
 from service.config.model import Config
 from service.config.routing import Sender
 from service.scp import negotiation
-from service.scp.archive import access, models
+from service.scp.archive import access
 from service.scp.negotiation import Rejection, Result
 from service.scp.services import RequestHandler
 from service.scp.transfer import ContextResult, Transfer
@@ -94,7 +94,7 @@ class Association:
 
     def _rights(self, request: Associate, sender: Sender) -> set[Right]:
         """One that only stores is spared the look-up of a peer's host name."""
-        asked = {models.RIGHTS.get(each.abstract_syntax) for each in request.contexts}
+        asked = {access.RIGHTS.get(each.abstract_syntax) for each in request.contexts}
         found = access.peers_of(self._config, sender) if asked - {None} else {}
         return {right for peer in found.values() for right in peer.may}
 

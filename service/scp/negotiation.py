@@ -10,7 +10,7 @@ from pydicom.uid import UID
 from service.config import routing
 from service.config.endpoints import Dicom
 from service.config.model import Config
-from service.scp.archive import models
+from service.scp.archive import access
 from service.scp.transfer import ContextResult
 from workers.codecs import registry, syntaxes
 from workers.forwarding.forms import UNCOMPRESSED
@@ -79,7 +79,7 @@ def rejection(request: Associate, settings: Dicom) -> Rejection | None:
 
 def results(request: Associate, config: Config, rights: Collection[Right] = ()) -> list[ContextResult]:
     """`rights` are those that the requestor has as a peer."""
-    gets = "retrieve" in rights and any(each.abstract_syntax in models.GET for each in request.contexts)
+    gets = "retrieve" in rights and any(each.abstract_syntax in access.GET for each in request.contexts)
     found: list[ContextResult] = []
     for context in request.contexts:
         roles = request.roles.get(context.abstract_syntax)
@@ -116,10 +116,10 @@ def _result(
     context: ContextItem, proposed_roles: Roles | None, config: Config, rights: Collection[Right]
 ) -> ContextResult:
     sop_class, roles, offered = context.abstract_syntax, None, _offered(context)
-    if sop_class in models.RIGHTS:
+    if sop_class in access.RIGHTS:
         # An archive that opens an association to report is Storage Commitment's SCP (PS3.4 J.3.3.1.2).
         reports = sop_class == PUSH_MODEL and any(each.commitment for each in config.destinations.values())
-        right, wanted = models.RIGHTS[sop_class], proposed_roles or Roles(scu=True, scp=True)
+        right, wanted = access.RIGHTS[sop_class], proposed_roles or Roles(scu=True, scp=True)
         granted = Roles(scu=wanted.scu and right in rights, scp=wanted.scp and reports)
         if not (granted.scu or granted.scp):
             is_served = reports or any(right in each.may for each in config.peers.values())

@@ -2,14 +2,17 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import BinaryIO, Protocol
 
+from workers.net.dimse import storage
 from workers.net.dimse.connection import Connection, ReleasedError
 from workers.net.dimse.messages import Command, Field, Fields, Message, Request, encode_command
 from workers.net.dimse.pdu import ProtocolError, Roles
+from workers.net.statuses import Action, Response
+from workers.net.transport import OutboundFile
 
 _MAX_WAITING_OPERATIONS = 256
 
@@ -139,3 +142,43 @@ class Transfer:
             response = response.response
         if response:
             self.send_command(message.context_id, response)
+
+
+class GetTransport:
+    """The `Transport` of a C-GET: C-STOREs on its own association, where the peer is the Storage SCP."""
+
+    last_resort: tuple[str, ...] = ()
+
+    def __init__(self, transfer: Transfer) -> None:
+        self._transfer = transfer
+        self._context_ids = {
+            (each.abstract_syntax, each.transfer_syntax): each.id
+            for each in transfer.contexts.values()
+            if each.roles and each.roles.scp
+        }
+
+    def accepted(self, sop_class_uid: str, syntaxes: Sequence[str]) -> list[str]:
+        return [syntax for syntax in syntaxes if (sop_class_uid, syntax) in self._context_ids]
+
+    def send(self, file: OutboundFile) -> Response:
+        context_id = self._context_ids.get((file.sop_class_uid, file.transfer_syntax))
+        if context_id is None:
+            return Response(Action.NEXT_FORM, None, "it has no presentation context for the instance")
+        if not storage.is_uid(file.sop_instance_uid):
+            return storage.UNSENDABLE_UID
+        with file.path.open("rb") as data_set:
+            data_set.seek(file.data_set_offset)
+            try:
+                return storage.response_of(
+                    self._transfer.request(context_id, storage.request_fields(file), data_set)
+                )
+            except (
+                OSError
+            ) as error:  # nothing may follow half a message, so this is no failure of one instance
+                raise ProtocolError(f"a C-STORE sub-operation broke off ({type(error).__name__})") from error
+
+    def echo(self) -> None:
+        """The association is known to be open."""
+
+    def close(self) -> None:
+        """The association is the peer's to release."""

@@ -8,7 +8,7 @@ from pynetdicom import dsutils
 
 from service.config.model import Config
 from service.config.routing import Sender
-from service.scp.archive.models import Model, Status
+from service.scp.archive.access import Model, Status
 from service.scp.transfer import ContextResult, Transfer
 from workers.catalog.store import Store
 from workers.codecs.syntaxes import EXPLICIT_BIG, IMPLICIT_LITTLE

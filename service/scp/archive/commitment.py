@@ -10,8 +10,8 @@ from functools import partial
 from pydicom.dataset import Dataset
 
 from service.scp.archive import access
+from service.scp.archive.access import RefusedError, Status
 from service.scp.archive.calls import Call
-from service.scp.archive.models import RefusedError, Status
 from service.scp.transfer import Operation, Transfer
 from workers.dicom import reading
 from workers.forwarding import commitment_requests

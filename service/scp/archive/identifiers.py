@@ -12,7 +12,7 @@ from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from service.scp.archive.models import LEVELS, RefusedError, Status
+from service.scp.archive.access import LEVELS, RefusedError, Status
 from workers.catalog.index.keys import Level
 from workers.dicom import reading
 from workers.dicom.dictionary import keyword_of, standard_vr, tag_of

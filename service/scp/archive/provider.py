@@ -13,15 +13,18 @@ from sqlalchemy.exc import DBAPIError
 from service.config.model import Config
 from service.config.routing import Sender
 from service.intake import statuses
-from service.scp.archive import access, commitment, find, retrieve
+from service.scp.archive import access, commitment, retrieve
+from service.scp.archive.access import MODELS, RefusedError, Status
 from service.scp.archive.calls import Call
 from service.scp.archive.identifiers import Identifier
-from service.scp.archive.models import MODELS, RefusedError, Status
 from service.scp.transfer import ContextResult, FixedResponse, Operation, Service, Transfer
 from workers import logs
+from workers.catalog.index import keys, other_attributes, search
+from workers.catalog.index.keys import KEYS, Level
 from workers.catalog.index.matching import QueryError
 from workers.catalog.store import Store
 from workers.database import audit_log
+from workers.dicom.dictionary import keyword_of
 from workers.net.dimse.messages import Command, Request
 from workers.sandbox.process import Pool
 
@@ -91,7 +94,7 @@ class _Receiving:
         call = self._call
         try:
             if call.request.command is Command.C_FIND:
-                find.run(call, identifier, transfer)
+                _find(call, identifier, transfer)
             else:
                 retrieve.run(self._sandboxes, call, identifier, transfer)
         except _REFUSALS as error:
@@ -117,3 +120,29 @@ def _refuse(
     with suppress(DBAPIError), store.database.writing() as connection:
         audit_log.add(connection, actor, "denied", f"{command}: {cause}", address=sender.address)
     return request.response(status.code, cause)
+
+
+_OF_THE_QUERY = ("QueryRetrieveLevel", "RetrieveAETitle", "InstanceAvailability")
+"""No file is opened for these."""
+
+
+def _find(call: Call, identifier: Identifier, transfer: Transfer) -> None:
+    """Answer a C-FIND (PS3.4 C.4.1). The unique keys of the levels above may be left out."""
+    asked = {tag: keyword_of(tag) for tag in identifier.vrs}
+    unique = [keys.UNIQUE[level] for level in Level if call.model.root <= level <= identifier.level]
+    query = search.Query(identifier.level, identifier.match, [*unique, *asked.values()])
+    call.audit("search", query.summary(f"{search.count(call.store, query)} found"))
+    supplied = {"RetrieveAETitle": call.config.dicom.ae_title}
+    if "InstanceAvailability" in asked.values():
+        supplied["InstanceAvailability"] = "ONLINE"
+    other_tags = [
+        tag for tag, keyword in asked.items() if keyword not in KEYS and keyword not in _OF_THE_QUERY
+    ]
+    pending = Status.PENDING_WARNING if query.ignored else Status.PENDING
+    for found in search.find(call.store, query):
+        if transfer.is_cancelled():
+            call.respond(transfer, Status.CANCELLED)
+            return
+        others = other_attributes.read(call.store, found, other_tags)
+        call.respond(transfer, pending, identifier.response(found.values | supplied, others))
+    call.respond(transfer, Status.SUCCESS)

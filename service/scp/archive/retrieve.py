@@ -9,11 +9,10 @@ from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
 
 from service.scp.archive import access, selection
+from service.scp.archive.access import RefusedError, Status
 from service.scp.archive.calls import Call
 from service.scp.archive.identifiers import Identifier
-from service.scp.archive.models import RefusedError, Status
-from service.scp.archive.sub_operations import GetTransport
-from service.scp.transfer import Transfer
+from service.scp.transfer import GetTransport, Transfer
 from workers import logs
 from workers.catalog import resolver
 from workers.catalog.index import search

@@ -3,8 +3,8 @@
 They come from the catalog, so that a study is whole even while the index is being built.
 """
 
+from service.scp.archive.access import RefusedError, Status
 from service.scp.archive.identifiers import Identifier
-from service.scp.archive.models import RefusedError, Status
 from workers.catalog import resolver
 from workers.catalog.index import backlog, keys, matching, search
 from workers.catalog.index.keys import Level

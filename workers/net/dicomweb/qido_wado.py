@@ -10,8 +10,7 @@ import httpx
 from pydicom.datadict import tag_for_keyword
 
 from workers.dicom.errors import LimitError
-from workers.net.dicomweb.client import http_client, studies_url
-from workers.net.dicomweb.credentials import Credentials
+from workers.net.dicomweb.client import Credentials, http_client, studies_url
 from workers.net.dicomweb.multipart import MultipartError, Splitter
 from workers.net.retrieval.source import (
     SERIES_UID,

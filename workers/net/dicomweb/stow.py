@@ -12,8 +12,7 @@ import httpx
 from workers.codecs import syntaxes
 from workers.net import statuses
 from workers.net.dicomweb import reply
-from workers.net.dicomweb.client import http_client, studies_url
-from workers.net.dicomweb.credentials import Credentials
+from workers.net.dicomweb.client import Credentials, http_client, studies_url
 from workers.net.statuses import Action, Response
 from workers.net.transport import OnProgress, OutboundFile, UnreachableError
 from workers.settings.remote import Destination

@@ -1,12 +1,20 @@
 """The Query/Retrieve SCU, in the Study Root model (PS3.4 C.4 and C.6.2)."""
 
+import struct
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
+from io import BytesIO
+from itertools import islice
 
+from pydicom import uid
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+from pydicom.filereader import read_dataset
+from pydicom.multival import MultiValue
+
+from workers.codecs import syntaxes
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.dicom.output import writing
-from workers.net.dimse import get_contexts, identifiers
 from workers.net.dimse.association import AbortedError, Association, Context, RejectedError
 from workers.net.dimse.messages import RESPONSE, Command, Field, Fields, Message, Request
 from workers.net.retrieval.matching import MODALITIES
@@ -16,6 +24,7 @@ from workers.net.retrieval.source import (
     STUDY_UID,
     Keys,
     Level,
+    Listed,
     Method,
     QueryError,
     Receiver,
@@ -84,7 +93,7 @@ class QueryRetrieveScu:
             with closing(self._responses(context, {Field.COMMAND: Command.C_FIND}, level, keys)) as responses:
                 for response in responses:
                     if (status := response.number(Field.STATUS) or 0) in _PENDING:
-                        match = identifiers.decode(response.data_set, keys, context.transfer_syntax)
+                        match = _decode_identifier(response.data_set, keys, context.transfer_syntax)
                         _require_matched(
                             optional if level is Level.STUDY and STUDY_UID in match else [], match
                         )
@@ -102,7 +111,7 @@ class QueryRetrieveScu:
             return self._retrieve(Command.C_MOVE, method, selection, receiver)
         # Each proposal brings the instances of some classes, and fails for the rest.
         stored: set[str] = set()
-        for contexts in get_contexts.proposals(selection.instances):
+        for contexts in _get_proposals(selection.instances):
             self._associate(contexts)
             ending = self._retrieve(Command.C_GET, method, selection, receiver, stored)
             if ending.offered and len(stored) >= ending.offered:
@@ -157,7 +166,7 @@ class QueryRetrieveScu:
         message_id = association.next_message_id()
         context_id = association.context_ids[context]
         head: Fields = {Field.AFFECTED_CLASS: context.sop_class_uid, Field.MESSAGE_ID: message_id}
-        identifier = identifiers.encode(level, keys, context.transfer_syntax)
+        identifier = _encode_identifier(level, keys, context.transfer_syntax)
         association.send(context_id, {**head, **fields, Field.PRIORITY: _LOW_PRIORITY}, identifier)
         is_final = False
         try:
@@ -272,3 +281,99 @@ def _unique_keys(selection: Selection) -> Keys:
 def _described(status: int) -> str:
     code = f"{status:04X}"
     return code + next((f", {text}" for start, text in _MEANINGS.items() if code.startswith(start)), "")
+
+
+_STORAGE_SYNTAXES = (
+    *(syntaxes.EXPLICIT_LITTLE, syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG, syntaxes.DEFLATED),
+    *(syntaxes.JPEG_LOSSLESS_SV1, syntaxes.JPEG_LOSSLESS, syntaxes.JPEGLS_LOSSLESS, syntaxes.RLE),
+    *(syntaxes.JPEG2000_LOSSLESS, syntaxes.HTJ2K_LOSSLESS, syntaxes.HTJ2K_RPCL, syntaxes.JPEGXL_LOSSLESS),
+    *(syntaxes.JPEG_BASELINE, syntaxes.JPEG_EXTENDED, syntaxes.JPEGLS_NEAR_LOSSLESS, syntaxes.JPEG2000),
+    *(syntaxes.HTJ2K, syntaxes.JPEGXL_REPACKED, syntaxes.JPEGXL, *syntaxes.VIDEO),
+)
+"""Each has its own context, so that an instance can come as it is stored. Some peers convert to the first
+that was accepted, so those with loss are last."""
+_ROOM = 120
+_CLASSES_AT_ONCE = _ROOM // len(_STORAGE_SYNTAXES)
+_USUAL_CLASSES = {
+    "CT": (uid.CTImageStorage, uid.EnhancedCTImageStorage),
+    "MR": (uid.MRImageStorage, uid.EnhancedMRImageStorage),
+    "US": (uid.UltrasoundImageStorage, uid.UltrasoundMultiFrameImageStorage),
+    "XA": (uid.XRayAngiographicImageStorage,),
+    "RF": (uid.XRayRadiofluoroscopicImageStorage,),
+    "CR": (uid.ComputedRadiographyImageStorage,),
+    "DX": (uid.DigitalXRayImageStorageForPresentation, uid.DigitalXRayImageStorageForProcessing),
+    "MG": (uid.DigitalMammographyXRayImageStorageForPresentation, uid.BreastTomosynthesisImageStorage),
+    "NM": (uid.NuclearMedicineImageStorage,),
+    "PT": (uid.PositronEmissionTomographyImageStorage,),
+}
+"""By a series' modality, for a peer whose C-FIND does not tell the SOP class."""
+
+
+def _get_proposals(instances: Sequence[Listed]) -> Iterator[list[Context]]:
+    """Yield the storage contexts for one association after another, until every instance has come.
+
+    A C-GET can bring only what was agreed beforehand.
+    """
+    classes = list(dict.fromkeys(each for instance in instances for each in _classes(instance)))
+    for start in range(0, len(classes), _CLASSES_AT_ONCE):
+        some = sorted(classes[start : start + _CLASSES_AT_ONCE])
+        yield [Context(each, syntax, as_scp=True) for each in some for syntax in _STORAGE_SYNTAXES]
+    if not instances or not all(each.sop_class_uid for each in instances):
+        from pynetdicom import AllStoragePresentationContexts
+
+        known = (str(each.abstract_syntax) for each in AllStoragePresentationContexts)
+        contexts = (
+            Context(each, syntax, True)
+            for each in known
+            if each not in classes
+            for syntax in _STORAGE_SYNTAXES[:2]
+        )
+        while batch := list(islice(contexts, _ROOM)):
+            yield batch
+
+
+def _classes(instance: Listed) -> tuple[str, ...]:
+    if instance.sop_class_uid:
+        return (instance.sop_class_uid,)
+    return (*_USUAL_CLASSES.get(instance.modality, ()), uid.SecondaryCaptureImageStorage)
+
+
+_PLAIN_VRS = ("UI", "CS", "IS", "DA", "TM")
+"""No character set bears on them."""
+
+
+def _encode_identifier(level: Level, keys: Keys, syntax: str) -> BytesIO:
+    """Encode the keys (PS3.4 C.4.1.1.3) unvalidated, since wildcards and ranges break their VRs' rules."""
+    texts = {**keys, "QueryRetrieveLevel": level.value}
+    if not all(text.isascii() for text in texts.values()):
+        texts["SpecificCharacterSet"] = "ISO_IR 192"
+    parts = []
+    for tag, text in sorted((tag_for_keyword(keyword) or 0, text) for keyword, text in texts.items()):
+        vr, value = dictionary_VR(tag), text.encode()
+        value += (b"\0" if vr == "UI" else b" ") * (len(value) % 2)
+        parts.append(struct.pack("<HH", tag >> 16, tag & 0xFFFF))
+        if syntax == IMPLICIT_LITTLE:
+            parts += [struct.pack("<L", len(value)), value]
+        else:
+            parts += [struct.pack("<2sH", vr.encode(), len(value)), value]
+    return BytesIO(b"".join(parts))
+
+
+def _decode_identifier(identifier: bytes, keywords: Iterable[str], syntax: str) -> dict[str, str]:
+    """Those of `keywords` that it has. One that cannot be read is left out, with all that follow it."""
+    found: dict[str, str] = {}
+    try:
+        data_set = read_dataset(BytesIO(identifier), syntax == IMPLICIT_LITTLE, is_little_endian=True)
+        for keyword in keywords:
+            if (tag := tag_for_keyword(keyword) or 0) in data_set:
+                is_plain = dictionary_VR(tag) in _PLAIN_VRS
+                found[keyword] = _text((data_set.get_item(tag) if is_plain else data_set[tag]).value)
+    except Exception:  # noqa: BLE001 - pydicom raises errors of many kinds on a malformed data set
+        return found
+    return found
+
+
+def _text(value: object) -> str:
+    if isinstance(value, MultiValue):
+        return "\\".join(map(_text, value))
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip("\0 ")
