@@ -26,7 +26,7 @@ from tests.support.product.services import Running
 from workers import durable
 from workers.catalog.records import Channel
 from workers.catalog.store import Store
-from workers.database.tables import index_instances, jobs
+from workers.database.tables import files, index_instances, instances, jobs
 from workers.dicom.instance import Instance
 from workers.intake import arrivals
 from workers.intake.arrivals import Origin, Route
@@ -95,18 +95,27 @@ def fill_ours(folder, studies):
             arrivals.record(store, instance, durable.sha256_of(path), origin, route)
     with store.database.writing() as connection:
         connection.execute(update(jobs).values(state="done", finished_at=time.time()))
+        tables = (instances, jobs, files, index_instances)
         firsts = [
-            connection.execute(select(each).order_by(*each.primary_key)).mappings().all()
-            for each in (jobs, index_instances)
+            connection.execute(select(each).order_by(*each.primary_key)).mappings().all() for each in tables
         ]
         for number in range(1, INSTANCES):
-            last, new_jobs, entries = connection.scalar(select(func.max(jobs.c.number))), [], []
-            for at, (job, entry) in enumerate(zip(*firsts, strict=True), last + 1):
-                own = f"{entry['uid'][:-1]}{number}"
-                new_jobs.append({**job, "number": at, "id": uuid.uuid4().hex, "sop_instance_uid": own})
-                entries.append({**entry, "job": at, "uid": own})
-            connection.execute(insert(jobs), new_jobs)
-            connection.execute(insert(index_instances), entries)
+            last, copies = connection.scalar(select(func.max(instances.c.number))), []
+            for at, (first, job, file, entry) in enumerate(zip(*firsts, strict=True), last + 1):
+                own, its_uid = (
+                    {"number": at, "id": uuid.uuid4().hex},
+                    f"{first['sop_instance_uid'][:-1]}{number}",
+                )
+                copies.append(
+                    (
+                        {**first, **own, "sop_instance_uid": its_uid},
+                        {**job, **own},
+                        {**file, "instance": at},
+                        {**entry, "instance": at},
+                    )
+                )
+            for table, its_rows in zip(tables, zip(*copies, strict=True), strict=True):
+                connection.execute(insert(table), its_rows)
     store.database.engine.dispose()
 
 

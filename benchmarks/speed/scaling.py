@@ -11,8 +11,7 @@ from benchmarks.speed import workloads
 from benchmarks.speed.workloads import through_pacspress
 from tests.support.peers.installed import free_port
 from tests.support.peers.servers import redis_server
-from workers import durable
-from workers.catalog.records import Channel
+from workers.catalog.records import Channel, FileRole, StoredFile
 from workers.catalog.store import Store
 from workers.dicom.instance import Instance
 from workers.forwarding import deliveries
@@ -74,22 +73,30 @@ def costs(folder, stills):
 
     def write(number):
         store.disk.scratch.joinpath("file").write_bytes(content)
-        durable.move(store.disk.scratch / "file", store.disk.path(f"probe/{number}"))
+        store.storage.put(store.disk.scratch / "file", f"probe/{number}")
 
     def record(path):
         with Instance(path) as instance:
             return arrivals.record(store, instance, path.name, origin, route)
 
+    def finish(job):
+        result = StoredFile(job.number, FileRole.RESULT, leases.key_of(job, FileRole.RESULT), 1, "0" * 64)
+        leases.finish(store, [leases.Finished(job, report, result)])
+
     def deliver(_):
         for delivery in deliveries.claim(store, "pacs", 1):
             deliveries.delivered(
-                store, queries.job(store, delivery.job_id), delivery, [], Response(Action.STORED, "0000")
+                store,
+                queries.job(store, delivery.instance_id).instance,
+                delivery,
+                [],
+                Response(Action.STORED, "0000"),
             )
 
     _, disk = each(range(len(stills.paths)), write)
     jobs, recording = each(stills.paths, record)
-    jobs, claiming = each(jobs, lambda job: leases.claim(store, job.id, "worker"))
-    _, finishing = each(jobs, lambda job: leases.finish(store, job, report, leases.ResultFiles()))
+    jobs, claiming = each(jobs, lambda job: leases.claim(store, [job.id], "worker")[0])
+    _, finishing = each(jobs, finish)
     _, delivering = each(jobs, deliver)
     with redis_server(port), broker.celery_app(settings).producer_or_acquire() as producer:
         app = broker.celery_app(settings)

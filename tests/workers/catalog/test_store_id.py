@@ -5,7 +5,7 @@ from sqlalchemy import delete
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.services import pacspress
-from tests.workers.jobs.test_store import receive
+from tests.support.product.stores import receive
 from workers.catalog import store_id
 from workers.catalog.store import Store
 from workers.database import tables
@@ -43,9 +43,9 @@ def test_a_store_without_an_id_gets_one_only_in_the_folder_that_has_its_images(t
 
 def test_scratch_is_cleared_only_when_no_other_process_has_the_folder_open(tmp_path):
     server, worker = (open_pair(tmp_path / "data", tmp_path / "jobs.db") for _ in range(2))
-    (unfinished := worker.files.scratch_path()).touch()
-    server.files.clear_scratch_if_alone()
+    (unfinished := worker.disk.scratch_path()).touch()
+    server.disk.clear_scratch_if_alone()
     assert unfinished.exists()
     del worker
-    server.files.clear_scratch_if_alone()
+    server.disk.clear_scratch_if_alone()
     assert not unfinished.exists()

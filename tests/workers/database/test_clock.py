@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.inputs.instances import write_instance
 from tests.support.peers.servers import postgres
-from tests.workers.jobs.test_store import deliver, finish, receive
+from tests.support.product.stores import claim, deliver, finish, receive
 from workers.catalog.store import Store
 from workers.forwarding import commitments, deliveries, destinations
 from workers.jobs import actions, leases, queries
@@ -54,21 +54,21 @@ def test_no_machine_takes_a_living_workers_job_or_finds_a_queued_one_early(store
     with wrong_machine():
         job = receive(store, write_instance(tmp_path / "in.dcm"))
     assert job.id in leases.waiting(store, job.queue, 0, 100)
-    held = leases.claim(store, job.id, "first")
+    held = claim(store, job, "first")
     with wrong_machine():
         assert leases.expire(store) == []
         leases.put_back(store, held)
-        held = leases.claim(store, job.id, "second")
+        held = claim(store, job, "second")
     assert leases.expire(store) == []
     with wrong_machine():
-        assert leases.renew(store, held)
+        assert leases.renew(store, [held])
     assert leases.expire(store) == []
     with wrong_machine():
         actions.cancel(store, job.id)
         actions.retry(store, job.id)
-    leases.put_back(store, leases.claim(store, job.id, "first"), wait_seconds=15)
+    leases.put_back(store, claim(store, job, "first"), wait_seconds=15)
     with wrong_machine():
-        assert leases.claim(store, job.id, "second") is None
+        assert claim(store, job, "second") is None
 
 
 def test_a_delivery_is_leased_and_falls_due_alike_on_every_machine(store, wrong_machine, pacs, tmp_path):
@@ -88,7 +88,7 @@ def test_a_delivery_is_leased_and_falls_due_alike_on_every_machine(store, wrong_
         deliveries.hurry(store, pacs)
     (delivery,) = deliveries.claim(store, pacs, 9)
     with wrong_machine():
-        deliveries.delivered(store, job, delivery, [], Response(Action.STORED), commit_after=0)
+        deliveries.delivered(store, job.instance, delivery, [], Response(Action.STORED), commit_after=0)
     (delivery,) = commitments.claim(store, pacs, 9)
     with wrong_machine():
         commitments.await_report(store, [delivery], 15, None)
@@ -102,8 +102,8 @@ def test_no_machines_clock_makes_retention_delete_early(store, wrong_machine, pa
         deliver(store, pacs)
         retention.apply(store)
     retention.apply(store)
-    assert queries.job(store, job.id).original_file
+    assert queries.job(store, job.id).instance.original
     at_once = Store.open(store.settings.model_copy(update={"retention": Retention(results_days=0)}))
     retention.apply(at_once)
     at_once.database.engine.dispose()
-    assert queries.job(store, job.id).original_file is None
+    assert queries.job(store, job.id).instance.original is None

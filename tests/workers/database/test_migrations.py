@@ -8,7 +8,6 @@ from contextlib import closing
 from tests.support.peers.installed import ROOT
 from workers.catalog.store import Store
 from workers.forwarding import commitments, deliveries, destinations
-from workers.jobs import queries
 from workers.settings.store import StoreSettings
 
 ROWS = {  # state, due_at, lease, status
@@ -33,7 +32,7 @@ def test_only_a_recorded_c_store_status_counts_as_evidence_and_open_work_goes_on
             [(job, name, *row) for name, row in ROWS.items()],
         )
     store = Store.open(StoreSettings(data=tmp_path))
-    now = {each.destination: each for each in queries.deliveries_of(store, [job])[job]}
+    now = {each.destination: each for each in deliveries.of_instances(store, [job])[job]}
     assert [now[name].confirmed for name in ROWS] == [None, True, True, True, False, False, None]
     assert now["leased"].pending_since == finished_at
     assert [name for name in ROWS if deliveries.claim(store, name, 9)] == ["leased"]

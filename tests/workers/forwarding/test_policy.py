@@ -73,9 +73,9 @@ def test_a_reference_to_a_changed_image_is_kept_or_flagged(
             jobs.append(site.add(source, profile))
             site.settled(jobs[-1])
         deliveries = list(map(site.settled, jobs))
-    flags = {queries.job(site.store, job.id).flag for job in jobs}
+    flags = {queries.job(site.store, job.id).instance.flag for job in jobs}
     assert (len(pacs.stored), "1.2.3" in pacs.uids) == (2 + keep_references, keep_references)
     assert flags == {None if keep_references else "broken-reference"}
     (totals,) = destinations.statuses(site.store)
     assert totals.sent_bytes == sum(sent.bytes for each in deliveries for sent in each.sent)
-    assert totals.received_bytes == sum(job.input_bytes for job in jobs)
+    assert totals.received_bytes == sum(job.instance.input_bytes for job in jobs)

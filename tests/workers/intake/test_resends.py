@@ -1,9 +1,5 @@
 """An instance that comes again: the same job if its content is the same, else a conflict that says why."""
 
-import os
-import signal
-import threading
-
 import pydicom
 import pytest
 from pydicom.dataset import Dataset
@@ -12,12 +8,10 @@ from tests.support.inputs import irregular
 from tests.support.inputs.instances import dataset, picture, save
 from tests.support.inputs.irregular import KINDS, PIXELS, PRIVATE, Draft, element
 from tests.support.peers import installed
-from workers import durable
-from workers.catalog.records import Channel, Flag
+from tests.support.product import stores
+from workers.catalog.records import Flag
 from workers.catalog.store import Store
-from workers.dicom.instance import Instance
-from workers.intake import arrivals, resends
-from workers.intake.arrivals import Origin, Route
+from workers.sandbox import isolated
 from workers.settings.store import StoreSettings
 
 UID = "2.25.7"
@@ -38,10 +32,7 @@ def store(tmp_path):
 
 
 def receive(store, source, destination="pacs"):
-    (path := store.disk.scratch_path()).write_bytes(source.read_bytes())
-    with Instance(path) as instance:
-        route = Route("lossless", "lossless", destinations=(destination,))
-        return arrivals.record(store, instance, durable.sha256_of(path), Origin(Channel.REST, "test"), route)
+    return stores.receive(store, source, (destination,))
 
 
 def rich(path, frames=None, **attributes):
@@ -70,7 +61,7 @@ def test_a_copy_that_dcmtk_recoded_without_loss_is_the_same_job(coding, backward
         receive(store, path) for path in [source, recoded(source, coding)][:: -1 if backwards else 1]
     )
 
-    assert (second.id, second.flag) == (first.id, None)
+    assert (second.id, second.instance.flag) == (first.id, None)
     assert len(list(store.disk.root.glob("originals/*/*/*"))) == 1
 
 
@@ -79,7 +70,7 @@ def test_a_site_that_forwards_conflicts_gets_each_recoded_copy(coding, store, tm
     source = rich(tmp_path / "in.dcm")
     first, second = (receive(store, path, "everything") for path in (source, recoded(source, coding)))
 
-    assert (second.id != first.id, second.flag) == (True, Flag.UID_CONFLICT)
+    assert (second.id != first.id, second.instance.flag) == (True, Flag.UID_CONFLICT)
 
 
 def test_planar_colour_is_the_same_as_interleaved(store, tmp_path):
@@ -122,8 +113,8 @@ def test_a_conflict_names_the_attributes_that_differ_and_no_value(coding, store,
     first = receive(store, rich(tmp_path / "in.dcm"))
     second = receive(store, recoded(rich(tmp_path / "in.dcm", PatientName="Other", StudyID=None), coding))
 
-    assert (first.differing_attributes, second.flag) == ([], Flag.UID_CONFLICT)
-    assert second.differing_attributes == ["PatientName (0010,0010)", "StudyID (0020,0010)"]
+    assert (first.instance.differing_attributes, second.instance.flag) == ([], Flag.UID_CONFLICT)
+    assert second.instance.differing_attributes == ["PatientName (0010,0010)", "StudyID (0020,0010)"]
 
 
 def test_a_change_inside_a_private_sequence_is_a_conflict(store, tmp_path):
@@ -131,7 +122,9 @@ def test_a_change_inside_a_private_sequence_is_a_conflict(store, tmp_path):
     made = pydicom.dcmread(source)
     made[PRIVATE][0].CodeValue = "2"
 
-    assert receive(store, recoded(save(source, made), "implicit")).differing_attributes == ["(0029,1001)"]
+    assert receive(store, recoded(save(source, made), "implicit")).instance.differing_attributes == [
+        "(0029,1001)"
+    ]
 
 
 def test_one_other_pixel_in_another_coding_is_a_conflict(store, tmp_path):
@@ -140,7 +133,7 @@ def test_one_other_pixel_in_another_coding_is_a_conflict(store, tmp_path):
     frames[-1, -1, -1, -1] ^= 1
     second = receive(store, recoded(rich(tmp_path / "in.dcm", frames), "lossless JPEG"))
 
-    assert second.differing_attributes == ["PixelData (7FE0,0010)"]
+    assert second.instance.differing_attributes == ["PixelData (7FE0,0010)"]
 
 
 @pytest.mark.parametrize("surplus", ["after the data set", "in the pixel data"])
@@ -150,22 +143,16 @@ def test_a_copy_with_more_bytes_is_stored_too(surplus, store, tmp_path):
         draft.elements[PIXELS] = element(PIXELS, "OB", irregular.FRAMES.tobytes() + b"volume")
     source = draft.write(tmp_path / "in.dcm", after=b"\xff\x0f" * 9 * (surplus == "after the data set"))
 
-    assert receive(store, source).flag is Flag.UID_CONFLICT
+    assert receive(store, source).instance.flag is Flag.UID_CONFLICT
 
 
-@pytest.mark.parametrize("fate", [signal.SIGSTOP, signal.SIGKILL], ids=["hangs", "crashes"])
-def test_a_codec_that_fails_leaves_a_conflict_and_the_next_comparison_works(
-    fate, store, tmp_path, monkeypatch
-):
+def test_a_codec_that_crashes_leaves_a_conflict_and_the_next_comparison_works(store, tmp_path, monkeypatch):
     source = rich(tmp_path / "in.dcm")
     first, again = receive(store, source), recoded(source, "lossless JPEG")
     assert receive(store, again).id == first.id
-    child = resends._DECODER._sandbox._child.pid
-    os.kill(child, signal.SIGSTOP)
-    threading.Timer(0.3, os.kill, (child, fate)).start()
     with monkeypatch.context() as patch:
-        patch.setattr(resends, "DECODING_SECONDS", 1)
+        patch.setattr(isolated, "fingerprint", lambda sandbox, _: sandbox.call("os:abort"))
         second = receive(store, again)
 
-    assert "could not be compared" in second.differing_attributes[-1]
+    assert "could not be compared" in second.instance.differing_attributes[-1]
     assert receive(store, recoded(source, "RLE")).id == first.id

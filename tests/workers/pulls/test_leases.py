@@ -1,11 +1,7 @@
 import pytest
 
 from tests.support.product.stores import add
-from tests.workers.catalog.index.conftest import (
-    new_store,  # noqa: F401 - fixtures
-    server_url,  # noqa: F401 - fixtures
-)
-from workers.database.tables import jobs, pull_studies
+from workers.database.tables import instances, pull_studies
 from workers.forwarding import deliveries
 from workers.net.retrieval.search import Found, Search
 from workers.net.retrieval.source import Listed, SourceError
@@ -17,7 +13,7 @@ PEERS = {"old": Peer(url="dicom://OLD@127.0.0.1:1")}
 
 
 @pytest.fixture
-def store(new_store):  # noqa: F811
+def store(new_store):
     made = new_store()
     return made.under(made.settings.model_copy(update={"peers": PEERS}))
 
@@ -31,7 +27,10 @@ def searched(store, *uids):
 
 def test_a_study_is_settled_once_and_summed_into_its_pull(store):
     job = add(store)
-    pull, other = searched(store, job.study_instance_uid, "1.2"), searched(store, job.study_instance_uid)
+    pull, other = (
+        searched(store, job.instance.study_instance_uid, "1.2"),
+        searched(store, job.instance.study_instance_uid),
+    )
     lost = leases.claim_study(store, pull, "one", parallel=2)
     assert leases.claim_study(store, other, "one", parallel=2) is None
     assert leases.claim_study(store, pull, "two", parallel=1) is None
@@ -60,15 +59,15 @@ def test_a_study_is_settled_once_and_summed_into_its_pull(store):
     pull = queries.pull(store, pull.id)
     assert (pull.state, pull.instances, pull.received, pull.failed) == ("failed", 3, 2, 1)
     assert (pull.input_bytes, pull.output_bytes, pull.studies_compressing) == (
-        job.input_bytes,
+        job.instance.input_bytes,
         job.output_bytes,
         0,
     )
     ((whole, lacking),) = queries.reconciled(store, pull)
     assert (whole.jobs, whole.deliveries) == ({"done": 1}, {("a", "pending"): 1})
     assert [each.sop_instance_uid for each in lacking.missing] == [wanted.uid]
-    assert study_jobs.was_pulled_whole(store, "old", job.study_instance_uid, 1)
-    assert not study_jobs.was_pulled_whole(store, "old", job.study_instance_uid, 2)
+    assert study_jobs.was_pulled_whole(store, "old", job.instance.study_instance_uid, 1)
+    assert not study_jobs.was_pulled_whole(store, "old", job.instance.study_instance_uid, 2)
     assert (actions.retry(store, pull.id).state, queries.failures(store, pull, 9)) == ("queued", [])
 
     other = searched(store, *(f"2.{n}" for n in range(9)))
@@ -86,16 +85,16 @@ def test_a_study_is_settled_once_and_summed_into_its_pull(store):
 def test_live_deliveries_go_before_pulled_ones_and_only_a_routed_instance_counts_as_held(store):
     pulled, live = add(store), add(store)
     with store.database.writing() as connection:
-        connection.execute(jobs.update().where(jobs.c.id == pulled.id).values(door="pull", sender="old"))
-    assert [[each.job_id for each in deliveries.claim(store, "a", 9)] for _ in range(2)] == [
+        connection.execute(instances.update().filter_by(id=pulled.id).values(door="pull", sender="old"))
+    assert [[each.instance_id for each in deliveries.claim(store, "a", 9)] for _ in range(2)] == [
         [live.id],
         [pulled.id],
     ]
     assert limits.cause_to_wait(store, ["a"]) is None
 
     def is_held(job, *destinations):
-        return study_jobs.held(store, "old", destinations, "1.9", [job.sop_instance_uid])[
-            job.sop_instance_uid
+        return study_jobs.held(store, "old", destinations, "1.9", [job.instance.sop_instance_uid])[
+            job.instance.sop_instance_uid
         ].is_settled
 
     assert [is_held(live), is_held(live, "a"), is_held(live, "a", "b"), is_held(pulled, "b")] == [

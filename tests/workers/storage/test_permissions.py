@@ -5,10 +5,8 @@ import pytest
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.forwarding import gateway
-from tests.workers.jobs.test_store import finish, open_store, receive
+from tests.support.product.stores import finish, open_store, receive
 from workers import durable
-from workers.catalog.store import Store
-from workers.settings.store import StoreSettings
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +61,7 @@ def test_a_destination_inside_the_data_folder_can_still_be_reached(tmp_path):
 def test_a_folder_that_retention_removes_while_a_file_is_stored_is_made_again_and_closed(
     tmp_path, monkeypatch
 ):
-    files, sync, removed = Store.open(StoreSettings(data=tmp_path / "data")).files, durable.sync, []
+    store, sync, removed = open_store(tmp_path), durable.sync, []
 
     def remove_the_day(path):
         if path.name == "results" and not removed:
@@ -72,8 +70,9 @@ def test_a_folder_that_retention_removes_while_a_file_is_stored_is_made_again_an
         sync(path)
 
     monkeypatch.setattr(durable, "sync", remove_the_day)
-    (scratch := files.scratch_path()).write_bytes(b"image")
-    stored = files.path(files.keep_as(scratch, "results/day/hour/job.dcm"))
+    (scratch := store.disk.scratch_path()).write_bytes(b"image")
+    store.storage.put(scratch, key := "results/day/hour/job.dcm")
+    stored = store.storage.read(key).path
     assert removed
     assert stored.read_bytes() == b"image"
     assert [folder.stat().st_mode & 0o007 for folder in stored.parents[:2]] == [0, 0]

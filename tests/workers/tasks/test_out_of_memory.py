@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.services import until
-from tests.workers.jobs.test_store import open_store, receive
+from tests.support.product.stores import open_store, receive
 from workers import machine
 from workers.jobs import queries
 from workers.sandbox.process import Sandbox

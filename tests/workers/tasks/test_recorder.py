@@ -8,7 +8,7 @@ from sqlalchemy import event, text
 
 from tests.support.inputs.instances import write_instance
 from tests.support.product.services import until
-from tests.workers.jobs.test_store import open_store, receive
+from tests.support.product.stores import open_store, receive
 from workers import durable
 from workers.jobs import leases, queries
 from workers.tasks.compress import Compressor
@@ -25,7 +25,7 @@ def test_a_slow_disk_holds_up_no_codec_and_loses_no_lease_or_result(tmp_path, mo
     before = [queries.job(store, job.id) for job in (first, second)]
     compressor.keep_lease()
     for job in before:
-        assert (job.state, queries.job(store, job.id).due_at > job.due_at) == ("running", True)
+        assert (job.state, queries.job(store, job.id).lease_until > job.lease_until) == ("running", True)
     disk.set()
     thread.join()
     compressor.close(60)

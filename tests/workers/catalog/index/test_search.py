@@ -8,7 +8,7 @@ from sqlalchemy import update
 
 from tests.support.inputs import catalogue
 from tests.support.inputs.catalogue import numbers, uid
-from tests.workers.jobs.test_store import receive
+from tests.support.product.stores import receive
 from workers.catalog.index import keys, search
 from workers.catalog.index.keys import KEYS, Level
 from workers.catalog.index.matching import QueryError

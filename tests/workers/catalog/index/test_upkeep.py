@@ -4,19 +4,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pydicom
 import pytest
-from sqlalchemy import update
 
 from tests.support.inputs import catalogue
 from tests.support.inputs.catalogue import uid
 from tests.support.product import stores
 from tests.support.product.services import pacspress
-from tests.workers.jobs.test_store import deliver, finish, receive
+from tests.support.product.stores import deliver, finish, path_of, receive
+from workers.catalog import changes
 from workers.catalog.index import backlog, entries, search
 from workers.catalog.index.keys import KEYS, Level
 from workers.catalog.index.matching import QueryError
 from workers.catalog.index.search import Query
 from workers.catalog.store import Store
-from workers.database.tables import jobs
 from workers.jobs import queries
 from workers.maintenance import retention
 from workers.maintenance.backup.create import create
@@ -55,6 +54,54 @@ def test_what_retention_deletes_leaves_the_index_and_a_conflicting_copy_takes_ov
     assert listed(store, "InstanceNumber") == [9, 2]
     assert listed(store, "ModalitiesInStudy", Level.STUDY) == [["MR"], ["CT"]]
     assert "Yamada" not in str(stores.rows(store))
+
+
+def test_a_second_version_of_a_uid_is_not_listed_though_it_names_another_series(new_store, tmp_path):
+    store = new_store()
+    receive(store, catalogue.write(tmp_path, 1, 1, 1))
+    before = listed(store)
+    receive(store, catalogue.write(tmp_path, 3, 1, 1, SOPInstanceUID=uid(1, 1, 1)))
+    drain(store)
+    assert listed(store) == before
+    assert listed(store, "StudyInstanceUID", Level.STUDY) == [uid(1)]
+
+
+@pytest.mark.parametrize("indexed", ["on arrival", "from the backlog"])
+def test_in_a_study_with_two_patients_each_instance_is_listed_only_under_its_own(
+    new_store, tmp_path, indexed
+):
+    store, other = (
+        changed(new_store(), retention=Retention(results_days=0)),
+        {"PatientID": "Z9", "PatientName": "Other"},
+    )
+    receiving = store if indexed == "on arrival" else changed(store, store=Storage())
+    delivered(receiving, catalogue.write(tmp_path, 1, 1, 1))
+    receive(receiving, catalogue.write(tmp_path, 1, 1, 2, **other))
+    delivered(receiving, catalogue.write(tmp_path, 1, 1, 3))
+    receive(receiving, catalogue.write(tmp_path, 1, 2, 1, **other))
+    backlog.follow_setting(store)
+    drain(store)
+
+    def instances_of(**match):
+        return sorted(map(catalogue.numbers, listed(store, "SOPInstanceUID", match=match)))
+
+    def studies():
+        names = (
+            "PatientID",
+            "StudyInstanceUID",
+            "NumberOfStudyRelatedSeries",
+            "NumberOfStudyRelatedInstances",
+        )
+        return sorted(tuple(each[name] for name in names) for each in listed(store, level=Level.STUDY))
+
+    assert instances_of(PatientID="A-1") == instances_of(PatientName="Müller*") == [111, 113]
+    assert instances_of(PatientID="Z9") == instances_of(PatientName="Other") == [112, 121]
+    assert instances_of(PatientID="A-1", SOPInstanceUID=uid(1, 1, 2)) == []
+    assert instances_of(StudyInstanceUID=uid(1)) == [111, 112, 113, 121]
+    assert studies() == [("A-1", uid(1), 1, 2), ("Z9", uid(1), 2, 2)]
+    assert retention.apply(store) == 2
+    assert studies() == [("Z9", uid(1), 2, 2)]
+    assert "A-1" not in str(stores.rows(store))
 
 
 def test_instances_of_one_study_arrive_and_are_deleted_at_once(new_store, tmp_path):
@@ -116,7 +163,7 @@ def test_a_first_release_store_is_indexed_in_steps_that_survive_a_failure(tmp_pa
     store = Store.open(settings)
     assert (backlog.size(store), len(listed(store))) == (2, 2)
     drain(store)
-    files = [pydicom.dcmread(store.disk.path(job.original_file)) for job in queries.jobs_where(store)]
+    files = [pydicom.dcmread(path_of(store, job.instance.original)) for job in queries.jobs_where(store)]
     assert {(each["SOPInstanceUID"], each["PatientName"] or "", each["Rows"]) for each in listed(store)} == {
         (file.SOPInstanceUID, str(file.get("PatientName", "")), file.Rows) for file in files
     }
@@ -127,8 +174,8 @@ def test_an_instance_whose_file_is_away_is_listed_with_what_its_job_records_unti
     lost = queries.jobs_where(store)[0]
     away = (tmp_path / "originals").rename(tmp_path / "away")
     drain(store)
-    (found,) = listed(store, match={"SOPInstanceUID": lost.sop_instance_uid})
-    assert (found["Modality"], found["Rows"]) == (lost.modality, None)
+    (found,) = listed(store, match={"SOPInstanceUID": lost.instance.sop_instance_uid})
+    assert (found["Modality"], found["Rows"]) == (lost.instance.modality, None)
     away.rename(tmp_path / "originals")
     assert "4 " in pacspress("reindex", "--data", tmp_path).stdout
     drain(store)
@@ -170,15 +217,14 @@ def test_irregular_values_never_keep_an_instance_out(tmp_path):
 
 def test_a_result_with_changed_pixels_is_listed_where_it_is_what_would_be_retrieved(tmp_path):
     store = Store.open(StoreSettings(data=tmp_path / "data"))
-    finish(store, receive(store, catalogue.write(tmp_path, 1, 1, 1)), "lossy")
-    with store.database.writing() as connection:
-        connection.execute(update(jobs).values(result_sop_instance_uid="2.25.8"))
+    finish(store, job := receive(store, catalogue.write(tmp_path, 1, 1, 1)), "lossy")
+    derived = uid(1, 1, 1, 8)
     assert listed(store, "SOPInstanceUID") == [uid(1, 1, 1)]
-    assert listed(store, "SOPInstanceUID", most_loss=Fidelity.LOSSY) == ["2.25.8"]
-    for asked in ("2.25.8", uid(1, 1, 1)):
+    assert listed(store, "SOPInstanceUID", most_loss=Fidelity.LOSSY) == [derived]
+    for asked in (derived, uid(1, 1, 1)):
         assert listed(store, "SOPInstanceUID", match={"SOPInstanceUID": asked}, most_loss=Fidelity.LOSSY) == [
             asked
         ]
     with store.database.writing() as connection:
-        connection.execute(update(jobs).values(original_file=None))
-    assert listed(store, "SOPInstanceUID") == ["2.25.8"]
+        changes.drop_files(store, connection, [job.instance.original])
+    assert listed(store, "SOPInstanceUID") == [derived]

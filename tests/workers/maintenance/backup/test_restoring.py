@@ -16,11 +16,11 @@ from tests.support.product.stores import (
     states_at_each_sync,
     to_a,
 )
-from workers.catalog import integrity
 from workers.catalog.store import Store
 from workers.database.connection import DatabaseError
+from workers.forwarding import deliveries
 from workers.jobs import queries
-from workers.maintenance import retention
+from workers.maintenance import audit, retention
 from workers.maintenance.backup import BackupError
 from workers.maintenance.backup.create import create
 from workers.maintenance.backup.restore import DamagedBackupError, restore
@@ -49,7 +49,7 @@ def test_a_crashed_folder_of_the_first_release_is_restored_with_its_log_and_left
     before = {path: path.read_bytes() for path in old.rglob("*.*")}
     from_folder, from_backup = restored(old, tmp_path / "one"), restored(made, tmp_path / "two")
     assert {path: path.read_bytes() for path in old.rglob("*.*")} == before
-    assert images(from_folder.files.root) == images(from_backup.files.root) == images(old)
+    assert images(from_folder.disk.root) == images(from_backup.disk.root) == images(old)
     expected = rows(Store.open(settings(old))) | {"store": None}
     assert rows(from_folder) | {"store": None} == rows(from_backup) | {"store": None} == expected
     assert [job["state"] for job in expected["jobs"]] == ["done"] * 4
@@ -72,23 +72,28 @@ def test_every_instance_in_a_copy_made_by_hand_gets_its_job_back(tmp_path):
     shutil.copytree(store.disk.root, copy, ignore=shutil.ignore_patterns("jobs.db*"))
     retention.apply(store)
     known = add(store)
-    run(store.disk.path("jobs.db"), "VACUUM INTO ?", str(copy / "jobs.db"))
+    run(store.disk.root / "jobs.db", "VACUUM INTO ?", str(copy / "jobs.db"))
     late, only_result = add(store), add(store)
-    store.disk.delete(only_result.original_file)
+    store.storage.delete(only_result.instance.original.key)
     shutil.copytree(store.disk.root, copy, ignore=shutil.ignore_patterns("jobs.db*"), dirs_exist_ok=True)
-    shutil.copy(copy / known.original_file, (copy / known.original_file).with_stem("0" * 32))  # a resend
-    (copy / only_result.result_file).write_bytes(
-        (copy / deleted.original_file)
+    shutil.copy(
+        copy / known.instance.original.key, (copy / known.instance.original.key).with_stem("0" * 32)
+    )  # a resend
+    (copy / only_result.result.key).write_bytes(
+        (copy / deleted.instance.original.key)
         .read_bytes()
-        .replace(deleted.sop_instance_uid.encode(), b"1" * len(deleted.sop_instance_uid))
+        .replace(deleted.instance.sop_instance_uid.encode(), b"1" * len(deleted.instance.sop_instance_uid))
     )
 
     again = restored(copy, tmp_path / "again")
     jobs = {job.id: job for job in queries.jobs_where(again)}
     assert set(jobs) == {deleted.id, known.id, late.id, only_result.id}
-    assert (jobs[late.id].state, jobs[late.id].original_sha256) == ("queued", late.original_sha256)
-    assert set(queries.deliveries_of(again, [late.id, only_result.id])) == {late.id}
-    assert jobs[deleted.id].original_file is None
+    assert (jobs[late.id].state, jobs[late.id].instance.original_sha256) == (
+        "queued",
+        late.instance.original_sha256,
+    )
+    assert set(deliveries.of_instances(again, [late.id, only_result.id])) == {late.id}
+    assert jobs[deleted.id].instance.original is None
     assert len(images(again.disk.root)) == 4
 
 
@@ -105,7 +110,7 @@ def test_a_damaged_backup_is_restored_only_on_request(backup, tmp_path, pattern,
     assert list(wanted.data.iterdir()) == []
     assert restore(wanted, backup, to_a, allow_damaged=True).damaged == raised.value.findings
     assert images(wanted.data) == images(backup)
-    assert sum(each.condition == "intact" for each in integrity.check_all(Store.open(wanted))) >= 7
+    assert sum(each.condition == "intact" for each in audit.check_all(Store.open(wanted))) >= 7
 
 
 def test_a_stray_that_is_cut_short_counts_as_damage(backup, tmp_path):
@@ -155,7 +160,7 @@ def test_killed_at_any_step_it_leaves_nothing_that_a_service_starts_on(made, tmp
         with pytest.raises(DatabaseError, match="has not finished"):
             Store.open(settings(state))
     assert images(finished) == images(made)
-    assert images(restored(made, states[len(states) // 2]).files.root) == images(made)
+    assert images(restored(made, states[len(states) // 2]).disk.root) == images(made)
 
 
 def test_what_is_restored_belongs_to_the_owner_of_the_folder(made, tmp_path):

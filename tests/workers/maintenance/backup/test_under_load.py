@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import text
 
-from tests.support.peers.servers import postgres
 from tests.support.product.stores import (
     add,
     first_release,
@@ -21,16 +20,10 @@ from workers.catalog.store import Store
 from workers.database import audit_log
 from workers.forwarding import destinations
 from workers.jobs import queries
-from workers.maintenance import old_jobs, retention
+from workers.maintenance import retention
 from workers.maintenance.backup import BackupError, postgresql
 from workers.maintenance.backup.create import create
 from workers.maintenance.backup.restore import restore
-
-
-@pytest.fixture(scope="module")
-def server():
-    with postgres("pacspress", "secret") as port:
-        yield f"postgresql://pacspress:secret@127.0.0.1:{port}"
 
 
 @pytest.fixture
@@ -44,7 +37,7 @@ def opened():
 
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
 def test_a_backup_is_of_one_moment_and_has_all_that_came_before_it(kind, request, tmp_path, opened):
-    url = new_database(request.getfixturevalue("server")) if kind == "postgresql" else None
+    url = new_database(request.getfixturevalue("server_url")) if kind == "postgresql" else None
     store = opened(Store.open(settings(tmp_path / "data", url, originals_days=0)))
     acknowledged, stop = [add(store, "delivered")], threading.Event()
 
@@ -68,8 +61,8 @@ def test_a_backup_is_of_one_moment_and_has_all_that_came_before_it(kind, request
     assert sum(row["jobs"] for row in again["totals"]) == sum(job["state"] == "done" for job in again["jobs"])
 
 
-def test_the_tables_of_postgresql_are_all_read_as_of_one_moment(server, tmp_path, opened, monkeypatch):
-    store = opened(Store.open(settings(tmp_path / "data", new_database(server))))
+def test_the_tables_of_postgresql_are_all_read_as_of_one_moment(server_url, tmp_path, opened, monkeypatch):
+    store = opened(Store.open(settings(tmp_path / "data", new_database(server_url))))
     add(store)
     read = postgresql._rows
 
@@ -83,14 +76,14 @@ def test_the_tables_of_postgresql_are_all_read_as_of_one_moment(server, tmp_path
     assert [len(again[name]) for name in ("jobs", "deliveries")] == [again["totals"][0]["jobs"]] * 2 == [1, 1]
 
 
-def test_a_site_moves_from_sqlite_to_postgresql_and_back_with_every_value(server, tmp_path, opened):
+def test_a_site_moves_from_sqlite_to_postgresql_and_back_with_every_value(server_url, tmp_path, opened):
     small = Store.open(settings(first_release(tmp_path / "small")))
     add(small, "delivered")
     add(small, "queued")
     with small.database.writing() as connection:
         audit_log.add(connection, "tab\t, \\N, line\n and 山田", "read", "'; --")
     create(small.settings, tmp_path / "one")
-    url = new_database(server)
+    url = new_database(server_url)
     large = opened(restored(tmp_path / "one", tmp_path / "large", url))
     assert rows(large) == rows(small)
     assert not (tmp_path / "large/jobs.db").exists()
@@ -100,39 +93,40 @@ def test_a_site_moves_from_sqlite_to_postgresql_and_back_with_every_value(server
     assert add(large, "delivered").number == 7
     tidy = opened(Store.open(settings(tmp_path / "large", url, results_days=0, jobs_days=0)))
     counts = destinations.statuses(tidy)[0].counts
-    assert (retention.apply(tidy), old_jobs.remove(tidy)) == (2, 2)
+    assert (retention.apply(tidy), retention.remove_old_jobs(tidy)) == (2, 2)
     assert destinations.statuses(tidy)[0].counts == counts
     assert create(large.settings, tmp_path / "one").copied_files == 0
     back = restored(tmp_path / "one", tmp_path / "back")
     assert rows(back) == rows(large)
-    assert images(back.files.root) == images(large.files.root)
+    assert images(back.disk.root) == images(large.disk.root)
     with pytest.raises(BackupError, match="database is not empty"):
         restore(settings(tmp_path / "second", url), tmp_path / "one", to_a)
 
 
 def test_a_failure_leaves_postgresql_empty_and_values_that_only_sqlite_takes_are_none(
-    server, tmp_path, opened
+    server_url, tmp_path, opened
 ):
-    store, url = Store.open(settings(tmp_path / "data")), new_database(server)
+    store, url = Store.open(settings(tmp_path / "data")), new_database(server_url)
     job = add(store)
 
     def back_up_with(change, **values):
         with store.database.writing() as connection:
-            connection.execute(text(f"UPDATE jobs SET {change}"), values)
+            connection.execute(text(change), values)
         create(store.settings, tmp_path / "backup")
 
-    back_up_with("frames = 1e12")
-    with pytest.raises(BackupError, match="refused the table jobs"):
+    back_up_with("UPDATE instances SET frames = 1e12")
+    with pytest.raises(BackupError, match="refused the table instances"):
         restored(tmp_path / "backup", tmp_path / "again", url)
-    back_up_with("frames = 1, reason = :text, quality = :json", text="a\0b", json='{"NaN": Infinity}')
+    back_up_with("UPDATE instances SET frames = 1")
+    back_up_with("UPDATE jobs SET reason = :text, quality = :json", text="a\0b", json='{"NaN": Infinity}')
     again = queries.job(opened(restored(tmp_path / "backup", tmp_path / "again", url)), job.id)
     assert (again.reason, again.quality) == ("ab", {"NaN": None})
 
 
-def test_the_first_releases_tables_pass_through_postgresql_as_they_are(server, tmp_path):
+def test_the_first_releases_tables_pass_through_postgresql_as_they_are(server_url, tmp_path):
     old, middle = (
         settings(first_release(tmp_path / "old")),
-        settings(tmp_path / "middle", new_database(server)),
+        settings(tmp_path / "middle", new_database(server_url)),
     )
     restore(middle, old.data, None)
     create(middle, tmp_path / "backup")

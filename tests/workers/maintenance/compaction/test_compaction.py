@@ -1,6 +1,7 @@
 import errno
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime
 from unittest import mock
 
@@ -9,8 +10,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import update
-from workers.maintenance.compaction.endings import Ending
-from workers.tasks.scrubber import Scrubber
 
 from service.api.monitoring.savings import Period, savings
 from service.config.model import Config
@@ -30,22 +29,29 @@ from tests.support.product.compaction import (
     receive,
     setting,
 )
-from tests.workers.jobs.test_store import deliver
-from workers.catalog import damage, integrity, originals
+from tests.support.product.stores import deliver, path_of
+from workers.catalog import changes, damage, deletions, reading
+from workers.catalog.reading import DamagedError
 from workers.catalog.store import Store
 from workers.codecs import syntaxes
-from workers.database.tables import compactions, jobs
-from workers.forwarding import forms, stored_instances
+from workers.database import tables
+from workers.database.tables import compactions
+from workers.forwarding import forms
 from workers.forwarding.preparation import prepared
-from workers.jobs import actions, queries
+from workers.jobs import actions, leases, queries
 from workers.jobs.records import Compaction
-from workers.maintenance import retention
+from workers.jobs.replacements import OvertakenError
+from workers.maintenance import audit, retention
 from workers.maintenance.backup.create import create
-from workers.maintenance.compaction import claims, endings, rebuilding
+from workers.maintenance.compaction import attempt, claims
+from workers.maintenance.compaction.attempt import Ending
+from workers.maintenance.scrub import Scrubber
+from workers.pipeline.models.report import Fidelity
 from workers.reporting import statistics
 from workers.reporting.disk_usage import DiskUsage
 from workers.sandbox.process import Sandbox
 from workers.settings.store import Storage
+from workers.storage.disk import deletions_paused
 from workers.tasks.compactor import Compactor
 
 DEFLATED = pydicom.uid.DeflatedExplicitVRLittleEndian
@@ -65,7 +71,7 @@ def store(tmp_path):
 def compacted(store, source, profile="archive", **route):
     job = done(store, source, profile, **route)
     compact(store)
-    assert now(store, job).is_compacted
+    assert now(store, job).instance.compacted
     return now(store, job)
 
 
@@ -79,8 +85,8 @@ def retry_at_once(store):
 def assert_figures_are_true(store):
     found = queries.jobs_where(store)
     assert DiskUsage(store).stored_bytes() == sum(files(store).values())
-    assert {each.condition for each in integrity.check_all(store)} == {"intact"}
-    results = sum(files(store)[job.result_file] for job in found)
+    assert {each.condition for each in audit.check_all(store)} == {"intact"}
+    results = sum(files(store)[job.result.key] for job in found)
     assert savings(store, Period.DAY, datetime.now(UTC)).all_time.output_bytes == results
 
 
@@ -97,27 +103,33 @@ def test_a_new_job_keeps_its_very_result_as_the_only_file(store, tmp_path, profi
     source = instance(tmp_path)
     job = done(store, source, profile)
     compact(store)
-    assert files(store) == {job.result_file: job.output_bytes}
+    assert files(store) == {job.result.key: job.output_bytes}
     assert original_bytes(store, now(store, job)) == source.read_bytes()
     assert_figures_are_true(store)
 
 
 @pytest.mark.parametrize("fidelity", ["lossy", "diagnostically-lossless"])
 def test_a_changed_result_never_replaces_an_original(store, tmp_path, fidelity):
-    job = done(store, instance(tmp_path))  # its result could, and only the label forbids it
-    with store.database.writing() as connection:
-        connection.execute(update(jobs).values(fidelity=fidelity))
+    finish = leases.finish
+
+    def finish_as_changed(store, batch):  # its result could, and only the label forbids it
+        label = {"fidelity": Fidelity(fidelity), "result_sop_instance_uid": "2.25.8"}
+        return finish(store, [replace(each, report=each.report.model_copy(update=label)) for each in batch])
+
+    with mock.patch.object(leases, "finish", finish_as_changed):
+        job = done(store, instance(tmp_path))
+    assert job.is_restorable
     compact(setting(store, recode=True))
-    assert set(files(store)) == {job.original_file, job.result_file}
+    assert set(files(store)) == {job.instance.original.key, job.result.key}
 
 
 def test_an_earlier_result_keeps_its_data_set_unless_recoding_is_set_and_nobody_asked_for_it(tmp_path):
     store = opened(tmp_path / "data")
     source, asked_for, other = (instance(tmp_path, frames=6) for _ in range(3))
     first = done(store, source, "lossless")
-    before = pydicom.dcmread(store.disk.path(first.result_file))
+    before = pydicom.dcmread(path_of(store, first.result))
     compact(setting(store, compact=True))
-    assert pydicom.dcmread(store.disk.path(now(store, first).result_file)) == before
+    assert pydicom.dcmread(path_of(store, now(store, first).result)) == before
     second, third = done(store, asked_for, "lossless", request="lossless"), done(store, other, "lossless")
     counted = statistics.sums(store, [])[0].output_bytes
     compact(setting(store, compact=True, recode=True))
@@ -126,7 +138,7 @@ def test_an_earlier_result_keeps_its_data_set_unless_recoding_is_set_and_nobody_
     assert [original_bytes(store, job) for job in after] == [
         each.read_bytes() for each in (source, asked_for, other)
     ]
-    assert set(files(store)) == {job.result_file for job in after}
+    assert set(files(store)) == {job.result.key for job in after}
     assert statistics.sums(store, [])[0].output_bytes == counted, "a counter must not fall"
     assert_figures_are_true(store)
 
@@ -134,12 +146,12 @@ def test_an_earlier_result_keeps_its_data_set_unless_recoding_is_set_and_nobody_
 def test_an_earlier_result_with_other_pixels_than_its_original_is_made_anew(tmp_path):
     store, source = opened(tmp_path / "data"), instance(tmp_path)
     job, other = done(store, source, "lossless"), done(store, instance(tmp_path), "lossless")
-    store.disk.path(other.result_file).replace(store.disk.path(job.result_file))
+    path_of(store, other.result).replace(path_of(store, job.result))
     with store.database.writing() as connection:
-        connection.execute(update(jobs).values(result_sha256=other.result_sha256))
+        connection.execute(update(tables.files).filter_by(role="result").values(sha256=other.result.sha256))
     compact(setting(store, compact=True))
-    result = pydicom.dcmread(store.disk.path(now(store, job).result_file))
-    assert now(store, job).is_compacted
+    result = pydicom.dcmread(path_of(store, now(store, job).result))
+    assert now(store, job).instance.compacted
     assert (result.pixel_array == pydicom.dcmread(source).pixel_array).all()
 
 
@@ -148,10 +160,10 @@ def test_recoding_waits_for_new_jobs_and_dropping_a_proved_original_does_not(tmp
     earlier, proved = done(store, instance(tmp_path), "lossless"), done(store, instance(tmp_path))
     store, queued = setting(store, compact=True), receive(store, instance(tmp_path))
     compact(store)
-    assert [now(store, job).is_compacted for job in (earlier, proved)] == [False, True]
+    assert [now(store, job).instance.compacted for job in (earlier, proved)] == [False, True]
     actions.cancel(store, queued.id)
     compact(store)
-    assert now(store, earlier).is_compacted
+    assert now(store, earlier).instance.compacted
 
 
 def test_an_original_that_no_result_can_rebuild_stays_the_only_copy(store, tmp_path):
@@ -159,7 +171,7 @@ def test_an_original_that_no_result_can_rebuild_stays_the_only_copy(store, tmp_p
     new = done(store, instance(tmp_path, TransferSyntaxUID=DEFLATED))
     assert (earlier.outcome, new.outcome) == ("compressed", "kept")
     compact(setting(store, recode=True))
-    assert set(files(store)) == {earlier.original_file, new.original_file}
+    assert set(files(store)) == {earlier.instance.original.key, new.instance.original.key}
     assert_figures_are_true(store)
 
 
@@ -174,7 +186,7 @@ def test_a_jpeg_2000_original_is_never_left_to_a_later_codec_to_rebuild(store, t
     earlier, new = done(setting(store, compact=False), in_jpeg_2000()), done(store, in_jpeg_2000())
     assert (earlier.outcome, earlier.is_restorable, new.outcome) == ("compressed", True, "kept")
     compact(store)
-    assert set(files(store)) == {earlier.original_file, earlier.result_file, new.original_file}
+    assert set(files(store)) == {earlier.instance.original.key, earlier.result.key, new.instance.original.key}
     assert "JPEG 2000" in now(store, earlier).compaction_reason
     assert "JPEG 2000" in new.reason
 
@@ -182,10 +194,10 @@ def test_a_jpeg_2000_original_is_never_left_to_a_later_codec_to_rebuild(store, t
 def test_a_damaged_result_is_made_anew_before_the_original_goes(store, tmp_path):
     source = instance(tmp_path)
     job = done(store, source)
-    stores.damage(store.disk.path(job.result_file))
+    stores.damage(path_of(store, job.result))
     compact(store)
     assert original_bytes(store, now(store, job)) == source.read_bytes()
-    assert list(files(store)) == [now(store, job).result_file] != [job.result_file]
+    assert list(files(store)) == [now(store, job).result.key] != [job.result.key]
 
 
 def test_an_original_stays_if_other_bytes_are_rebuilt_until_a_retry_succeeds(store, tmp_path, monkeypatch):
@@ -198,10 +210,10 @@ def test_an_original_stays_if_other_bytes_are_rebuilt_until_a_retry_succeeds(sto
         assert "checksum" in claims.progress(store).cause
         retry_at_once(store)
     assert claims.progress(store) == claims.Progress(waiting=0, failed=1, cause=None)
-    assert set(files(store)) == {job.original_file, job.result_file}
+    assert set(files(store)) == {job.instance.original.key, job.result.key}
     actions.retry(store, job.id)
     compact(store)
-    assert now(store, job).is_compacted
+    assert now(store, job).instance.compacted
 
 
 def test_a_full_disk_postpones_compaction_and_never_fails_it(store, tmp_path, monkeypatch):
@@ -216,7 +228,7 @@ def test_a_full_disk_postpones_compaction_and_never_fails_it(store, tmp_path, mo
             retry_at_once(store)
     assert "No space" in claims.progress(store).cause
     retry_at_once(store)
-    assert now(store, job).is_compacted
+    assert now(store, job).instance.compacted
 
 
 def test_a_worker_that_lost_its_claim_or_judged_other_files_changes_nothing(store, tmp_path):
@@ -225,29 +237,31 @@ def test_a_worker_that_lost_its_claim_or_judged_other_files_changes_nothing(stor
     assert claims.take(store, "other") is None
     claims.expire(store, "frozen")
     held = claims.take(store, "other")
-    assert not endings.record(store, lost, job, Ending(Compaction.COMPACTED))
-    with store.database.writing() as connection:  # as retention does
-        connection.execute(update(jobs).values(result_file=None))
-    assert not endings.record(store, held, job, Ending(Compaction.COMPACTED))
-    assert endings.clean_up(store, lost)
-    assert endings.clean_up(store, held)
-    assert job.original_file in files(store)
+    with pytest.raises(OvertakenError):
+        attempt.record(store, lost, job, Ending(Compaction.COMPACTED))
+    with store.database.writing() as connection:
+        changes.drop_files(store, connection, [job.result])
+    with pytest.raises(OvertakenError):
+        attempt.record(store, held, job, Ending(Compaction.COMPACTED))
+    deletions.purge(store)
+    assert job.instance.original.key in files(store)
 
 
 def test_a_reader_with_an_old_row_or_an_open_file_notices_nothing(tmp_path):
     store, source = opened(tmp_path / "data"), instance(tmp_path)
     job, store = done(store, source, "lossless"), setting(store, compact=True, recode=True)
-    result, *others = forms.choices(stored_instances.of(store, job))
+    result, *others = forms.choices(forms.sources(store, job.instance))
     as_it_came = next(each for each in others if each.form is forms.Form.ORIGINAL)
-    with prepared(result, Sandbox(), store.disk.scratch) as sending:
+    with prepared(result, Sandbox(), store.disk) as sending:
         compact(store)
-        assert now(store, job).is_compacted
+        assert now(store, job).instance.compacted
         assert sending.path.stat().st_size == job.output_bytes
-    with prepared(as_it_came, Sandbox(), store.disk.scratch) as sending:
+    with prepared(as_it_came, Sandbox(), store.disk) as sending:
         assert sending.path.read_bytes() == source.read_bytes()
-    with pytest.raises(originals.ReplacedError), prepared(result, Sandbox(), store.disk.scratch):
+    with pytest.raises(DamagedError), prepared(result, Sandbox(), store.disk):
         pass
-    assert originals.exact_condition(store, job) == "intact"
+    assert reading.exact(store, job.instance).path == path_of(store, now(store, job).result)
+    assert damage.count(store) == 0
     assert not any(store.disk.scratch.iterdir())
 
 
@@ -258,20 +272,20 @@ def test_a_resend_is_known_for_the_same_and_other_content_for_a_conflict(store, 
     same.save_as(tmp_path / "same.dcm")
     other.save_as(tmp_path / "other.dcm")
     assert receive(store, source).id == receive(store, tmp_path / "same.dcm").id == job.id
-    assert list(files(store)) == [job.result_file]
-    assert receive(store, tmp_path / "other.dcm").differing_attributes == ["PatientID (0010,0020)"]
+    assert list(files(store)) == [job.result.key]
+    assert receive(store, tmp_path / "other.dcm").instance.differing_attributes == ["PatientID (0010,0020)"]
 
 
 @pytest.mark.parametrize("harm", [stores.damage, lambda path: path.unlink()], ids=["changed", "missing"])
 def test_a_resend_mends_a_compacted_job_whose_result_is_damaged(store, tmp_path, harm):
     source = instance(tmp_path)
     job = compacted(store, source)
-    harm(store.disk.path(job.result_file))
+    harm(path_of(store, job.result))
     assert receive(store, source).id == job.id
     assert original_bytes(store, now(store, job)) == source.read_bytes()
     compact(store)
-    assert now(store, job).is_compacted
-    assert original_bytes(store, job) == source.read_bytes()
+    assert now(store, job).instance.compacted
+    assert original_bytes(store, now(store, job)) == source.read_bytes()
     assert_figures_are_true(store)
 
 
@@ -286,22 +300,21 @@ def test_retention_takes_a_compacted_result_only_with_all_of_the_job_s_files(tmp
     assert retention.apply(under(results_days=0)) == 0, "it has not been delivered"
     deliver(store, "a")
     assert retention.apply(store) == 0
-    assert now(store, job).has_original
+    assert now(store, job).instance.has_original
     assert retention.apply(under(results_days=0)) == 1
-    assert not now(store, job).has_original
+    assert not now(store, job).instance.has_original
     assert not files(store)
 
 
 def test_no_file_is_deleted_while_a_backup_takes_the_database(store, tmp_path):
     compacted(store, instance(tmp_path))
     job = done(store, instance(tmp_path))
-    claim = claims.take(store, "worker")
-    with retention.paused(store.disk.root):
-        assert endings.record(store, claim, job, Ending(Compaction.COMPACTED))
-        assert not endings.clean_up(store, claim)
-        assert job.original_file in files(store)
-    assert endings.clean_up(store, claim)
-    assert job.original_file not in files(store)
+    with deletions_paused(store.disk.root):
+        compact(store)
+        assert now(store, job).instance.compacted
+        assert job.instance.original.key in files(store)
+    deletions.purge(store)
+    assert job.instance.original.key not in files(store)
 
 
 def test_a_backup_shrinks_with_the_store_and_restores_even_a_job_that_it_does_not_know(store, tmp_path):
@@ -310,10 +323,10 @@ def test_a_backup_shrinks_with_the_store_and_restores_even_a_job_that_it_does_no
     create(store.settings, backup)
     compact(store)
     create(store.settings, backup)
-    assert list(stores.images(backup)) == [first.result_file]
+    assert list(stores.images(backup)) == [first.result.key]
     second = compacted(store, unknown)
-    (backup / second.result_file).parent.mkdir(parents=True, exist_ok=True)
-    (backup / second.result_file).write_bytes(store.disk.path(second.result_file).read_bytes())
+    (backup / second.result.key).parent.mkdir(parents=True, exist_ok=True)
+    (backup / second.result.key).write_bytes(path_of(store, second.result).read_bytes())
     restored = stores.restored(backup, tmp_path / "restored")
     assert original_bytes(restored, now(restored, first)) == known.read_bytes()
     assert original_bytes(restored, now(restored, second)) == unknown.read_bytes()
@@ -322,8 +335,8 @@ def test_a_backup_shrinks_with_the_store_and_restores_even_a_job_that_it_does_no
 def test_an_audit_rebuilds_originals_and_so_finds_what_no_checksum_does(store, tmp_path):
     sound, unsound = compacted(store, instance(tmp_path)), compacted(store, instance(tmp_path))
     with store.database.writing() as connection:
-        connection.execute(update(jobs).where(jobs.c.id == unsound.id).values(original_sha256="0" * 64))
-    found = {each.job_id: each.condition for each in rebuilding.checked(store, integrity.check_all(store))}
+        connection.execute(update(tables.instances).filter_by(id=unsound.id).values(original_sha256="0" * 64))
+    found = {each.job_id: each.condition for each in audit.check_all(store, Sandbox())}
     assert found == {sound.id: "intact", unsound.id: "unrestorable"}
 
 
@@ -352,7 +365,7 @@ def test_in_any_order_of_events_every_original_comes_back_and_the_bytes_add_up(t
             assert receive(store, source, job.profile).id == job.id
         for job_id, path in sources.items():
             assert original_bytes(store, queries.job(store, job_id)) == path.read_bytes()
-        by_inode = {store.disk.path(name).stat().st_ino: size for name, size in files(store).items()}
+        by_inode = {(store.disk.root / name).stat().st_ino: size for name, size in files(store).items()}
         assert DiskUsage(store).stored_bytes() == sum(by_inode.values())
 
 
@@ -368,7 +381,7 @@ def test_on_postgresql_workers_share_the_work_and_the_figures_stay_true(tmp_path
         assert len(files(store)) == DiskUsage(store).usage().compacted == 4
         assert claims.progress(store) == claims.Progress(0, 0, None)
         assert_figures_are_true(store)
-        stores.damage(store.disk.path(min(files(store))))
+        stores.damage(store.disk.root / min(files(store)))
         scrubber = Scrubber(store, threading.Event())
         while scrubber.step():
             pass
