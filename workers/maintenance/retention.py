@@ -44,9 +44,11 @@ def remove_old_jobs(store: Store) -> int:
     if (days := store.settings.retention.jobs_days) is None:
         return 0
     cutoff, count, after = store.database.now() - days * DAY_SECONDS, 0, 0
-    removable = (
-        select(jobs.c.id, jobs.c.number).join(instances).where(*_removable(cutoff)).order_by(jobs.c.number)
-    )
+    with store.database.reading() as connection:
+        # As an expression, the number leaves the planner the index of times, so younger jobs are not read.
+        last = connection.scalar(select(func.max(jobs.c.number + 0)).where(jobs.c.created_at <= cutoff)) or 0
+    removable = select(jobs.c.id, jobs.c.number).join(instances).order_by(jobs.c.number)
+    removable = removable.where(jobs.c.number <= last, *_removable(cutoff))
     while True:
         with store.database.reading() as connection:
             batch = connection.execute(removable.where(jobs.c.number > after).limit(_BATCH)).all()

@@ -105,8 +105,9 @@ def add(store, until="done"):
     return queries.job(store, job.id)
 
 
-def to_a(_):
-    return Route("lossless", "lossless", destinations=("a",))
+def to_a(*found):
+    """Takes in what a restore finds with no job, for the destination `a`."""
+    return arrivals.record_found(lambda _: Route("lossless", "lossless", destinations=("a",)), *found)
 
 
 def restored(backup, data, database_url=None, **options):

@@ -93,9 +93,8 @@ def test_live_deliveries_go_before_pulled_ones_and_only_a_routed_instance_counts
     assert limits.cause_to_wait(store, ["a"]) is None
 
     def is_held(job, *destinations):
-        return study_jobs.held(store, "old", destinations, "1.9", [job.instance.sop_instance_uid])[
-            job.instance.sop_instance_uid
-        ].is_settled
+        found = study_jobs.held(store, "old", destinations, job.instance.study_instance_uid)
+        return found[job.instance.sop_instance_uid].is_settled
 
     assert [is_held(live), is_held(live, "a"), is_held(live, "a", "b"), is_held(pulled, "b")] == [
         True,

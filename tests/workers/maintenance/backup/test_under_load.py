@@ -90,7 +90,7 @@ def test_a_site_moves_from_sqlite_to_postgresql_and_back_with_every_value(server
     with large.database.reading() as connection:
         assert connection.scalar(text("SELECT count(*) FROM jobs WHERE quality IS NULL")) == 1  # not JSON's
 
-    assert add(large, "delivered").number == 7
+    assert add(large, "delivered").number == rows(small)["instances"][-1]["number"] + 1
     tidy = opened(Store.open(settings(tmp_path / "large", url, results_days=0, jobs_days=0)))
     counts = destinations.statuses(tidy)[0].counts
     assert (retention.apply(tidy), retention.remove_old_jobs(tidy)) == (2, 2)
