@@ -1,5 +1,7 @@
 """An instance that comes again: the same job if its content is the same, else a conflict that says why."""
 
+import os
+
 import pydicom
 import pytest
 from pydicom.dataset import Dataset
@@ -151,7 +153,7 @@ def test_a_codec_that_crashes_leaves_a_conflict_and_the_next_comparison_works(st
     first, again = receive(store, source), recoded(source, "lossless JPEG")
     assert receive(store, again).id == first.id
     with monkeypatch.context() as patch:
-        patch.setattr(isolated, "fingerprint", lambda sandbox, _: sandbox.call("os:abort"))
+        patch.setattr(isolated, "fingerprint", lambda sandbox, _: sandbox.call(os.abort))
         second = receive(store, again)
 
     assert "could not be compared" in second.instance.differing_attributes[-1]
