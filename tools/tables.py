@@ -27,7 +27,7 @@ from workers.pipeline.profiles import PROFILES
 from workers.pipeline.ultrasound.attributes.table import RULES
 from workers.settings import store
 from workers.settings.remote import Destination, Peer, RemoteSystem
-from workers.viewing.wado.models import LOSSLESS_CODECS, PASSED_THROUGH
+from workers.viewing.models import LOSSLESS_CODECS, PASSED_THROUGH
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "top": config.Config,

@@ -13,7 +13,7 @@ from service.api.access.request_checks import RequestChecks
 from service.api.context import Context
 from service.api.dicomweb import stow
 from service.api.dicomweb.qido import search
-from service.api.dicomweb.wado import bulk_data, instances, metadata, rendered
+from service.api.dicomweb.wado import bulk_data, instances, rendered
 from service.api.monitoring import health, metrics, overview
 from service.api.rest import (
     attributes,
@@ -47,7 +47,6 @@ ROUTERS = (
     search.router,
     stow.router,
     instances.router,
-    metadata.router,
     bulk_data.router,
     rendered.router,
     health.router,

@@ -10,7 +10,7 @@ from fastapi import Depends, Path, Request
 from redis import Redis
 
 from service.api.access.auditing import Auditor
-from service.api.dicomweb.wado.reader import FileReader
+from service.api.reader import FileReader
 from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake

@@ -75,7 +75,7 @@ class Http(Endpoint):
         description="The dashboard links each study to this address, with its UID in place of `{study}`.",
     )
     frame_cache_mb: int = Field(
-        default=512, ge=1, description="The memory in which WADO-RS keeps decoded groups of frames."
+        default=512, ge=1, description="The memory in which decoded frames are kept for viewing."
     )
 
     @field_validator("cors_origins")

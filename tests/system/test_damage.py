@@ -177,7 +177,9 @@ def test_a_lossy_result_does_not_stand_in_for_its_damaged_original(keeping):
     job = keeping.store(instance := angiogram())
     damage(keeping, job, "original", flip_a_pixel)
     assert wado(keeping, instance).status_code == 500
-    assert not keeping.http.get(f"/api/v1/jobs/{job['id']}/frames/1/difference").is_success
+    frames, views = f"/api/v1/jobs/{job['id']}/frames", ("original", "result", "difference")
+    assert [view for view in views if keeping.http.get(f"{frames}/1/{view}").is_success] == ["result"]
+    assert keeping.get(frames).json()["views"] == ["result"]
     require_never_wrong(keeping, instance)
     require_reported(keeping, job, original="changed")
 

@@ -32,12 +32,10 @@ if TYPE_CHECKING:  # every module that is called into, for mypy and import-linte
     import workers.pipeline.provenance
     import workers.pipeline.restore
     import workers.pipeline.run
-    import workers.viewing.dashboard.rendering
-    import workers.viewing.wado.frames
-    import workers.viewing.wado.metadata
-    import workers.viewing.wado.preloading
-    import workers.viewing.wado.rendered
-    import workers.viewing.wado.reports  # noqa: F401
+    import workers.viewing.comparing
+    import workers.viewing.frames
+    import workers.viewing.metadata
+    import workers.viewing.rendering  # noqa: F401
     from workers import codecs as codecs
     from workers import pipeline as pipeline
     from workers import viewing as viewing

@@ -1,1 +1,1 @@
-"""Reading stored files for people and viewers. It runs in a sandbox."""
+"""Reading stored files for viewers and the dashboard. All but `models` runs in a sandbox."""

@@ -1,4 +1,6 @@
-"""Palettes and VOI lookup tables (PS3.3 C.7.6.3.1.5, C.7.9 and C.11.2.1.1)."""
+"""Palettes, Modality LUTs and VOI LUTs (PS3.3 C.7.6.3.1.5, C.7.9, C.11.1.1.1 and C.11.2.1.1)."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,16 +30,36 @@ def palette(instance: Instance, bits_stored: int) -> NDArray[np.uint8]:
     return np.asarray(table >> 8 if table.max() > 255 else table, np.uint8)
 
 
-def voi_lut(item: Dataset, levels: NDArray[np.float32]) -> NDArray[np.float64]:
-    """What an item of VOI LUT Sequence makes of these levels, from 0 to 1."""
-    try:
-        count, first, bits = _descriptor(item, "LUTDescriptor")
-        entries = _entries(item, "LUTData", count)
-    except BAD_VALUE as error:
-        raise UnreadablePixelsError("its VOI lookup table is damaged") from error
-    if not 8 <= bits <= 16 or entries.max() >= 1 << bits:
-        raise UnreadablePixelsError("its VOI lookup table does not have the depth that it states")
-    return np.asarray(entries.take(levels.astype(int) - first, mode="clip") / ((1 << bits) - 1))
+@dataclass(frozen=True)
+class Table:
+    """An item of Modality LUT Sequence or VOI LUT Sequence."""
+
+    entries: Entries
+    first: int
+    bits: int
+
+    @classmethod
+    def of(cls, item: Dataset, kind: str) -> "Table":
+        try:
+            count, first, bits = _descriptor(item, "LUTDescriptor")
+            return cls(_entries(item, "LUTData", count), first, bits)
+        except BAD_VALUE as error:
+            raise UnreadablePixelsError(f"its {kind} lookup table is damaged") from error
+
+    @classmethod
+    def of_voi(cls, item: Dataset) -> "Table":
+        """A VOI LUT's depth says which entry is white, so it has to be right."""
+        table = cls.of(item, "VOI")
+        if not 8 <= table.bits <= 16 or table.entries.max() >= 1 << table.bits:
+            raise UnreadablePixelsError("its VOI lookup table does not have the depth that it states")
+        return table
+
+    def applied(self, levels: NDArray[np.float32]) -> Entries:
+        return np.asarray(self.entries.take(levels.astype(int) - self.first, mode="clip"))
+
+    def share(self, levels: NDArray[np.float32]) -> NDArray[np.floating]:
+        """Return each level's share of white."""
+        return np.asarray(self.applied(levels) / ((1 << self.bits) - 1))
 
 
 def _channel(instance: Instance, colour: str, indices: NDArray[np.int_]) -> Entries:

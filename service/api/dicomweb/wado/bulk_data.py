@@ -1,6 +1,8 @@
 """WADO-RS for frames, pixel data and bulk data (PS3.18 10.4.1.1.5 and 10.4.1.1.6)."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
 
@@ -9,9 +11,8 @@ from fastapi import APIRouter, Path, Response
 from service.api.dicomweb import parts
 from service.api.dicomweb.negotiation import MediaRange, media_ranges
 from service.api.dicomweb.parts import Part
-from service.api.dicomweb.wado import bulk_types, ranges
+from service.api.dicomweb.wado import bulk_types
 from service.api.dicomweb.wado.bulk_types import FRAME_TYPES, OCTET_STREAM, TYPE_OF
-from service.api.dicomweb.wado.ranges import Value
 from service.api.dicomweb.wado.resources import (
     FRAMES,
     INSTANCE,
@@ -30,6 +31,24 @@ router = APIRouter()
 _RELATED = ("multipart/related",)
 _UNCOMPRESSED = (syntaxes.EXPLICIT_LITTLE,)
 DOCUMENT = "00420011"
+_ONE_RANGE = re.compile(r"bytes=(\d{1,18})?-(\d{1,18})?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Value:
+    """A value of known length, sent whole or by the bytes that a Range header names (RFC 9110 14)."""
+
+    media_type: str
+    syntax: str
+    url: str
+    length: int
+    read: Callable[[range], Iterator[bytes]]
+
+    def part(self, span: range | None = None) -> Part:
+        headers = {"Content-Location": self.url, "Content-Length": str(len(span) if span else self.length)}
+        if span:
+            headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{self.length}"
+        return Part(self.media_type, self.read(span or range(self.length)), self.syntax, headers)
 
 
 @route(router, [FRAMES], "", (*_RELATED, *FRAME_TYPES))
@@ -81,7 +100,7 @@ def retrieve_attribute(
     accepted, multipart = _accepted(resource, instance, single=True)
     value = _pixel_value(instance, accepted) if is_pixels else _value(instance, path, accepted)
     if value:
-        answer = ranges.respond(value, resource.request.headers.get("range", ""), multipart=multipart)
+        answer = respond(value, resource.request.headers.get("range", ""), multipart=multipart)
     elif multipart or instance.description.frames == 1:
         made = _pixel_parts(instance, accepted)
         answer = parts.related(made) if multipart else parts.single(next(made))
@@ -178,3 +197,26 @@ def _uncompressed(instance: ServedInstance, span: range) -> Iterator[bytes]:
         rest = joined >> 8 * whole
     if rest_bits:
         yield bytes([rest])
+
+
+def respond(value: Value, range_header: str, *, multipart: bool) -> Response:
+    span = _span(range_header, value.length)
+    part, status = value.part(span), 206 if span else 200
+    answer = parts.related([part], status) if multipart else parts.single(part, status)
+    answer.headers["Accept-Ranges"] = "bytes"
+    return answer
+
+
+def _span(header: str, length: int) -> range | None:
+    """None for the whole, which also answers a header that is malformed or names several ranges."""
+    found = _ONE_RANGE.fullmatch(header.strip())
+    first, last = found.groups() if found else (None, None)
+    if not (first or last) or (first and last and int(last) < int(first)):
+        return None
+    if first:
+        span = range(int(first), min(int(last) + 1, length) if last else length)
+    else:
+        span = range(max(0, length - int(last or 0)), length)
+    if not span:
+        raise ProblemError(416, f"the value has {length:,} bytes", {"Content-Range": f"bytes */{length}"})
+    return span

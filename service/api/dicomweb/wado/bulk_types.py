@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from service.api.dicomweb.negotiation import MediaRange
 from workers.codecs import syntaxes
-from workers.viewing.wado.models import Description
+from workers.viewing.models import Description
 
 OCTET_STREAM = "application/octet-stream"
 FRAME_TYPES = {  # tables 8.7.3-4 and 8.7.3-5, each type's default first

@@ -1,21 +1,21 @@
-"""WADO-RS for rendered resources and thumbnails (PS3.18 10.4.1.1.3 and 10.4.1.1.4)."""
+"""WADO-RS for rendered resources and thumbnails (PS3.18 8.3.5, 10.4.1.1.3 and 10.4.1.1.4)."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Depends, Query, Response
 
 from service.api.dicomweb import parts
 from service.api.dicomweb.negotiation import MediaRange, media_ranges
 from service.api.dicomweb.parts import Part
-from service.api.dicomweb.wado import ranges
-from service.api.dicomweb.wado.bulk_data import DOCUMENT, stored_value
-from service.api.dicomweb.wado.ranges import Value
-from service.api.dicomweb.wado.rendering_parameters import Asked
+from service.api.dicomweb.wado import bulk_data
+from service.api.dicomweb.wado.bulk_data import DOCUMENT, Value, stored_value
 from service.api.dicomweb.wado.resources import FRAMES, LEVELS, Named, Resource, require_frames, route
 from service.api.dicomweb.wado.served import ServedInstance
 from service.api.problems import ProblemError
-from workers.viewing.wado.models import Description, Rendering, Viewport
+from workers.viewing.models import Description, Rendering, Viewport
 
 router = APIRouter()
 
@@ -26,6 +26,65 @@ VIDEO_TYPES = ("video/mp4", "video/mpeg")
 THUMBNAIL = Viewport(128, 128)
 _ALL_TYPES = (*PICTURE_TYPES, *REPORT_TYPES, *DOCUMENT_TYPES, *VIDEO_TYPES)
 _NOT_SUPPORTED = ("annotation", "iccprofile")
+MAX_VIEWPORT = 8192
+_FUNCTIONS = {"linear": "LINEAR", "linear-exact": "LINEAR_EXACT", "sigmoid": "SIGMOID"}
+_FAR = 1e12
+
+
+def _rendering(
+    viewport: Annotated[
+        str, Query(description="`width,height` to fit into, then perhaps a region's `x,y,width,height`.")
+    ] = "",
+    window: Annotated[
+        str, Query(description="`center,width,function`, the last being linear, linear-exact or sigmoid.")
+    ] = "",
+    quality: Annotated[str, Query(description="Of JPEG, from 1 to 100.")] = str(Rendering.quality),
+) -> Rendering:
+    level = _number("quality", quality)
+    if level not in range(1, 101):
+        raise ProblemError(400, "quality: it is a whole number from 1 to 100")
+    return Rendering(
+        _viewport(viewport) if viewport else None, _window(window) if window else None, int(level)
+    )
+
+
+def _viewport(text: str) -> Viewport:
+    listed = text.split(",")
+    if not 2 <= len(listed) <= 6:
+        raise ProblemError(400, "viewport: it is width,height, or width,height,x,y,width,height")
+    width, height, x, y, *size = (
+        _number("viewport", each) if each else None for each in [*listed, *[""] * 4][:6]
+    )
+    if not (width and height and all(1 <= n <= MAX_VIEWPORT and n.is_integer() for n in (width, height))):
+        raise ProblemError(400, f"viewport: its width and height are whole numbers from 1 to {MAX_VIEWPORT}")
+    if 0 in size:
+        raise ProblemError(400, "viewport: its region is empty")
+    return Viewport(int(width), int(height), x or 0, y or 0, *size)
+
+
+def _window(text: str) -> tuple[float, float, str]:
+    center, _, rest = text.partition(",")
+    width, _, function = rest.partition(",")
+    known = _FUNCTIONS.get(function.lower().replace("_", "-") or "linear")
+    if known is None:
+        raise ProblemError(400, f"window: its function is one of {', '.join(_FUNCTIONS)}")
+    found = _number("window", center), _number("window", width), known
+    if found[1] <= 0 or (known == "LINEAR" and found[1] < 1):
+        raise ProblemError(400, "window: its width is above 0, and at least 1 for linear")
+    return found
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not abs(number) <= _FAR:
+        raise ProblemError(400, f"{name}: a number is missing, malformed or too large")
+    return number
+
+
+Asked = Annotated[Rendering, Depends(_rendering)]
 
 
 @route(router, [*LEVELS, FRAMES], "rendered", (*_ALL_TYPES, "multipart/related"))
@@ -65,7 +124,7 @@ def _of_instance(resource: Resource, accepted: list[MediaRange], rendering: Rend
         raise ProblemError(406, f"the instance cannot be rendered: {instance.description.no_frames_reason}")
     kind, every_frame = _selected(accepted, offered)
     if value := _stored(instance, kind):
-        return ranges.respond(value, resource.request.headers.get("range", ""), multipart=every_frame)
+        return bulk_data.respond(value, resource.request.headers.get("range", ""), multipart=every_frame)
     made = _made(instance, kind, named or _indices(instance, kind, every_frame), rendering)
     several = named and len(named) > 1 and kind != "image/gif"
     return parts.related(made) if every_frame or several else parts.single(next(made))

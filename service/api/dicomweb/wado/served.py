@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import TypeVar
 from urllib.parse import quote
 
 from service.api.context import Context
-from service.api.dicomweb.wado.groups import FileVersion
 from service.api.problems import ProblemError
+from service.api.reader import checked
 from workers.catalog import reading
 from workers.catalog.records import StoredFile, StoredInstance
 from workers.sandbox import remote
 from workers.sandbox.process import SandboxError
-from workers.viewing.wado.models import (
+from workers.viewing.models import (
     PASSED_THROUGH,
     CodedFrame,
     Description,
+    File,
+    HeldFrame,
     NotAvailableError,
     OutsideImageError,
     Rendering,
@@ -31,6 +32,7 @@ _BULK_CHUNK_BYTES = 4 << 20
 class ServedInstance:
     def __init__(self, context: Context, stored: StoredInstance, root: str) -> None:
         self.stored, self._store, self._reader = stored, context.store, context.reader
+        self._sandbox = context.sandbox()
         uids = (
             quote(each, safe="")
             for each in (stored.study_instance_uid, stored.series_instance_uid, stored.sop_instance_uid)
@@ -48,50 +50,47 @@ class ServedInstance:
     def frame(self, index: int, syntaxes: tuple[str, ...]) -> CodedFrame:
         """In the first of these that can carry it."""
 
-        def read(file: FileVersion) -> CodedFrame:
+        def read(file: File) -> CodedFrame:
             held = self._reader.held_frame(file, index)
-            if held and held.fits_metadata and held.syntax == syntaxes[0]:
-                return held
-            return self._reader.call(remote.viewing.wado.frames.frame, file, index, syntaxes, held)
+            if held.cached and held.cached.fits_metadata and held.cached.syntax == syntaxes[0]:
+                return held.cached
+            return self._sandbox.call(remote.viewing.frames.frame, held, syntaxes)
 
         return self._read(read)
 
     def picture(self, index: int, media_type: str, rendering: Rendering) -> bytes:
-        return self._of_frame(remote.viewing.wado.rendered.picture, index, media_type, rendering)
+        return self._render(remote.viewing.rendering.picture, index, media_type, rendering)
 
     def animation_frame(self, index: int, first: bool, rendering: Rendering) -> bytes:
-        return self._of_frame(remote.viewing.wado.rendered.animation_frame, index, first, rendering)
+        return self._render(remote.viewing.rendering.animation_frame, index, first, rendering)
 
     def report(self, media_type: str) -> bytes:
-        return self._read(lambda file: self._reader.call(remote.viewing.wado.reports.text, file, media_type))
+        return self._read(lambda file: self._sandbox.call(remote.viewing.metadata.report, file, media_type))
 
     @cached_property
     def bulk_lengths(self) -> dict[str, int]:
-        return self._read(lambda file: self._reader.call(remote.viewing.wado.metadata.bulk_lengths, file))
+        return self._read(lambda file: self._sandbox.call(remote.viewing.metadata.bulk_lengths, file))
 
     def bulk(self, path: str, span: range) -> Iterator[bytes]:
         def chunk(start: int) -> bytes:
-            read, stop = remote.viewing.wado.metadata.bulk, min(start + _BULK_CHUNK_BYTES, span.stop)
-            return self._read(lambda file: self._reader.call(read, file, path, start, stop))
+            read, stop = remote.viewing.metadata.bulk, min(start + _BULK_CHUNK_BYTES, span.stop)
+            return self._read(lambda file: self._sandbox.call(read, file, path, start, stop))
 
         return map(chunk, span[::_BULK_CHUNK_BYTES])
 
-    def _of_frame(
-        self,
-        render: Callable[[Path, int, T, Rendering, CodedFrame | None], bytes],
-        index: int,
-        kind: T,
-        rendering: Rendering,
+    def _render(
+        self, render: Callable[[HeldFrame, T, Rendering], bytes], index: int, form: T, rendering: Rendering
     ) -> bytes:
-        reader = self._reader
-        return self._read(
-            lambda file: reader.call(render, file, index, kind, rendering, reader.held_frame(file, index))
-        )
+        def read(file: File) -> bytes:
+            held = self._reader.held_frame(file, index, to_show=True)
+            return self._sandbox.call(render, held, form, rendering)
 
-    def _read(self, read: Callable[[FileVersion], T]) -> T:
+        return self._read(read)
+
+    def _read(self, read: Callable[[File], T]) -> T:
         def attempt(stored: StoredInstance) -> T:
             self.stored = stored
-            return read(FileVersion.of(reading.checked(self._store, _best_file(stored))))
+            return read(checked(self._store, _best_file(stored)))
 
         try:
             return reading.following(self._store, self.stored, attempt)

@@ -4,6 +4,7 @@ That description does not depend on how the file is coded, so it stays true whil
 and compacted.
 """
 
+from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -19,12 +20,14 @@ from workers.dicom.json_model import PIXEL_TAGS, BulkValue
 from workers.dicom.output import labels, writing
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.display import Display
 from workers.dicom.presentation.grayscale import Grayscale
 from workers.dicom.structure import PIXEL_DATA, Element
 from workers.heartbeat import beat
-from workers.viewing.open_files import OpenFiles
-from workers.viewing.wado.models import PASSED_THROUGH, UndecodableError
+from workers.viewing.models import PASSED_THROUGH, File, NotAvailableError, UndecodableError
 
+MAX_OPEN_FILES = 4
+MAX_PIXELS = 64_000_000
 LOSSY_JPEG = (syntaxes.JPEG_BASELINE, syntaxes.JPEG_EXTENDED)
 
 
@@ -32,7 +35,6 @@ class StoredFile:
     def __init__(self, path: Path) -> None:
         with ExitStack() as files:
             self.instance = files.enter_context(Instance(path))
-            self.grayscale = Grayscale(self.instance)
             self.decoders: dict[int, tuple[int, Pixels]] = {}
             """For each group that is partly decoded, its next frame and what reads it."""
             self.damage: dict[int, tuple[int, str]] = {}
@@ -52,6 +54,17 @@ class StoredFile:
         if self.pixels is None:
             raise UndecodableError(self.no_frames_reason)
         return self.pixels
+
+    @cached_property
+    def display(self) -> Display:
+        """Raises `NotAvailableError` if a frame is too large to show."""
+        if self.image.format.rows * self.image.format.columns > MAX_PIXELS:
+            raise NotAvailableError(f"a frame has more than {MAX_PIXELS:,} pixels, the most that is shown")
+        return Display(self.image)
+
+    @cached_property
+    def float_grayscale(self) -> Grayscale:
+        return Grayscale(self.instance, self.instance.text("PhotometricInterpretation"))
 
     @cached_property
     def group_starts(self) -> tuple[int, ...]:
@@ -113,13 +126,20 @@ class StoredFile:
         return json_model.bulk_values(self.instance, self.elements)
 
 
-_open = OpenFiles(StoredFile)
+_open: OrderedDict[File, StoredFile] = OrderedDict()
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[StoredFile]:
-    """Raises `UndecodableError`, also for what fails inside the block."""
+def opened(file: File) -> Iterator[StoredFile]:
+    """Open a file, and keep it open for the next call. Raises `UndecodableError`, also for the block."""
+    for deleted in [each for each in _open if not each.path.exists()]:  # or its room would stay taken
+        _open.pop(deleted).close()
     try:
-        yield _open.get(path)
+        if file not in _open:
+            _open[file] = StoredFile(file.path)
+        _open.move_to_end(file)
+        while len(_open) > MAX_OPEN_FILES:
+            _open.popitem(last=False)[1].close()
+        yield _open[file]
     except (CodecError, DicomError, UnreadablePixelsError) as error:
         raise UndecodableError(str(error)) from error

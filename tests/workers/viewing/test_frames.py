@@ -17,19 +17,19 @@ from tests.support.peers.dicomweb import largest_difference, shown
 from tests.support.peers.installed import corpus
 from workers.codecs import syntaxes
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, JPEG_BASELINE
-from workers.viewing.wado import frames, metadata
-from workers.viewing.wado.models import LOSSLESS_CODECS, NotAvailableError
+from workers.viewing import frames, metadata
+from workers.viewing.models import LOSSLESS_CODECS, File, HeldFrame, NotAvailableError
 
 RGB = codestreams.doppler(47, 63)[0]
 
 
 def served(path, *wanted, index=0):
     """The metadata, and a frame. With no syntax named, as for a client that takes any."""
-    found, held = metadata.describe(path), None
+    found, held = metadata.describe(File(path)), None
     while found.group_starts and not held:
-        held = frames.advance(path, index).get(index)
-    frame = frames.frame(path, index, wanted or (found.syntax, EXPLICIT_LITTLE), held)
-    return json.loads(metadata.attributes(path, "")), frame
+        held = frames.advance(File(path), index).get(index)
+    frame = frames.frame(HeldFrame(File(path), index, held), wanted or (found.syntax, EXPLICIT_LITTLE))
+    return json.loads(metadata.attributes(File(path), "")), frame
 
 
 def seen(path, *wanted, index=0, **options):
@@ -51,7 +51,7 @@ def seen(path, *wanted, index=0, **options):
 )
 def test_real_files_show_what_pydicom_shows(name):
     path = corpus(f"{name}.dcm")
-    last = metadata.describe(path).frames - 1
+    last = metadata.describe(File(path)).frames - 1
     expected = pydicom.pixels.pixel_array(pydicom.dcmread(path), index=last)
     assert np.array_equal(seen(path, index=last), expected)
     assert np.array_equal(seen(path, EXPLICIT_LITTLE, index=last), expected)

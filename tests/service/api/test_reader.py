@@ -6,9 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.api.dicomweb.wado.cache import Cache
-from service.api.dicomweb.wado.groups import FileVersion, GroupDecoder
-from service.api.dicomweb.wado.reader import FileReader
+from service.api.reader import Cache, FileReader, GroupDecoder
 from tests.support.inputs import codestreams
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.peers.decoders import by_pacspress, compressed
@@ -16,7 +14,7 @@ from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
 from workers.sandbox.process import Pool
-from workers.viewing.wado.models import UndecodableError
+from workers.viewing.models import File, UndecodableError
 
 FRAMES = picture(24, 32, 48, bits=8, samples=3, noise=0)
 
@@ -51,7 +49,7 @@ def loop(request, tmp_path):
         source = write_instance(tmp_path / "in.dcm", FRAMES)
         report, path = compressed(source, "archive", group_frames=8, codec="jpegls")
         assert report.transfer_syntax == syntaxes.ARCHIVE
-    return FileVersion.of(path, ""), by_pacspress(path)
+    return File(path), by_pacspress(path)
 
 
 def test_a_group_is_decoded_once_however_many_ask_at_the_same_time(sandboxes, loop, decoded):
@@ -61,7 +59,7 @@ def test_a_group_is_decoded_once_however_many_ask_at_the_same_time(sandboxes, lo
 
     def ask(index):
         together.wait()
-        return reader.held_frame(file, index).data
+        return reader.held_frame(file, index).cached.data
 
     with ThreadPoolExecutor(len(order)) as pool:
         assert list(pool.map(ask, order)) == [expected[index].tobytes() for index in order]
@@ -73,7 +71,7 @@ def test_a_loop_that_is_played_is_decoded_once_and_again_only_if_it_was_dropped(
     for cache_bytes, is_once in ((1 << 20, True), (1, False)):
         reader = FileReader(sandboxes, cache_bytes)
         for index in (*range(24), 1):
-            assert reader.held_frame(file, index).data == expected[index].tobytes()
+            assert reader.held_frame(file, index).cached.data == expected[index].tobytes()
         assert (decoded == list(range(24))) == is_once
         decoded.clear()
 
@@ -87,10 +85,19 @@ def test_a_damaged_group_fails_all_who_wait_for_it_and_no_other(sandboxes, tmp_p
     content = bytearray(path.read_bytes())
     content[second.offset + second.length // 2] ^= 0x10
     path.write_bytes(content)
-    file, reader = FileVersion.of(path, ""), FileReader(sandboxes, 1 << 20)
+    file, reader = File(path), FileReader(sandboxes, 1 << 20)
     with ThreadPoolExecutor(8) as pool:
         errors = [each.exception() for each in [pool.submit(reader.held_frame, file, n) for n in range(24)]]
     assert [isinstance(each, UndecodableError) for each in errors] == [False] * 8 + [True] * 8 + [False] * 8
+
+
+def test_a_frame_that_is_slow_to_decode_is_kept_once_it_has_been_shown(sandboxes, tmp_path):
+    path = compressed(write_instance(tmp_path / "in.dcm", FRAMES), codec="jpeg2000")[1]
+    file, reader = File(path), FileReader(sandboxes, 1 << 20)
+    assert reader.held_frame(file, 2).cached is None
+    first = reader.held_frame(file, 2, to_show=True)
+    path.unlink()
+    assert reader.held_frame(file, 2, to_show=True).cached.data == first.cached.data == FRAMES[2].tobytes()
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9000)), min_size=1))

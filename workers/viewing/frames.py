@@ -4,7 +4,6 @@ import bisect
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.dicom.json_model import BulkValue
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
-from workers.viewing.wado.models import LOSSLESS_CODECS, CodedFrame, NotAvailableError
-from workers.viewing.wado.stored_file import LOSSY_JPEG, StoredFile, opened
+from workers.viewing.models import LOSSLESS_CODECS, CodedFrame, File, HeldFrame, NotAvailableError
+from workers.viewing.stored_file import LOSSY_JPEG, StoredFile, opened
 
 _BATCH_SECONDS, _BATCH_BYTES = 0.05, 16 << 20
 _MAX_DECODERS = 3
@@ -55,12 +54,12 @@ def float_frames(file: StoredFile) -> FloatFrames | None:
     )
 
 
-def advance(path: Path, index: int) -> dict[int, CodedFrame]:
+def advance(source: File, index: int) -> dict[int, CodedFrame]:
     """The next frames of the group that holds this one, from where its decoder stands or else from its start.
 
     They are as many as take a moment, so the first is seen at once, and none is decoded only to be dropped.
     """
-    with opened(path) as file:
+    with opened(source) as file:
         edges = (*file.group_starts, len(file.image))
         number = bisect.bisect_right(edges, index) - 1
         if number in file.damage and index >= file.damage[number][0]:
@@ -83,17 +82,23 @@ def advance(path: Path, index: int) -> dict[int, CodedFrame]:
         return frames
 
 
-def frame(path: Path, index: int, wanted: tuple[str, ...], held: CodedFrame | None) -> CodedFrame:
-    """In the first of these syntaxes that can carry it. `held` is the frame as `advance` gave it."""
-    with opened(path) as file:
+def unpacked(source: File, index: int) -> CodedFrame:
+    """Decode a frame that is coded by itself, for the frame cache."""
+    with opened(source) as file:
+        return CodedFrame(syntaxes.EXPLICIT_LITTLE, _packed(file.image[index], file.image.format))
+
+
+def frame(held: HeldFrame, wanted: tuple[str, ...]) -> CodedFrame:
+    """Return a frame in the first of these syntaxes that can carry it."""
+    with opened(held.file) as file:
         for syntax in wanted:
-            if (data := _in_syntax(file, index, syntax, held)) is not None:
+            if (data := _in_syntax(file, held.index, syntax, held.cached)) is not None:
                 return CodedFrame(syntax, data)
     raise NotAvailableError("the frame cannot be had in the transfer syntax asked for")
 
 
 def decoded(file: StoredFile, index: int, held: CodedFrame | None) -> Frame:
-    """As `Pixels` gives it."""
+    """Return a frame as `Pixels` gives it. `held` is what `advance` or `unpacked` gave for it."""
     if held is None:
         return file.image[index]
     if held.syntax == syntaxes.EXPLICIT_LITTLE:

@@ -1,7 +1,10 @@
 """What passes between the HTTP server and its sandboxes. Importing this loads no codec."""
 
 import bisect
+from collections.abc import Hashable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 from workers.codecs import syntaxes
 
@@ -34,12 +37,28 @@ class OutsideImageError(Exception):
     """The region that is asked for holds no pixel."""
 
 
+class File(NamedTuple):
+    """A stored file whose checksum has been checked. `version` is that of its `LocalFile`."""
+
+    path: Path
+    version: Hashable = None
+
+
 @dataclass(frozen=True)
 class CodedFrame:
     syntax: str
     """Explicit VR little endian stands for uncompressed."""
     data: bytes
     fits_metadata: bool = True
+
+
+@dataclass(frozen=True)
+class HeldFrame:
+    """A frame of a file, with what the frame cache has of it. Without that, it is read from the file."""
+
+    file: File
+    index: int
+    cached: CodedFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +71,8 @@ class Description:
     """Uncompressed."""
     group_starts: tuple[int, ...] = ()
     """Each group's first frame; a video is one group. Empty where frames are coded one by one."""
+    is_slow_to_decode: bool = False
+    """Whether a frame that is coded by itself is worth keeping once it has been decoded."""
     representative_frame: int = 0
     pixel_path: str = ""
     """Where in the metadata the pixels stand, if there are any."""
@@ -85,3 +106,24 @@ class Rendering:
     window: tuple[float, float, str] | None = None
     """Centre, width and VOI LUT Function."""
     quality: int = 90
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the dashboard needs to show an image. Windows are in rescaled units, or for colour in bytes."""
+
+    count: int
+    rows: int
+    columns: int
+    color: bool
+    window_center: float
+    window_width: float
+    frame_ms: float | None
+    has_own_window: bool
+    """Or a VOI LUT, for whose input range the window then stands. Otherwise the window was measured."""
+
+    def window(self, center: float | None, width: float | None) -> tuple[float, float] | None:
+        """Fill in a requested window. None is each frame's own, which a client may send back rounded."""
+        center, width = self.window_center if center is None else center, width or self.window_width
+        apart = max(abs(center - self.window_center), abs(width - self.window_width))
+        return None if self.has_own_window and apart <= width / 1000 else (center, width)

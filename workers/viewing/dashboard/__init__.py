@@ -1,1 +1,0 @@
-"""The dashboard's pictures of an instance and its result."""
