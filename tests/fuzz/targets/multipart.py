@@ -10,6 +10,7 @@ import httpx
 
 from service.api import app
 from service.api.context import Context
+from service.auth import tokens
 from tests.fuzz.engine import Target
 from tests.fuzz.in_process import Records, RefusedError, config_in, small_instance, with_new_uid
 from tests.support.inputs.instances import save
@@ -50,7 +51,11 @@ def _application(folder):
     config = config_in(folder)
     store = Store.open(config)
     transport = httpx.ASGITransport(app.create(Context.of(config, store)))
-    client = httpx.AsyncClient(transport=transport, base_url="http://localhost", trust_env=False)
+    tokens.provide_admin(store)
+    admin = {"Authorization": f"Bearer {tokens.admin_file(store).read_text().strip()}"}
+    client = httpx.AsyncClient(
+        transport=transport, base_url="http://localhost", headers=admin, trust_env=False
+    )
     return client, asyncio.Runner(), store, Records()
 
 
