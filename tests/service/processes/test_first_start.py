@@ -161,7 +161,10 @@ def test_the_folders_settings_apply_and_the_store_does_not_start_without_them(tm
     [
         ({"destinations": {"name": "pacs"}}, "DESTINATIONS_PACS_URL", "file://{}/pacs", "destination pacs"),
         (
-            {"index_studies": {"number": 1, "uid": "1.2"}, "index_patients": {"study": 1, "name": "Doe"}},
+            {
+                "index_studies": {"number": 1, "part": 0, "uid": "1.2"},
+                "index_patients": {"study": 1, "name": "Doe"},
+            },
             "STORE_INDEX_PATIENTS",
             "true",
             "index_patients",

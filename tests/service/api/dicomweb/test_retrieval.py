@@ -241,7 +241,7 @@ def test_a_damaged_file_is_passed_over_and_never_served(service, folder):
         stores.damage(original)
         for resource in ("frames/1", "rendered", "pixeldata"):
             answer = get(service, f"{path_of(job)}/{resource}")
-            assert (answer.status_code, "checksum" in answer.text) == (500, True)
+            assert (answer.status_code, "is changed, and so is not served" in answer.text) == (500, True)
     finally:
         for path, content in intact.items():
             path.write_bytes(content)
