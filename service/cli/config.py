@@ -42,8 +42,8 @@ def check(
     if files and files[0].suffix.lower() == ".toml":
         fail(f"name the settings with --config {files[0]}", WRONG_USAGE)
     config = site_config(config_file, data)
-    if config.dicom.refusal:
-        fail(config.dicom.refusal, WRONG_USAGE)
+    if refusal := checks.refusal(config):
+        fail(refusal, WRONG_USAGE)
     try:
         for endpoint in (config.http, config.dicom):
             network.tls_context(endpoint)

@@ -160,6 +160,7 @@ def _settings(
     This comes before the slow imports, to hold SIGHUP back.
     """
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until the supervisor can answer it
+    from service.config import checks
     from service.processes.reload import reload
     from service.processes.shared_config import SharedConfig
 
@@ -167,8 +168,8 @@ def _settings(
         fail("--no-config contradicts --config or PACSPRESS_CONFIG", WRONG_USAGE)
     file = None if no_config else common.site_file(named)
     config = common.load_config(file, flags, takes_file=not no_config)
-    if listens and config.dicom.refusal:
-        fail(config.dicom.refusal, WRONG_USAGE)
+    if refusal := checks.refusal(config, listens=listens):
+        fail(refusal, WRONG_USAGE)
     shared = SharedConfig(config, file)
     return shared, partial(reload, shared, file, flags, listens=listens)
 

@@ -1,20 +1,46 @@
-"""Settings that are valid, and yet unlikely to do what was meant. A check is a function in `CHECKS`."""
+"""Settings that are well formed, and yet harmful or unlikely to do what was meant.
 
-import ipaddress
+`refusal` stops the service. Each function in `CHECKS` only warns.
+"""
+
+import os
 import re
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
 from service.config import match_values, routing, waste
-from service.config.endpoints import Dicom, Http, is_loopback
+from service.config.endpoints import Dicom, Http
 from service.config.model import Config
 from workers import logs
 from workers.settings.remote import Destination
+from workers.storage.base import own_folders
 
 _WINDOWS_PATH = re.compile(r"(^|/)[A-Za-z]:|\\")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+def refusal(config: Config, *, listens: bool = True) -> str | None:
+    """Return why the service must not run with these settings, or None.
+
+    `listens` says whether the DICOM listener runs here. On a worker's machine the ports may be another's.
+    """
+    if listens and config.dicom.refusal:
+        return config.dicom.refusal
+    for name, each in config.destinations.items():
+        if each.folder:
+            # Links are left to the forwarder, since following one may wait for a share that is down.
+            folder = Path(os.path.normpath(each.folder))
+            for own in filter(folder.is_relative_to, own_folders(config.data)):
+                return f"destination {name} is inside {own}, among our own files; correct its url"
+        elif listens and _reaches(each, config.dicom if each.is_dimse else config.http):
+            return (
+                f"destination {name} is this service's own address and port, so what is sent there would "
+                "come back, and be no second copy; correct its url"
+            )
+    return None
 
 
 def found(config: Config) -> list[str]:
@@ -39,38 +65,43 @@ def _odd_paths(config: Config) -> Iterator[str]:
             yield f"{key} has a stray space or an invisible character: it names {text!a}."
 
 
-def _destinations_that_are_ourselves(config: Config) -> Iterator[str]:
+def _folders_beside_our_own(config: Config) -> Iterator[str]:
     for name, each in config.destinations.items():
-        if each.folder:
-            if each.folder.is_relative_to(config.data):
-                yield f"Destination {name} is inside the data folder, so it is no second copy."
-        elif _reaches(each, config.dicom if each.is_dimse else config.http):
-            yield (
-                f"Destination {name} is this service's own address and port, so what is sent there "
-                "comes back, and is no second copy."
-            )
+        if each.folder and each.folder.is_relative_to(config.data):
+            yield f"Destination {name} is inside the data folder, so it is no second copy."
 
 
 def _reaches(destination: Destination, endpoint: Dicom | Http) -> bool:
-    """No name is looked up, since a check must not wait for the network."""
+    """Return whether we listen at the destination's address. A name is looked up only if the port is ours."""
     parts = destination.parts
-    host, own_name = parts.hostname or "", socket.gethostname().lower()
     if (parts.port or _DEFAULT_PORTS.get(parts.scheme)) != endpoint.port:
         return False
-    if endpoint.host in ("0.0.0.0", "::"):
-        return is_loopback(host) or own_name in (host, host.partition(".")[0]) or _is_own_address(host)
-    names = {host, endpoint.host.lower()}
-    return len(names) == 1 or names <= {"localhost", "127.0.0.1", "0.0.0.0"} or names == {"localhost", "::1"}
+    called = _addresses(parts.hostname or "")
+    # A connection to the wildcard address goes to loopback.
+    called |= {
+        ip_address("127.0.0.1" if each.version == 4 else "::1") for each in called if each.is_unspecified
+    }
+    if endpoint.host not in ("0.0.0.0", "::"):
+        return bool(called & _addresses(endpoint.host))
+    return any(_is_own(each) for each in called if each.version == 4 or endpoint.host == "::")
 
 
-def _is_own_address(host: str) -> bool:
-    """Only an address of this machine can be bound. Nothing is sent."""
-    with suppress(ValueError, OSError):
-        family = socket.AF_INET6 if ipaddress.ip_address(host).version == 6 else socket.AF_INET
-        with socket.socket(family, socket.SOCK_DGRAM) as probe:
-            probe.bind((host, 0))
-            return True
+def _is_own(address: IPv4Address | IPv6Address) -> bool:
+    """Return whether it is an address of this machine. Nothing is sent."""
+    family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+    with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.bind((str(address), 0))
+        probe.connect(probe.getsockname())  # with ip_nonlocal_bind, Linux binds any address
+        return True
     return False
+
+
+def _addresses(host: str) -> set[IPv4Address | IPv6Address]:
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, ValueError):
+        return set()
+    return {ip_address(str(each[4][0]).partition("%")[0]) for each in found}
 
 
 def _patterns_that_fit_nothing(config: Config) -> Iterator[str]:
@@ -106,7 +137,7 @@ def _recoding_without_compaction(config: Config) -> Iterator[str]:
 
 CHECKS: tuple[Callable[[Config], Iterator[str]], ...] = (
     _odd_paths,
-    _destinations_that_are_ourselves,
+    _folders_beside_our_own,
     _patterns_that_fit_nothing,
     _rules_never_reached,
     _commitments_that_retention_breaks,

@@ -52,7 +52,7 @@ def reload(
             raise ConfigError(
                 f"{file} is empty, as after a failed save; if that is meant, put a comment in it"
             )
-        if listens and (refusal := taken.dicom.refusal or wanted.dicom.refusal):
+        if refusal := checks.refusal(taken, listens=listens) or checks.refusal(wanted, listens=listens):
             raise ConfigError(refusal)
         shared.publish(taken)
         logs.info("settings reloaded", changed=list(_differences(running, taken)))

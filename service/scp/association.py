@@ -3,6 +3,7 @@
 import socket
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from threading import Semaphore
 
@@ -27,7 +28,11 @@ _LINGER_SECONDS = 1
 
 
 class Association:
-    """`vacancies` counts how many more may be open."""
+    """The listener's side of one association.
+
+    `vacancies` counts how many more may be open. A requestor that is pacspress too is told the site's `mark`,
+    so that it notices when it has called its own site.
+    """
 
     def __init__(
         self,
@@ -36,10 +41,11 @@ class Association:
         config: Config,
         services: RequestHandler,
         vacancies: Semaphore,
+        mark: str,
     ) -> None:
         self._connection = Connection(connected, config.dicom.idle_seconds)
         self._address, self._config = address, config
-        self._services, self._vacancies = services, vacancies
+        self._services, self._vacancies, self._mark = services, vacancies, mark
         self._calling_ae: str | None = None
         self._transfer: Transfer | None = None
 
@@ -87,6 +93,8 @@ class Association:
         items = [ContextItem(each.id, "", (each.transfer_syntax,), each.result) for each in results]
         roles = {each.abstract_syntax: each.roles for each in results if each.roles}
         answer = Associate(Type.ASSOCIATE_AC, request.called_field, request.calling_field, items, roles)
+        if self._mark and request.implementation_uid == answer.implementation_uid:
+            answer = replace(answer, implementation_name=self._mark)
         self._connection.write(answer.encode())
         self._connection.max_length = request.max_length
         accepted = {each.id: each for each in results if each.result == Result.ACCEPTANCE}

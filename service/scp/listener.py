@@ -13,6 +13,7 @@ from service.scp.archive.provider import Provider
 from service.scp.association import Association
 from service.scp.services import RequestHandler, Services
 from workers import logs
+from workers.catalog import store_id
 from workers.catalog.store import Store
 from workers.forwarding import commitments
 from workers.tasks import broker, presence
@@ -26,8 +27,14 @@ _SPARE_CONNECTIONS = 128
 
 class Server:
     def __init__(
-        self, settings: Callable[[], Config], services: RequestHandler, listening: socket.socket
+        self,
+        settings: Callable[[], Config],
+        services: RequestHandler,
+        listening: socket.socket,
+        mark: str = "",
     ) -> None:
+        """`mark` is the site's, and is empty where there is no store."""
+        self._mark = mark
         self._settings, self._services, self._listening = settings, services, listening
         self._tls = network.tls_context(settings().dicom)
         self._vacancies = threading.Semaphore(settings().dicom.max_associations)
@@ -73,7 +80,7 @@ class Server:
         except OSError as error:
             _refuse(connected, address, "no TLS handshake", str(error))
             return
-        Association(connected, address, config, self._services, self._vacancies).serve()
+        Association(connected, address, config, self._services, self._vacancies, self._mark).serve()
 
 
 def _refuse(connected: socket.socket, address: str, kind: str, cause: str) -> None:
@@ -89,7 +96,7 @@ def start(settings: Callable[[], Config], store: Store, listening: socket.socket
     intake = Intake(settings(), store, Publisher(store.settings))
     on_report = partial(commitments.record_report, store)
     services = Services(lambda: intake.under(settings()), on_report, Provider(settings, store))
-    server = Server(settings, services, listening)
+    server = Server(settings, services, listening, store_id.mark(store.settings.data))
     server.start()
     return server
 

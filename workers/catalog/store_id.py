@@ -1,5 +1,6 @@
 """The id that a data folder and its database share, so that no process works on a wrong pair."""
 
+import hashlib
 import os
 import uuid
 from contextlib import nullcontext, suppress
@@ -55,6 +56,11 @@ def of_pair(root: Path, storage: Storage, database: Database, connection: Connec
 def recorded(connection: Connection) -> str | None:
     """Release 0.1.0 has no table for it."""
     return connection.scalar(select(store.c.id)) if inspect(connection).has_table(store.name) else None
+
+
+def mark(root: Path) -> str:
+    """Return the 16 characters by which a site knows itself over the network. They do not reveal the id."""
+    return "PP" + hashlib.sha256(f"mark {_read(root)}".encode()).hexdigest()[:14].upper()
 
 
 def write(root: Path, identity: str) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, bindparam, func, select
 
+from workers.catalog import store_id
 from workers.catalog.store import Store
 from workers.database.connection import now
 from workers.database.tables import deliveries, destinations
@@ -17,6 +18,7 @@ from workers.net.dimse.storage import StorageScu
 from workers.net.folder import Folder, Use
 from workers.net.transport import OnProgress, Transport
 from workers.settings.remote import STALLED_SECONDS, Destination
+from workers.storage.base import own_folders
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,11 @@ def transport(
     store: Store, name: str, settings: Destination, on_progress: OnProgress = lambda: None
 ) -> Transport:
     if folder := settings.folder:
-        return Folder(folder, _FolderHistory(store, name, folder), on_progress)
-    return (StorageScu if settings.is_dimse else StowClient)(settings, on_progress)
+        return Folder(
+            folder, _FolderHistory(store, name, folder), on_progress, own_folders(store.settings.data)
+        )
+    client = StorageScu if settings.is_dimse else StowClient
+    return client(settings, on_progress, own_mark=store_id.mark(store.settings.data))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import filecmp
 import hashlib
+import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -38,9 +39,16 @@ class FolderHistory(Protocol):
 class Folder:
     last_resort: tuple[str, ...] = ()
 
-    def __init__(self, root: Path, history: FolderHistory, on_progress: OnProgress = lambda: None) -> None:
+    def __init__(
+        self,
+        root: Path,
+        history: FolderHistory,
+        on_progress: OnProgress = lambda: None,
+        own_folders: Sequence[Path] = (),
+    ) -> None:
+        """`own_folders` hold this site's own files, so a folder inside them is refused."""
         self._root, self._history, self._on_progress = root, history, on_progress
-        self._is_recorded = False
+        self._own_folders, self._is_recorded = [each.resolve() for each in own_folders], False
 
     def accepted(self, sop_class_uid: str, syntaxes: Sequence[str]) -> list[str]:
         with self._mounted():
@@ -82,6 +90,8 @@ class Folder:
     def _mounted(self) -> Iterator[None]:
         """The marker must be there before and after, or the work may have gone to the disk under a share."""
         try:
+            if any(map(Path(os.path.realpath(self._root)).is_relative_to, self._own_folders)):
+                raise UnreachableError("the folder is among this site's own files; correct the url")
             self._require_marker()
             yield
             self._require_marker()

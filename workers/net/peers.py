@@ -13,8 +13,8 @@ from workers.settings.remote import Destination, Peer, RemoteSystem
 _PORTS = {"http": 80, "https": 443}
 
 
-def source(peer: Peer) -> Source:
-    return QueryRetrieveScu(peer) if peer.is_dimse else QidoWadoClient(peer)
+def source(peer: Peer, own_mark: str = "") -> Source:
+    return (QueryRetrieveScu if peer.is_dimse else QidoWadoClient)(peer, own_mark)
 
 
 def onward(name: str, peer: Peer, destinations: Mapping[str, Destination]) -> list[str]:

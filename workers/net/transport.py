@@ -16,6 +16,8 @@ SOCKET_OPTIONS = (
     # The kernel would take megabytes at once, and a slow link would look silent while it drains them.
     (socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES),
 )
+MARK_HEADER = "Pacspress-Site"
+"""Carries a site's mark in its DICOMweb requests, and in its refusal of its own."""
 
 OnProgress = Callable[[], None]
 """Called whenever the destination has taken some more bytes."""
@@ -27,6 +29,13 @@ class UnreachableError(Exception):
     def __init__(self, cause: str, status: str | None = None, retry_after_seconds: float = 0) -> None:
         super().__init__(cause)
         self.status, self.retry_after_seconds = status, retry_after_seconds
+
+
+class OwnSiteError(UnreachableError):
+    """The other system has answered with this site's own mark."""
+
+    def __init__(self) -> None:
+        super().__init__("its url leads back to this same pacspress site; correct the url")
 
 
 @dataclass(frozen=True)

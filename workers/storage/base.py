@@ -31,6 +31,11 @@ class Listed:
     modified_at: float
 
 
+def own_folders(data: Path) -> list[Path]:
+    """Return the folders in which pacspress writes and deletes images. No destination may be inside them."""
+    return [data / name for name in (*KINDS, "scratch")]
+
+
 class Storage(Protocol):
     def put(self, source: Path, key: str) -> None:
         """Store a finished file durably, and remove `source`. Raises `FileExistsError` for a key in use."""

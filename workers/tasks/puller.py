@@ -11,6 +11,7 @@ from typing import Protocol
 from sqlalchemy.exc import DBAPIError
 
 from workers import logs
+from workers.catalog import store_id
 from workers.catalog.store import Store
 from workers.net import peers
 from workers.net.retrieval import search
@@ -145,7 +146,7 @@ class Puller:
         with self._lock:
             idle = next((each for each in self._idle if each[0] == task.peer), None)
             self._idle = [each for each in self._idle if each is not idle]
-        source = idle[1] if idle else peers.source(task.peer)
+        source = idle[1] if idle else peers.source(task.peer, store_id.mark(self._current().settings.data))
         source.must_stop = task.stop.is_set
         try:
             with suppress(DBAPIError, OSError):  # the lease runs out, and the work comes back

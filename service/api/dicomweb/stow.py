@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, Depends, Path, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
 from pydicom.datadict import dictionary_VR, tag_for_keyword
@@ -23,14 +23,24 @@ from service.api.rest.uploads import override_of, sender_of
 from service.config import routing
 from service.intake import statuses
 from service.intake.ingest import REFUSALS
+from workers.catalog import store_id
 from workers.catalog.records import Channel
 from workers.database.connection import storable
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.jobs.records import Job
+from workers.net.transport import MARK_HEADER
 from workers.storage.disk import Spool
 
-router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"])
+
+async def require_other_site(context: Here, request: Request) -> None:
+    """Refuse a request of this site's own forwarder or pull, before anything is stored or found."""
+    mark = request.headers.get(MARK_HEADER)
+    if mark and mark == await run_in_threadpool(store_id.mark, context.config.data):
+        raise ProblemError(508, "the request comes from this same site", {MARK_HEADER: mark})
+
+
+router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"], dependencies=[Depends(require_other_site)])
 
 _REPORT = {JSON: {"schema": {"type": "object"}}, XML: {}}
 _DESCRIBED: dict[str, Any] = {

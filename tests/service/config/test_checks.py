@@ -1,5 +1,6 @@
 import socket
 
+import psutil
 import pytest
 
 from service.config import checks
@@ -23,10 +24,6 @@ def matching(**match):
         (to("file:///D:/pacs"), "destinations.pacs.url looks like a Windows path"),
         (to("file:///srv/copy "), "stray space"),
         ({"data": "/srv/my\u00a0images"}, "my\\xa0images"),
-        (to("dicom://ANY@127.0.0.1:11112"), "own address"),
-        (to("dicom://ANY@LOCALHOST:104", dicom={"port": 104}), "own address"),
-        (to(f"dicom://ANY@{socket.gethostname()}:11112", dicom={"host": "0.0.0.0"}), "own address"),
-        (to("http://localhost/dicom-web", http={"port": 80}), "own address"),
         (to("file:///srv/pacspress/out", data="/srv/pacspress"), "inside the data folder"),
         (
             {
@@ -56,10 +53,6 @@ def test_a_doubtful_setting_is_warned_of(settings, words):
 @pytest.mark.parametrize(
     "settings",
     [
-        to("dicom://PACSPRESS@127.0.0.1:4242"),
-        to("dicom://PACS@127.0.0.2:11112"),
-        to("dicom://PACS@pacs.example:11112", dicom={"host": "0.0.0.0"}),
-        to("http://127.0.0.1:11112/dicom-web"),
         to("file:///srv/pacspress%20copy", data="/srv/pacspress"),
         matching(modality=["us", "RT*", "?*", ""], sop_class=["Ultrasound*", "1.3.46.*"]),
         matching(transfer_syntax="JPEG*", address=["10.1.0.0/16", "10.2.*", "::1"], StationName="A, B"),
@@ -70,3 +63,46 @@ def test_a_doubtful_setting_is_warned_of(settings, words):
 def test_a_sound_setting_is_not(settings):
     plain = checks.found(Config(**to("dicom://PACS@pacs.example:104")))
     assert set(checks.found(Config(**settings))) <= set(plain)
+
+
+EVERYWHERE = {"host": "0.0.0.0", "allowed_addresses": ["10.0.0.0/8"]}
+OWN_ADDRESSES = [
+    a.address for card in psutil.net_if_addrs().values() for a in card if a.family == socket.AF_INET
+]
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        (to("dicom://ANY@127.0.0.1:11112"), "own address"),
+        (to("dicom://ANY@0.0.0.0:11112"), "own address"),
+        (to("dicom://ANY@LOCALHOST:104", dicom={"port": 104}), "own address"),
+        (to("dicom://ANY@127.0.0.2:11112", dicom=EVERYWHERE), "own address"),
+        (to("dicom://ANY@[::1]:11112", dicom=EVERYWHERE | {"host": "::"}), "own address"),
+        *((to(f"dicom://ANY@{each}:11112", dicom=EVERYWHERE), "own address") for each in OWN_ADDRESSES),
+        (to("http://localhost/dicom-web", http={"port": 80}), "own address"),
+        (to("file:///srv/pacspress/originals", data="/srv/pacspress"), "inside /srv/pacspress/originals"),
+        (to("file:///srv/x/../pacspress/scratch/a", data="/srv/pacspress"), "inside /srv/pacspress/scratch"),
+    ],
+)
+def test_a_destination_that_is_this_service_is_refused(settings, words):
+    assert words in checks.refusal(Config(**settings))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        to("dicom://PACSPRESS@127.0.0.1:4242"),
+        to("dicom://PACS@127.0.0.2:11112"),
+        to("dicom://PACS@203.0.113.9:11112", dicom=EVERYWHERE),
+        to("dicom://PACS@[::1]:11112", dicom=EVERYWHERE),
+        to("http://127.0.0.1:11112/dicom-web"),
+        to("file:///srv/pacspress/originals-copy", data="/srv/pacspress"),
+    ],
+)
+def test_a_destination_near_this_service_is_not_refused(settings):
+    assert checks.refusal(Config(**settings)) is None
+
+
+def test_a_machine_without_the_listener_may_have_a_destination_at_its_port():
+    assert checks.refusal(Config(**to("dicom://PACS@127.0.0.1:11112")), listens=False) is None

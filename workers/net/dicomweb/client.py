@@ -5,17 +5,26 @@ from urllib.parse import quote_plus
 
 import httpx
 
-from workers.net.transport import SOCKET_OPTIONS, UnreachableError, tls_context
+from workers.net.transport import MARK_HEADER, SOCKET_OPTIONS, OwnSiteError, UnreachableError, tls_context
 from workers.settings.remote import RemoteSystem
 
 
-def http_client(remote: RemoteSystem) -> httpx.Client:
-    """Raises `UnreachableError`."""
+def http_client(remote: RemoteSystem, own_mark: str) -> httpx.Client:
+    """Make the client. Raises `UnreachableError`. Its requests raise `OwnSiteError` if they reach us."""
+
+    def require_other_site(response: httpx.Response) -> None:
+        if (
+            response.status_code == httpx.codes.LOOP_DETECTED
+            and response.headers.get(MARK_HEADER) == own_mark
+        ):
+            raise OwnSiteError
+
     urls = (remote.url.lower(), remote.oauth_token_url or "")
     verify = tls_context(remote) if any(url.startswith("https") for url in urls) else False
     return httpx.Client(
         transport=httpx.HTTPTransport(verify=verify, trust_env=False, socket_options=SOCKET_OPTIONS),
-        headers={"Accept": "application/dicom+json"},
+        headers={"Accept": "application/dicom+json"} | ({MARK_HEADER: own_mark} if own_mark else {}),
+        event_hooks={"response": [require_other_site]},
         timeout=remote.timeout_seconds,
         trust_env=False,
     )

@@ -26,7 +26,7 @@ from workers.net.retrieval.source import (
     SourceError,
     StoppedError,
 )
-from workers.net.transport import UnreachableError
+from workers.net.transport import OwnSiteError, UnreachableError
 from workers.settings.remote import Peer
 
 _PAGE = 500
@@ -42,8 +42,8 @@ class _CutOffError(Exception):
 
 
 class QidoWadoClient:
-    def __init__(self, peer: Peer) -> None:
-        self._peer, self._credentials = peer, Credentials(peer)
+    def __init__(self, peer: Peer, own_mark: str = "") -> None:
+        self._peer, self._own_mark, self._credentials = peer, own_mark, Credentials(peer)
         self.methods = [Method.WADO]
         self.must_stop: Callable[[], bool] = lambda: False
         self._client: httpx.Client | None = None
@@ -147,11 +147,11 @@ class QidoWadoClient:
         except (httpx.HTTPError, httpx.InvalidURL) as error:  # the message may quote the peer
             raise _CutOffError("it closed the connection, or its answer is not HTTP") from error
         except UnreachableError as error:
-            raise SourceError(str(error)) from error
+            raise SourceError(str(error), is_refusal=isinstance(error, OwnSiteError)) from error
 
     def _send(self, path: str, query: Mapping[str, str], accept: str) -> httpx.Response:
         """After 401, once more with a new token."""
-        client = self._client = self._client or http_client(self._peer)
+        client = self._client = self._client or http_client(self._peer, self._own_mark)
         url = studies_url(self._peer, path).partition("#")[0]
         if query:  # Orthanc does not decode a query, so what RFC 3986 allows there is left as it is
             url += ("&" if "?" in url else "?") + urlencode(query, safe="*?,:@/", quote_via=quote)

@@ -64,8 +64,10 @@ class StowClient:
     last_resort: tuple[str, ...] = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
     """PS3.18 8.7.3 bars them from the web services."""
 
-    def __init__(self, destination: Destination, on_progress: OnProgress = lambda: None) -> None:
-        self._destination, self._on_progress = destination, on_progress
+    def __init__(
+        self, destination: Destination, on_progress: OnProgress = lambda: None, own_mark: str = ""
+    ) -> None:
+        self._destination, self._on_progress, self._own_mark = destination, on_progress, own_mark
         self._url = studies_url(destination)
         self._credentials = Credentials(destination)
         self._client: httpx.Client | None = None
@@ -131,7 +133,7 @@ class StowClient:
 
     def _connect(self) -> httpx.Client:
         if self._client is None:
-            self._client = http_client(self._destination)
+            self._client = http_client(self._destination, self._own_mark)
         return self._client
 
 

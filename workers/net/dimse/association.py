@@ -16,7 +16,7 @@ from workers.net.dimse import pdu
 from workers.net.dimse.connection import Connection, PeerAbortError, ReleasedError
 from workers.net.dimse.messages import Field, Fields, Message, encode_command
 from workers.net.dimse.pdu import Associate, ContextItem, ProtocolError, Roles, Type
-from workers.net.transport import SOCKET_OPTIONS, OnProgress, UnreachableError, tls_context
+from workers.net.transport import SOCKET_OPTIONS, OnProgress, OwnSiteError, UnreachableError, tls_context
 from workers.settings.remote import RemoteSystem
 
 MAX_CONTEXTS = 128
@@ -62,8 +62,13 @@ class Association:
     """For one thread at a time. Making one raises `UnreachableError`; using one, `AbortedError`."""
 
     def __init__(
-        self, destination: RemoteSystem, contexts: Sequence[Context], on_progress: OnProgress = lambda: None
+        self,
+        destination: RemoteSystem,
+        contexts: Sequence[Context],
+        on_progress: OnProgress = lambda: None,
+        own_mark: str = "",
     ) -> None:
+        """`own_mark` is what our own listener would answer with. That raises `OwnSiteError`."""
         self._timeout, self._on_progress = destination.timeout_seconds, on_progress
         self._connection = Connection(_connect(destination), self._timeout, on_progress)
         self.is_open = True
@@ -74,6 +79,9 @@ class Association:
         except AbortedError as error:
             tls = "; check its TLS settings" if destination.parts.scheme == "dicom+tls" else ""
             raise UnreachableError(f"no association could be made: {error}{tls}") from error
+        if own_mark and answer.implementation_name == own_mark:
+            self.release()
+            raise OwnSiteError
         self._connection.max_length = answer.max_length
         # A peer that answers with another syntax would read our bytes as that one.
         accepted = {each.id: each.transfer_syntaxes for each in answer.contexts if each.result == 0}

@@ -33,7 +33,7 @@ from workers.net.retrieval.source import (
     SourceError,
     StoppedError,
 )
-from workers.net.transport import UnreachableError
+from workers.net.transport import OwnSiteError, UnreachableError
 from workers.settings.remote import Peer
 
 MODELS = {
@@ -75,8 +75,8 @@ class _SilentError(AbortedError):
 
 
 class QueryRetrieveScu:
-    def __init__(self, peer: Peer) -> None:
-        self._peer = peer
+    def __init__(self, peer: Peer, own_mark: str = "") -> None:
+        self._peer, self._own_mark = peer, own_mark
         self.methods = list(_METHODS[peer.pull_method])
         self.must_stop: Callable[[], bool] = lambda: False
         self._association: Association | None = None
@@ -243,7 +243,9 @@ class QueryRetrieveScu:
         self.close()
         self._storage_contexts = storage_contexts
         try:
-            self._association = Association(peer, [*_CONTEXTS, *storage_contexts])
+            self._association = Association(peer, [*_CONTEXTS, *storage_contexts], own_mark=self._own_mark)
+        except OwnSiteError as error:
+            raise SourceError(str(error), is_refusal=True) from error
         except RejectedError as error:
             if error.is_transient:
                 raise SourceError(f"{error}; if that lasts, lower pull_parallel") from error

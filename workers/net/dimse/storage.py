@@ -24,9 +24,10 @@ class StorageScu:
         destination: Destination,
         on_progress: OnProgress = lambda: None,
         originator: Fields | None = None,
+        own_mark: str = "",
     ) -> None:
         """`originator` names the C-MOVE that the instances are sent for."""
-        self._originator = originator or {}
+        self._originator, self._own_mark = originator or {}, own_mark
         self._destination, self._on_progress = destination, on_progress
         self._association: Association | None = None
         self._proposed: list[Context] = []
@@ -83,7 +84,7 @@ class StorageScu:
         others = [context for context in self._proposed if context not in contexts]
         self._proposed = [*others, *contexts][len(_ECHO_CONTEXTS) - MAX_CONTEXTS :]
         self._association = Association(
-            self._destination, [*_ECHO_CONTEXTS, *self._proposed], self._on_progress
+            self._destination, [*_ECHO_CONTEXTS, *self._proposed], self._on_progress, self._own_mark
         )
         return self._association
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from service.api.access import proxies
 from service.api.access.auditing import Caller
@@ -16,11 +16,12 @@ from service.api.dicomweb.native_model import JSON, XML
 from service.api.dicomweb.negotiation import media_ranges
 from service.api.dicomweb.qido import results
 from service.api.dicomweb.qido.parameters import MAX_RESULTS, Parameters
+from service.api.dicomweb.stow import require_other_site
 from service.api.problems import ProblemError
 from workers.catalog.index import backlog, keys, other_attributes, search
 from workers.catalog.index.keys import Level
 
-router = APIRouter(prefix="/dicom-web", tags=["DICOMweb"])
+router = APIRouter(prefix="/dicom-web", tags=["DICOMweb"], dependencies=[Depends(require_other_site)])
 
 Uid = Annotated[str, Path(max_length=256, pattern=r"^[^\x00*?\\,]+$")]
 _AS_JSON = (JSON.encode(), b"application/json", b"application/*", b"*/*")
