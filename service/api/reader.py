@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 from workers import logs
 from workers.catalog import reading
@@ -17,6 +17,7 @@ from workers.storage.disk import MB
 from workers.viewing.models import CodedFrame, Description, File, HeldFrame, Outline
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 _Group = tuple[File, int]
 
 _HEADER_CACHE_BYTES = 64 * MB
@@ -144,24 +145,14 @@ class FileReader:
             logs.warning("codecs not preloaded", cause=str(error))
 
     def description(self, file: File) -> Description:
-        def read() -> Description:
-            return Sandbox(self._sandboxes).call(remote.viewing.metadata.describe, file)
-
-        return self._headers.get_or_make(
-            (file, "description"), read, lambda made: 40 * len(made.group_starts)
-        )
+        describe = remote.viewing.metadata.describe
+        return self._kept(self._headers, lambda made: 40 * len(made.group_starts), describe, file)
 
     def outline(self, file: File) -> Outline:
-        def read() -> Outline:
-            return Sandbox(self._sandboxes).call(remote.viewing.comparing.outline, file)
-
-        return self._headers.get_or_make((file, "outline"), read)
+        return self._kept(self._headers, lambda _: 0, remote.viewing.comparing.outline, file)
 
     def attributes(self, file: File, bulk_root: str) -> bytes:
-        def read() -> bytes:
-            return Sandbox(self._sandboxes).call(remote.viewing.metadata.attributes, file, bulk_root)
-
-        return self._headers.get_or_make((file, "attributes", bulk_root), read, len)
+        return self._kept(self._headers, len, remote.viewing.metadata.attributes, file, bulk_root)
 
     def held_frame(self, file: File, index: int, *, to_show: bool = False) -> HeldFrame:
         """Return a frame, from the cache if it belongs to a group. Its index must be one that the file has.
@@ -173,10 +164,11 @@ class FileReader:
             return HeldFrame(file, index, self._groups.frame(file, found.group_of(index), index))
         if not (to_show and found.is_slow_to_decode):
             return HeldFrame(file, index)
+        unpack = remote.viewing.frames.unpacked
+        cached = self._kept(self._frames, lambda made: len(made.data), unpack, file, index)
+        return HeldFrame(file, index, cached)
 
-        def read() -> CodedFrame:
-            return Sandbox(self._sandboxes).call(remote.viewing.frames.unpacked, file, index)
-
-        return HeldFrame(
-            file, index, self._frames.get_or_make((file, index), read, lambda made: len(made.data))
-        )
+    def _kept(self, cache: Cache, size: Callable[[T], int], read: Callable[[*Ts], T], *arguments: *Ts) -> T:
+        """Call `read` in a sandbox, unless the cache has its answer."""
+        sandbox = Sandbox(self._sandboxes)
+        return cache.get_or_make((read, *arguments), lambda: sandbox.call(read, *arguments), size)
