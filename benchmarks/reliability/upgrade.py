@@ -26,9 +26,8 @@ def main():
     jobs = parser.parse_args().jobs
     print(f"SQLite: {seconds(jobs):.0f} s for {jobs:,} jobs")
     with postgres("site", "secret") as port:
-        print(
-            f"PostgreSQL: {seconds(jobs, f'postgresql://site:secret@127.0.0.1:{port}/site'):.0f} s for {jobs:,} jobs"
-        )
+        url = f"postgresql://site:secret@127.0.0.1:{port}/site"
+        print(f"PostgreSQL: {seconds(jobs, url):.0f} s for {jobs:,} jobs")
 
 
 if __name__ == "__main__":

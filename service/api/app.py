@@ -18,6 +18,7 @@ from service.api.monitoring import health, metrics, overview
 from service.api.rest import (
     attributes,
     bulk,
+    custody,
     destinations,
     export,
     jobs,
@@ -37,6 +38,7 @@ ROUTERS = (
     attributes.router,
     pictures.router,
     bulk.router,
+    custody.router,
     export.router,
     studies.router,
     overview.router,
@@ -81,7 +83,7 @@ def create(context: Context, settings: Callable[[], Config] | None = None) -> Ap
         app.add_middleware(
             CORSMiddleware,
             allow_origins=http.cors_origins,
-            allow_methods=["GET", "POST"],
+            allow_methods=["GET", "POST", "DELETE"],
             allow_headers=["*"],
             expose_headers=[
                 "Content-Type",

@@ -14,6 +14,7 @@ from service.api.reader import FileReader
 from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake
+from workers.catalog.records import State
 from workers.catalog.store import Store
 from workers.jobs import queries
 from workers.jobs.actions import NoSuchJobError
@@ -70,7 +71,7 @@ class Context:
     def job(self, job_id: str) -> Job:
         """Raises `NoSuchJobError`."""
         job = queries.job(self.store, job_id) if job_id.isalnum() else None
-        if job is None:
+        if job is None or job.instance.state is State.DELETED:
             raise NoSuchJobError
         return job
 

@@ -10,15 +10,16 @@ from fastapi import Response
 from pydantic import TypeAdapter, ValidationError
 
 from service.api.access.auditing import Caller
-from service.api.access.authentication import Reader
+from service.api.access.authentication import Admin, Reader
 from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
-from service.api.rest import attributes, jobs, models, studies
+from service.api.rest import attributes, custody, jobs, models, studies
 from service.api.rest.jobs import Cursor, Filters
 from service.dashboard.pages import Visit, Visiting, page_router
 from workers.catalog import reading
 from workers.catalog.index import patients
 from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.records import State
 from workers.forwarding.records import DeliveryState
 from workers.jobs.records import JobState
 from workers.pipeline.models.options import explain
@@ -68,7 +69,16 @@ def job_page(context: Here, visit: Visiting, caller: Reader, job_id: JobId) -> R
         found = attributes.get_attributes(context, caller, job_id).attributes
     base = context.job(job_id).base_profile
     runs, known = runs_of(context, caller, job), _of_studies(context, {job.study_instance_uid})
+    conflicts = Filters(search=job.sop_instance_uid, instance_state=State.CONFLICT)
+    known["has_conflict"] = job.instance_state.answers and bool(
+        jobs.list_jobs(context, caller, conflicts, 1).jobs
+    )
     return visit.show("job.html", job=job, base=base, attributes=found, runs=runs, **known)
+
+
+@router.get("/trash")
+def trash_page(context: Here, visit: Visiting, caller: Admin) -> Response:
+    return visit.show("trash.html", entries=custody.list_trash(context, caller).entries)
 
 
 def _of_studies(context: Context, uids: set[str]) -> dict[str, Any]:
@@ -76,7 +86,9 @@ def _of_studies(context: Context, uids: set[str]) -> dict[str, Any]:
     url, by_patient = context.config.http.viewer_url, context.config.store.index_patients
     found = patients.of_studies(context.store, uids) if url or by_patient else {}
     links = {uid: url.replace("{study}", quote(uid, safe="")) for uid in found} if url else None
-    return {"patients": found if by_patient else None, "viewer_links": links}
+    days = context.config.store.trash_days
+    trash_note = f"It can be restored from the trash for {days:g} days." if days else "This cannot be undone."
+    return {"patients": found if by_patient else None, "viewer_links": links, "trash_note": trash_note}
 
 
 def runs_of(context: Context, caller: Caller, job: models.Job) -> list[models.Job]:

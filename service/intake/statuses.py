@@ -12,6 +12,7 @@ from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import Channel
 from workers.dicom.errors import DicomError, LimitError
 from workers.jobs.actions import NoSuchJobError, WrongStateError
+from workers.maintenance.trash import NoSuchEntryError
 from workers.net.retrieval.matching import MatchError
 from workers.pipeline.models.options import OptionError
 from workers.pulls.actions import NoSuchPullError
@@ -30,6 +31,7 @@ _ANSWERS: tuple[tuple[type[Exception], int, int], ...] = (
     (OptionError, 422, CANNOT_UNDERSTAND),
     (OverrideForbiddenError, 403, NOT_AUTHORIZED),
     (NoSuchJobError, 404, CANNOT_UNDERSTAND),
+    (NoSuchEntryError, 404, CANNOT_UNDERSTAND),
     (NoSuchPullError, 404, CANNOT_UNDERSTAND),
     (MatchError, 422, CANNOT_UNDERSTAND),
     (WrongStateError, 409, CANNOT_UNDERSTAND),

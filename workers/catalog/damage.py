@@ -14,12 +14,14 @@ from workers.database.tables import files, instances
 from workers.storage.base import job_id_of
 
 _DAMAGED = (
-    select(files).join(instances).where(files.c.damage.is_not(None), instances.c.state != State.SUPERSEDED)
+    select(files)
+    .join(instances)
+    .where(files.c.damage.is_not(None), instances.c.state.not_in([State.SUPERSEDED, State.DELETED]))
 )
 DAMAGED_INSTANCES = _DAMAGED.with_only_columns(
     func.coalesce(instances.c.derived_from, instances.c.number)
 ).correlate(None)
-"""The numbers of the received instances with a damaged file. One that is superseded no longer counts."""
+"""The numbers of the received instances with a damaged file. Superseded and deleted ones do not count."""
 
 
 @dataclass(frozen=True)

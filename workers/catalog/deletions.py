@@ -22,6 +22,8 @@ class Reason(StrEnum):
     """Nothing names the file, and nothing can come to."""
     STAGED = "staged"
     """The file is being stored. It is deleted unless the catalog takes it in time."""
+    TRASH = "trash"
+    """It stands for a deleted instance, and `due_at` says since when. `maintenance.trash` erases it."""
 
 
 _DROPPED = {"reason": Reason.DROPPED, "due_at": 0}
@@ -83,7 +85,7 @@ def purge(store: Store) -> None:
 
 def _due(store: Store) -> list[str]:
     with store.database.reading() as connection:
-        is_due = deletions.c.due_at <= now(connection)
+        is_due = (deletions.c.due_at <= now(connection)) & (deletions.c.reason != Reason.TRASH)
         found = connection.execute(
             select(deletions.c.key, deletions.c.reason).where(is_due).limit(_BATCH)
         ).all()

@@ -20,7 +20,16 @@ class State(StrEnum):
     """It came with other content than the current version."""
     DUPLICATE = "duplicate"
     """It came with the current version's content, for a job of its own."""
+    REJECTED = "rejected"
+    """It would be current, but a rejection note names it."""
     TRIAL = "trial"
+    DELETED = "deleted"
+    """It is in the trash."""
+
+    @property
+    def answers(self) -> bool:
+        """Whether it is the version that an arrival under its UID is compared with."""
+        return self in (State.CURRENT, State.REJECTED)
 
 
 class Flag(StrEnum):
@@ -119,6 +128,12 @@ class StoredInstance:
     """Its original's file is gone, and those bytes are rebuilt from the result."""
     pixels_digest: str | None
     attributes_digest: str | None
+    patient_digest: str | None
+    """It tells whether two versions have the same patient, and is too short to give a name or an ID away."""
+    state_at: float | None = field(compare=False)
+    """When its state was set; None if it has been current since it came."""
+    unrecorded: bool = field(compare=False)
+    """Its state is yet to be written by `state_records`."""
     original: StoredFile | None = None
     result: StoredFile | None = None
     """It has this instance's pixels and UID. A result with changed pixels is a file of `derived`."""

@@ -42,12 +42,12 @@ def where(
 
 
 def versions(connection: Connection, uid: str) -> list[StoredInstance]:
-    """Return every version of a UID, trials apart: the current one, then the others as they came."""
+    """Return every version of a UID but trials and the trash: the one that answers, then the others."""
     numbers = [source or number for number, source in connection.execute(_SOURCES, {"uid": uid})]
     found = _with_uids(where(connection, instances.c.number.in_(numbers)), {uid}) if numbers else ()
     return sorted(
-        (each for each in found if each.state is not State.TRIAL),
-        key=lambda each: each.state is not State.CURRENT,
+        (each for each in found if each.state not in (State.TRIAL, State.DELETED)),
+        key=lambda each: not each.state.answers,
     )
 
 

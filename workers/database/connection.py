@@ -21,6 +21,11 @@ _MIGRATIONS = Path(__file__).with_name("migrations")
 _EXCLUSIVE_LOCK = 0x70616373
 # now() would give the start of the transaction, which may have waited for a lock since.
 _SERVER_TIME = text("SELECT extract(epoch FROM clock_timestamp())::float8")
+_SIZES = text(
+    "SELECT oid::regclass::text, pg_total_relation_size(oid) FROM pg_class WHERE relkind = 'r' AND "
+    "pg_table_is_visible(oid) AND relname ~ '^(index_|instance|jobs$|deliveries$|rejections$|pull_)'"
+)
+_REWRITTEN_BYTES = 64 << 20
 
 
 class DatabaseError(Exception):
@@ -93,6 +98,25 @@ class Database:
 
     def upsert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
+
+    def wipe_deleted_rows(self) -> None:
+        """Leave nothing of deleted rows in the database's files, as far as that can be done while it runs.
+
+        SQLite overwrites them once its log is written back. PostgreSQL must write a table anew for that,
+        which locks it, and so is done only while the table is small.
+        """
+        with (
+            self.engine.connect().execution_options(isolation_level="AUTOCOMMIT")
+            if not self.is_sqlite
+            else self.reading() as connection
+        ):
+            if self.is_sqlite:
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+                return
+            for name, size in connection.execute(_SIZES).all():
+                connection.exec_driver_sql(
+                    f"VACUUM (ANALYZE, SKIP_LOCKED{', FULL' * (size < _REWRITTEN_BYTES)}) {name}"
+                )
 
     def upgrade(self) -> None:
         """Bring the schema up to date. Several processes may do so at once."""

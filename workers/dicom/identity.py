@@ -14,6 +14,15 @@ from workers.dicom.transcode import swapped, vr_of, word_bytes
 _OFFSET_TABLES = frozenset(range(0x7FE00001, 0x7FE00004))
 PIXEL_CODING = {PIXEL_DATA, tag_of("PhotometricInterpretation"), tag_of("PlanarConfiguration")}
 """What changes with the transfer syntax while the frames stay the same."""
+CONTENT = PIXEL_CODING | {
+    tag_of(keyword)
+    for keyword in (
+        *("Rows", "Columns", "NumberOfFrames", "SamplesPerPixel", "BitsAllocated", "PixelRepresentation"),
+        *("FloatPixelData", "DoubleFloatPixelData", "SpectroscopyData", "WaveformSequence"),
+        *("ContentSequence", "EncapsulatedDocument"),
+    )
+}
+"""The pixels, or what a report, a document or a waveform has in their place. A correction changes none."""
 _REMARKS = {
     # DCMTK's encoders put this before the earlier text, which they enclose in brackets.
     tag_of("DerivationDescription"): re.compile(
@@ -63,8 +72,8 @@ def attributes_digest(instance: Instance) -> str:
 
 
 def coded_pixels_digest(instance: Instance) -> str:
-    """Return a digest of the pixel data as it is coded, and of the attributes that say how."""
-    coding = [instance.elements[tag] for tag in PIXEL_CODING if tag in instance]
+    """Return a digest of the instance's `CONTENT`, with pixel data as it is coded."""
+    coding = [instance.elements[tag] for tag in CONTENT if tag in instance]
     return _item_digest(instance, coding, 0)[:16].hex()
 
 

@@ -8,6 +8,7 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     bindparam,
+    delete,
     func,
     insert,
     literal_column,
@@ -16,11 +17,11 @@ from sqlalchemy import (
     update,
 )
 
-from workers.catalog.records import IS_HELD, Channel, Flag, StoredInstance
+from workers.catalog.records import IS_HELD, Channel, Flag, State, StoredInstance
 from workers.catalog.store import Store
 from workers.database import leases
 from workers.database.connection import now
-from workers.database.tables import deliveries, instances, removed_deliveries
+from workers.database.tables import commitments, deliveries, instances, removed_deliveries
 from workers.forwarding import references, traffic
 from workers.forwarding.records import Delivery, DeliveryState, Sent
 from workers.net.statuses import Action, Response
@@ -105,6 +106,24 @@ def counts(connection: Connection) -> Counter[tuple[str, str]]:
     return found
 
 
+def hold(connection: Connection, instance_id: str) -> None:
+    """Keep an instance's waiting deliveries from being sent, until `release`."""
+    waiting = (deliveries.c.instance_id == instance_id, deliveries.c.state + "" == DeliveryState.PENDING)
+    connection.execute(update(deliveries).where(*waiting).values(NOT_WAITING | leases.FREE))
+
+
+def withdraw(connection: Connection, instance_id: str, names: Collection[str] | None = None) -> None:
+    """Remove the deliveries that a superseded version has not made, to these destinations or else to all."""
+    unsent = [
+        deliveries.c.instance_id == instance_id,
+        (deliveries.c.state + "").in_([DeliveryState.PENDING, DeliveryState.FAILED]),
+    ]
+    unsent += [] if names is None else [deliveries.c.destination.in_(names)]
+    numbers = connection.scalars(select(deliveries.c.number).where(*unsent)).all()
+    connection.execute(delete(commitments).where(commitments.c.delivery.in_(numbers)))
+    connection.execute(delete(deliveries).where(deliveries.c.number.in_(numbers)))
+
+
 def retry_damaged(connection: Connection, instance_id: str) -> None:
     """Send again what had failed because a file of the instance was damaged."""
     failed = (deliveries.c.state + "" == DeliveryState.FAILED, deliveries.c.cause == DAMAGED)
@@ -119,7 +138,11 @@ def retry(connection: Connection, instance_id: str, destination: str | None = No
 
 def unconfirmed(destination: str) -> tuple[ColumnElement[bool], ...]:
     """The deliveries whose files are still here, and which give retention no evidence."""
-    has_files = select(instances.c.id).where(instances.c.id == deliveries.c.instance_id, IS_HELD)
+    has_files = select(instances.c.id).where(
+        instances.c.id == deliveries.c.instance_id,
+        IS_HELD,
+        instances.c.state.not_in([State.DELETED, State.SUPERSEDED]),
+    )
     return deliveries.c.destination == destination, literal_column("NOT confirmed"), has_files.exists()
 
 

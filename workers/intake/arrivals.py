@@ -4,18 +4,22 @@ import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sqlalchemy import Connection, insert
 
-from workers.catalog import changes, deletions, reading, resolver
-from workers.catalog.index import entries
+from workers.catalog import changes, deletions, reading, resolver, state_records, versions
+from workers.catalog.index import entries, extraction
+from workers.catalog.index.entries import Parents
+from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import Channel, Condition, FileRole, Flag, State, StoredInstance
 from workers.catalog.store import Store
 from workers.database import audit_log
 from workers.database.connection import now, storable
 from workers.database.tables import jobs
+from workers.dicom import references
+from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.forwarding import deliveries
 from workers.intake.resends import Comparison, Resend
@@ -33,6 +37,7 @@ _TEXT_COLUMNS = {
     "modality": "Modality",
 }
 _ADD_JOB = insert(jobs)
+_NEW = Comparison()
 
 
 @dataclass(frozen=True)
@@ -67,11 +72,17 @@ def record(store: Store, instance: Instance, sha256: str, origin: Origin, route:
     store.storage.put(instance.path, arrival.key)
     with store.database.writing() as connection:
         if origin.channel is Channel.TRIAL:
-            return arrival.add(connection, State.TRIAL)
-        if not arrival.versions(connection):
-            return arrival.add(connection, State.CURRENT)
-        deletions.note_staged(connection, arrival.key)
-    return arrival.record_as_resend()
+            job = arrival.add(connection, State.TRIAL)
+        elif not arrival.versions(connection):
+            job = arrival.add_answering(connection)
+        else:
+            job = None
+            deletions.note_staged(connection, arrival.key)
+    if job and job.instance.state is State.CURRENT and not arrival.rejected:
+        return job
+    job = job or arrival.record_as_resend()
+    state_records.write_pending(store)
+    return job
 
 
 def record_found(
@@ -96,19 +107,34 @@ class _Arrival:
     def __init__(self, store: Store, instance: Instance, sha256: str, origin: Origin, route: Route) -> None:
         self._store, self._instance, self._origin, self._route = store, instance, origin, route
         self._values = _describe(instance, origin) | {"original_sha256": sha256}
+        self.rejected = [storable(uid) for uid in references.rejected_uids(instance)]
         self._attributes = entries.Attributes(instance, with_patient=store.settings.store.index_patients)
+        self._patients: dict[int, str | None] = {}
+        """The patient digest of each version of its UID, by number."""
         self.key = key_for(FileRole.ORIGINAL.kind, self._values["id"])
 
     def versions(self, connection: Connection) -> list[StoredInstance]:
-        changes.lock_uids(connection, [uid := self._values["sop_instance_uid"]])
+        versions.lock_uids(connection, [uid := self._values["sop_instance_uid"], *self.rejected])
         return resolver.versions(connection, uid)
 
-    def add(self, connection: Connection, state: State, differences: list[str] | None = None) -> Job:
-        route, marks = self._route, {"flag": Flag.UID_CONFLICT if differences else None}
-        values = self._values | marks | {"state": state, "differing_attributes": differences or []}
+    def add_answering(self, connection: Connection, found: Comparison = _NEW) -> Job:
+        """Make it the version that answers for its UID. If it is a rejection note, obey it."""
+        state = versions.answering_state(connection, self._values["sop_instance_uid"])
+        job = self.add(connection, state, found)
+        if self.rejected and (
+            hidden := versions.reject(self._store, connection, job.instance, self.rejected)
+        ):
+            audit_log.add(connection, job.instance.sender, "reject", *(each.id for each in hidden))
+        return job
+
+    def add(self, connection: Connection, state: State, found: Comparison = _NEW) -> Job:
+        route = replace(self._route, destinations=()) if state is State.SUPERSEDED else self._route
+        flag = None if found.is_same or found.is_correction else Flag.UID_CONFLICT
+        values = self._values | {"state": state, "flag": flag, "differing_attributes": found.differences}
         instance = changes.add_received(connection, values, self.key)
         if state is State.CURRENT:
-            entries.add(self._store, connection, instance, self._attributes)
+            parents = Parents.CORRECT if found.is_correction else Parents.KEEP
+            entries.add(self._store, connection, instance, self._attributes, parents=parents)
         work: dict[str, Any] = {
             "number": instance.number,
             "id": instance.id,
@@ -137,23 +163,47 @@ class _Arrival:
         resend = Resend(store, self._instance, path, self._values["original_sha256"], strict)
         while True:
             with store.database.writing() as connection:
-                versions = self.versions(connection)
-                if not (new := [each for each in versions if each.number not in compared]):
-                    same = [each for each in versions if compared[each.number].is_same]
-                    if job := self._earlier_job(connection, same):
+                known = self.versions(connection)
+                if not (new := [each for each in known if each.number not in compared]):
+                    if job := self._earlier_job(connection, known, compared):
                         break
-                    return self._add_version(connection, versions[0], compared[versions[0].number])
+                    return self._add_version(connection, known, compared)
             for version in new:
                 compared[version.number] = resend.compare(version)
+                self._patients[version.number] = version.patient_digest or _patient_of(store, version)
                 if compared[version.number].is_same:
                     self._repair(version)
         deletions.discard(store, self.key)
+        if job.instance.state is State.SUPERSEDED:
+            return job
+        if job.instance.state is State.CONFLICT and self._corrects(
+            known, compared
+        ):  # an earlier release held it
+            actions.make_current(store, job.id)
         return actions.resume(store, job.id, self._route.destinations)
 
-    def _earlier_job(self, connection: Connection, same: list[StoredInstance]) -> Job | None:
-        usable = [each for each in same if each.has_original and each.state is not State.SUPERSEDED]
-        found = (queries.read(connection, each.id) for each in usable)
-        return next((job for job in found if job and self._may_share(connection, job)), None)
+    def _corrects(self, known: list[StoredInstance], compared: dict[int, Comparison]) -> bool:
+        """Whether it is a correction that does not go back to a patient who was already corrected."""
+        first, patient = known[0], self._values["patient_digest"]
+        earlier = {self._patients[each.number] for each in known if each.state is State.SUPERSEDED}
+        goes_back = patient in earlier and patient != self._patients[first.number]
+        return first.state.answers and compared[first.number].is_correction and not goes_back
+
+    def _earlier_job(
+        self, connection: Connection, known: list[StoredInstance], compared: dict[int, Comparison]
+    ) -> Job | None:
+        """A superseded version's job stands for the arrival only if that would not be served either."""
+        first = known[0]
+        stays_superseded = first.state.answers and not (
+            compared[first.number].is_same or self._corrects(known, compared)
+        )
+        for version in (each for each in known if compared[each.number].is_same and each.has_original):
+            job = queries.read(connection, version.id)
+            if job and (
+                stays_superseded if version.state is State.SUPERSEDED else self._may_share(connection, job)
+            ):
+                return job
+        return None
 
     def _may_share(self, connection: Connection, job: Job) -> bool:
         """A destination that the earlier job lacks must not get what another rule made of the pixels."""
@@ -164,19 +214,29 @@ class _Arrival:
         is_alike = (job.base_profile, job.options) == (route.base_profile, dict(route.options))
         return job.request == route.request and (has_all or is_alike or job.fidelity == Fidelity.LOSSLESS)
 
-    def _add_version(self, connection: Connection, current: StoredInstance, found: Comparison) -> Job:
-        """The arrival is served if the current version cannot be, unless that has other pixels."""
+    def _add_version(
+        self, connection: Connection, known: list[StoredInstance], compared: dict[int, Comparison]
+    ) -> Job:
         if not deletions.withdraw(connection, self.key):
             raise TimeoutError("comparing it with the stored instance took too long")
-        if current.state is State.CURRENT and current.is_held and not found.may_replace:
-            return self.add(
-                connection, State.DUPLICATE if found.is_same else State.CONFLICT, found.differences
-            )
-        if current.state is State.CURRENT:
-            changes.supersede(connection, current)
-            if current.is_held:
-                audit_log.add(connection, self._values["sender"], "supersede", current.id)
-        return self.add(connection, State.CURRENT, found.differences)
+        if not known or not known[0].state.answers:  # the version that answered has been deleted
+            return self.add_answering(connection)
+        current, found, sender = known[0], compared[known[0].number], self._values["sender"]
+        if found.is_correction and not self._corrects(known, compared):
+            audit_log.add(connection, sender, "keep-correction", current.id)
+            return self.add(connection, State.SUPERSEDED, found)
+        if current.is_held and not (found.is_correction or found.may_replace):
+            return self.add(connection, State.DUPLICATE if found.is_same else State.CONFLICT, found)
+        replaced = [current, *(each for each in known if each.state is State.DUPLICATE and not found.is_same)]
+        versions.set_state(self._store, connection, replaced, State.SUPERSEDED)
+        job = self.add_answering(connection, found)
+        if found.is_correction:
+            audit_log.add(connection, sender, "correct", job.id)
+            for each in replaced:
+                deliveries.withdraw(connection, each.id, self._route.destinations)
+        if not found.is_same:
+            audit_log.add(connection, sender, "supersede", current.id)
+        return job
 
     def _repair(self, version: StoredInstance) -> None:
         """Check the files of a version with the arrival's content, and give it this copy if they fail."""
@@ -203,6 +263,13 @@ class _Arrival:
                 replacements.replace_original(store, job, copy, actor)
 
 
+def _patient_of(store: Store, version: StoredInstance) -> str | None:
+    """For an instance that was stored before the catalog had its patient's digest."""
+    with suppress(DamagedError, GoneError, DicomError), reading.attributes(store, version) as instance:
+        return extraction.patient_digest(instance)
+    return None
+
+
 def _describe(instance: Instance, origin: Origin) -> dict[str, Any]:
     texts = {column: instance.text(keyword) for column, keyword in _TEXT_COLUMNS.items()} | {
         "sop_class_uid": instance.sop_class_uid,
@@ -213,6 +280,7 @@ def _describe(instance: Instance, origin: Origin) -> dict[str, Any]:
     return {column: storable(value) for column, value in texts.items()} | {
         "id": origin.job_id or uuid.uuid4().hex,
         "door": origin.channel,
+        "patient_digest": extraction.patient_digest(instance),
         "received_at": time.time(),
         "frames": min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0,
         "input_bytes": instance.size,

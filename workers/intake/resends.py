@@ -1,7 +1,7 @@
 """Comparing an arrival with a stored version of its UID: the same content, or else what differs."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -32,6 +32,12 @@ class Comparison:
     """Keywords and tags, never values."""
     may_replace: bool = False
     """The stored version has no sound file, and is not known to have other pixels."""
+    is_correction: bool = False
+    """It has the same pixels, and other attributes."""
+
+    @classmethod
+    def of(cls, tags: list[int]) -> "Comparison":
+        return cls(_named(tags), is_correction=bool(tags) and identity.CONTENT.isdisjoint(tags))
 
     @property
     def is_same(self) -> bool:
@@ -54,9 +60,7 @@ class Resend:
             return Comparison()
         try:
             with self.store.disk.temporary_folder() as folder:
-                return Comparison(
-                    reading.following(self.store, stored, lambda now: self._with_files(now, folder))
-                )
+                return reading.following(self.store, stored, lambda now: self._with_files(now, folder))
         except (DamagedError, GoneError, DicomError):
             return self._with_fingerprint(stored)
 
@@ -66,9 +70,11 @@ class Resend:
             return Comparison()
         if ours and theirs and ours.has_other_pixels(theirs):
             return Comparison(_named([PIXEL_DATA]) + [_GONE] * (ours.attributes != theirs.attributes))
-        return Comparison([_GONE], may_replace=True)
+        return Comparison(
+            [_GONE], may_replace=True, is_correction=bool(ours and theirs and ours.pixels == theirs.pixels)
+        )
 
-    def _with_files(self, stored: StoredInstance, folder: Path) -> list[str]:
+    def _with_files(self, stored: StoredInstance, folder: Path) -> Comparison:
         """Frames are decoded only if no file has the same values as they are coded."""
         paths = [reading.exact(self.store, stored, folder).path]
         for file in stored.exact_files[1:]:
@@ -77,34 +83,36 @@ class Resend:
         for path in reversed(paths):
             with Instance(path) as ours:
                 if self.instance.omitted or self.instance.unreadable or ours.unreadable:
-                    return [*_named(identity.differences(ours, self.instance)), _OUTSIDE]
+                    return Comparison([*_named(identity.differences(ours, self.instance)), _OUTSIDE])
                 if not (tags := identity.differences(ours, self.instance, strict=self.strict)):
-                    return []
+                    return Comparison()
                 may_be_coding = identity.differing_in_coding(ours, self.instance, tags)
         if self.strict and not (stored.compacted and self._has_coding_of(stored)):
-            return _named(tags)
-        return self._decoded(stored, path, tags) if may_be_coding else _named(tags)
+            found = replace(self, strict=False).compare(stored)
+            return found if found.is_correction else Comparison(_named(tags))
+        return self._decoded(stored, path, tags) if may_be_coding else Comparison.of(tags)
 
     def _has_coding_of(self, stored: StoredInstance) -> bool:
         both = {stored.original_transfer_syntax, self.instance.syntax}
         return len(both) == 1 or both <= set(syntaxes.NATIVE)
 
-    def _decoded(self, stored: StoredInstance, path: Path, tags: list[int]) -> list[str]:
+    def _decoded(self, stored: StoredInstance, path: Path, tags: list[int]) -> Comparison:
         """Only the arrival is decoded, if the catalog has the stored version's fingerprint."""
         ours, theirs = stored.fingerprint, self._fingerprint
         with suppress(SandboxError), Sandbox(_DECODERS) as sandbox:
             ours = reading.fingerprint(self.store, stored, sandbox)
             tags = tags if ours == theirs else isolated.differing_tags(sandbox, path, self.path)
         if ours and ours == theirs:
-            return []
+            return Comparison()
         if ours and theirs and ours.pixels == theirs.pixels:
-            return _named([tag for tag in tags if tag not in identity.PIXEL_CODING])
+            return Comparison.of([tag for tag in tags if tag not in identity.PIXEL_CODING])
         if ours and theirs and ours.has_other_pixels(theirs):
-            return _named(tags)
-        return [
+            return Comparison(_named(tags))
+        names = [
             f"{name}, {_UNCOMPARED}" if tag == PIXEL_DATA else name
             for tag, name in zip(tags, _named(tags), strict=False)
         ]
+        return Comparison(names)
 
     @cached_property
     def _fingerprint(self) -> Fingerprint | None:

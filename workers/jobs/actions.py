@@ -5,7 +5,9 @@ from contextlib import contextmanager
 
 from sqlalchemy import Connection
 
-from workers.catalog.records import Flag
+from workers.catalog import changes, resolver, state_records, versions
+from workers.catalog.index import backlog
+from workers.catalog.records import Flag, State
 from workers.catalog.store import Store
 from workers.database.connection import now
 from workers.database.leases import FREE
@@ -63,15 +65,59 @@ def resume(store: Store, job_id: str, destinations: Sequence[str]) -> Job:
 def cancel(store: Store, job_id: str) -> Job:
     """Stop a job that is not finished, or the deliveries that a done one still waits for. Files stay."""
     with _locked(store, job_id) as (connection, job):
-        if job.state is JobState.RUNNING:
-            leases.drop_unrecorded(store, connection, job)
         if job.state in (JobState.QUEUED, JobState.RUNNING):
-            return queries.change(
-                connection, job, state=JobState.CANCELLED, finished_at=now(connection), **FREE
-            )
+            return stop(store, connection, job)
         if job.state is not JobState.DONE or not deliveries.cancel(connection, job_id):
             raise WrongStateError(f"the job is already {job.state}")
         return job
+
+
+def make_current(store: Store, job_id: str) -> Job:
+    """Serve this job's version of its instance from now on, and send it where the other versions were to go.
+
+    Conflicts under its UID are settled by that: they are kept as superseded, and are not sent.
+    """
+    with _locked(store, job_id) as (connection, job):
+        versions.lock_uids(connection, versions.uids_of([job.instance]))
+        found = {each.number: each for each in resolver.versions(connection, job.instance.sop_instance_uid)}
+        if (instance := found.pop(job.number, None)) is None:
+            raise WrongStateError("a trial is never served")
+        if not (instance.is_held or instance.state.answers):
+            raise WrongStateError("the job's files have been deleted")
+        others = [each for each in found.values() if each.state.answers or each.state is State.CONFLICT]
+        sent_to = deliveries.read(connection, [each.id for each in others if each.state.answers])
+        versions.set_state(store, connection, others, State.SUPERSEDED)
+        for each in (instance, *others):
+            if each.flag is Flag.UID_CONFLICT:
+                changes.change(connection, each, flag=None)
+        for each in others:
+            deliveries.withdraw(connection, each.id)
+        if instance.state is not State.CURRENT:
+            versions.make_current(store, connection, instance)
+        if instance.is_held:
+            _send_as_current(
+                store, connection, job, {each.destination for own in sent_to.values() for each in own}
+            )
+    state_records.write_pending(store)
+    backlog.step(store, [job.number])
+    return queries.job(store, job_id) or job
+
+
+def _send_as_current(store: Store, connection: Connection, job: Job, had_other: set[str]) -> None:
+    names = [name for name in store.settings.destinations if name in had_other]
+    deliveries.add(connection, job.id, names, only_missing=True)
+    if job.state is JobState.DONE:
+        deliveries.retry(connection, job.id)
+        for name in names:
+            deliveries.retry(connection, job.id, name)
+
+
+def stop(store: Store, connection: Connection, job: Job, reason: str | None = None) -> Job:
+    """Cancel a job that is queued or running."""
+    if job.state is JobState.RUNNING:
+        leases.drop_unrecorded(store, connection, job)
+    ended = {"state": JobState.CANCELLED, "finished_at": now(connection), "reason": reason or job.reason}
+    return queries.change(connection, job, **ended, **FREE)
 
 
 def requeue(connection: Connection, job: Job) -> Job:
@@ -84,6 +130,6 @@ def requeue(connection: Connection, job: Job) -> Job:
 @contextmanager
 def _locked(store: Store, job_id: str) -> Iterator[tuple[Connection, Job]]:
     with store.database.writing() as connection:
-        if (job := queries.locked(connection, job_id)) is None:
+        if (job := queries.locked(connection, job_id)) is None or job.instance.state is State.DELETED:
             raise NoSuchJobError
         yield connection, job

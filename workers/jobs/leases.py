@@ -142,7 +142,7 @@ def _finish(store: Store, connection: Connection, finished: Finished) -> bool:
     if result and report.fidelity and report.fidelity is not Fidelity.LOSSLESS:
         uid = report.result_sop_instance_uid or ""
         result = replace(
-            result, instance=changes.add_derived(connection, instance, uid, report.fidelity, result)
+            result, instance=changes.add_derived(store, connection, instance, uid, report.fidelity, result)
         )
     changes.add_files(connection, list(filter(None, (result, finished.mask))))
     if report.fingerprint:

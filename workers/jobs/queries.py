@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Select, bindparam, literal, or_, select, update
 
 from workers.catalog import damage, resolver
-from workers.catalog.records import Flag
+from workers.catalog.records import Flag, State
 from workers.catalog.store import Store
 from workers.database.tables import deliveries, instances, jobs
 from workers.forwarding.records import DeliveryState
@@ -28,6 +28,7 @@ class JobFilter:
     sender: str | None = None
     flag: Flag | None = None
     compaction: Compaction | None = None
+    instance_state: State | None = None
     damaged: bool = False
     delivery: DeliveryState | None = None
     since: float | None = None
@@ -40,6 +41,9 @@ class JobFilter:
     def conditions(self, store: Store) -> list[ColumnElement[bool]]:
         equal = ("state", "modality", "profile", "sender", "flag", "compaction")
         found = [COLUMNS[name] == value for name in equal if (value := getattr(self, name))]
+        found.append(instances.c.state + "" != State.DELETED)
+        if self.instance_state:
+            found.append(instances.c.state == self.instance_state)
         if self.damaged:
             found.append(jobs.c.number.in_(damage.DAMAGED_INSTANCES))
         if self.delivery:

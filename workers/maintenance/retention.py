@@ -58,7 +58,8 @@ def remove_old_jobs(store: Store) -> int:
         again = removable.where(jobs.c.number.in_([job.number for job in batch]))
         with store.database.writing() as connection:
             if ids := connection.scalars(again.with_for_update(of=jobs, skip_locked=True)).all():
-                _remove(store, connection, ids)
+                remove_jobs(store, connection, ids)
+                audit_log.add(connection, "retention", "delete-jobs", f"{len(ids)} jobs")
         count += len(ids)
 
 
@@ -211,7 +212,8 @@ def _removable(cutoff: float) -> list[ColumnElement[bool]]:
     return [*is_old, ~IS_HELD, ~needed.exists(), instances.c.sop_instance_uid.not_in(conflicts)]
 
 
-def _remove(store: Store, connection: Connection, ids: Sequence[str]) -> None:
+def remove_jobs(store: Store, connection: Connection, ids: Sequence[str]) -> None:
+    """Remove jobs with their deliveries. The destinations' counts stay."""
     theirs = deliveries.c.instance_id.in_(ids)
     counts = Counter(
         map(tuple, connection.execute(select(deliveries.c.destination, deliveries.c.state).where(theirs)))
@@ -237,4 +239,3 @@ def _remove(store: Store, connection: Connection, ids: Sequence[str]) -> None:
         .where(instances.c.number.in_(numbers) | instances.c.derived_from.in_(numbers))
         .values(forgotten)
     )
-    audit_log.add(connection, "retention", "delete-jobs", f"{len(ids)} jobs")

@@ -62,7 +62,7 @@ def differences(first: Instance, second: Instance, on_frame: Callable[[], None])
 
 def _frames_digest(pixels: Pixels) -> str | None:
     """Return None if the pixel data holds anything beside its frames, such as sound."""
-    digest = xxh3_128(f"{pixels.format.photometric} {pixels.format.shape}".encode())
+    digest = xxh3_128(f"{pixels.format.photometric} {pixels.format.shape} {pixels.format.dtype}".encode())
     for frame in () if pixels.reason_to_keep else pixels:
         digest.update(np.ascontiguousarray(frame).data)
     return None if pixels.reason_to_keep else digest.hexdigest()  # the last frame may show a surplus

@@ -28,7 +28,7 @@ _LATE_SECONDS = 2
 """Some peers answer a C-MOVE first, and send afterwards."""
 _FAILURES_BEFORE_ANY, _CUT_OFFS = 5, 3
 """Asking for instances one by one ends after so many in a row."""
-_CONFLICT = "it came, but is held as a conflict: we have its UID with other content, or in another study"
+_CONFLICT = "it came, but is not served: we have its UID with other pixels, or have corrected its patient"
 _MOVE_ADVICE = (
     "check that it has our AE title {} with the address and port of our listener, and see both logs"
 )

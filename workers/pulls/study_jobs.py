@@ -43,7 +43,10 @@ def held(
 
     One that retention has deleted counts, since a destination has it.
     """
-    is_current = (instances.c.state == State.CURRENT, instances.c.study_instance_uid == study_uid)
+    is_current = (
+        instances.c.state.in_([State.CURRENT, State.REJECTED]),
+        instances.c.study_instance_uid == study_uid,
+    )
     routed = select(deliveries.c.instance_id, func.count()).join(instances).where(*is_current)
     routed = routed.where(deliveries.c.destination.in_(destinations)).group_by(deliveries.c.instance_id)
     with store.database.reading() as connection:
@@ -61,10 +64,16 @@ def held(
 
 
 def in_conflict(store: Store, peer: str, study_uid: str) -> set[str]:
-    """Return the UIDs that this peer gave for the study, and that are held as conflicts."""
-    pulled = {"study_instance_uid": study_uid, "door": Channel.PULL, "sender": peer, "state": State.CONFLICT}
+    """Return the UIDs that this peer gave for the study, and that are held as conflicts or superseded."""
+    pulled = {"study_instance_uid": study_uid, "door": Channel.PULL, "sender": peer}
     with store.database.reading() as connection:
-        return set(connection.scalars(select(instances.c.sop_instance_uid).filter_by(**pulled)))
+        return set(
+            connection.scalars(
+                select(instances.c.sop_instance_uid)
+                .filter_by(**pulled)
+                .where(instances.c.state.in_([State.CONFLICT, State.SUPERSEDED]))
+            )
+        )
 
 
 def arrivals(store: Store, study_uid: str) -> int:

@@ -67,6 +67,9 @@ class Retention(Section):
         ge=0,
         description="Remove a job's record this long after it ended, once its files are gone. Totals stay.",
     )
+    trials_days: float | None = Field(
+        default=None, ge=0, description="Erase a trial this long after it ended."
+    )
     after_loss: bool = Field(
         default=False,
         description="Delete even where no destination, and no file that stays, has the unchanged pixels.",
@@ -84,6 +87,9 @@ class Storage(Section):
     recode: bool = Field(
         default=False,
         description="With `compact`: code what was stored earlier again, with the `archive` profile.",
+    )
+    trash_days: float = Field(
+        default=7, ge=0, description="How long what is deleted can be restored. 0 erases it at once."
     )
     scrub_days: float = Field(default=7, gt=0, description="Check every stored file this often.")
     scrub_mb_per_second: float = Field(default=20, ge=0.1, description="The most that the scrub reads.")

@@ -11,6 +11,10 @@ from pathlib import Path
 from typing import Protocol
 
 KINDS = ("originals", "results", "masks")
+"""Those of the files that the catalog names."""
+STATES = "states"
+"""The kind of `catalog.state_records`."""
+_SUFFIXES = {"masks": "png", STATES: "json"}
 _JOB_ID = re.compile(r"[0-9a-f]{32}(?=[-.])")
 
 
@@ -57,7 +61,7 @@ def key_for(kind: str, job_id: str, suffix: str = "", at: float | None = None) -
     """Return the key of a job's file. `suffix` tells apart the files that a job has had of one kind."""
     name = f"{job_id}-{suffix[:8]}" if suffix else job_id
     hour = time.strftime("%Y-%m-%d/%H", time.gmtime(at))
-    return f"{kind}/{hour}/{name}.{'png' if kind == 'masks' else 'dcm'}"
+    return f"{kind}/{hour}/{name}.{_SUFFIXES.get(kind, 'dcm')}"
 
 
 def job_id_of(key: str) -> str | None:

@@ -17,7 +17,7 @@ from typing import Self
 from workers.dicom.errors import LimitError
 from workers.settings.store import StoreSettings
 from workers.storage import permissions
-from workers.storage.base import KINDS
+from workers.storage.base import KINDS, STATES
 
 MB = 1 << 20
 _OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock", "scrub.lock")
@@ -63,7 +63,7 @@ class Disk:
 
     def restrict(self, *others: Path) -> None:
         """Close what the folder holds at its top, whichever release or library made it, and `others`."""
-        for path in (*(self.root / name for name in (*KINDS, *_OTHER_ENTRIES)), *others):
+        for path in (*(self.root / name for name in (*KINDS, STATES, *_OTHER_ENTRIES)), *others):
             permissions.restrict(path, self.denied)
 
     def scratch_path(self, suffix: str = ".dcm") -> Path:

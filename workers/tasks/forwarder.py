@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from workers import logs
 from workers.catalog import resolver
-from workers.catalog.records import Flag, StoredInstance
+from workers.catalog.records import StoredInstance
 from workers.catalog.store import Store
 from workers.forwarding import commitments, deliveries, destinations
 from workers.forwarding.dispatch import Attempt, Dispatcher
@@ -131,7 +131,7 @@ class Forwarder(threading.Thread):
 
     def _record(self, instance: StoredInstance, delivery: Delivery, attempt: Attempt) -> None:
         response = attempt.response
-        if response.action is Action.DUPLICATE and instance.flag is Flag.UID_CONFLICT:
+        if response.action is Action.DUPLICATE and instance.differing_attributes:
             response = replace(response, action=Action.FAIL)  # what it has is the other instance
         elif attempt.is_unprepared and delivery.attempts + 1 < _PREPARATION_TRIES:
             response = replace(response, action=Action.RETRY)

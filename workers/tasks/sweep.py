@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from redis import Redis
 
 from workers import logs
-from workers.catalog import deletions
+from workers.catalog import deletions, state_records
 from workers.catalog.store import Store
 from workers.forwarding import destinations
 from workers.jobs import leases
 from workers.jobs.records import Queue
-from workers.maintenance import retention
+from workers.maintenance import retention, trash
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
 
@@ -73,6 +73,7 @@ class Sweeper:
 
     def tidy(self) -> None:
         """Apply retention and clear scratch. Deletions that were cut short, or paused, go on."""
+        state_records.write_pending(self._store)
         deletions.purge(self._store)
         if (started := time.monotonic()) < self._tidy_at:
             return
@@ -80,10 +81,12 @@ class Sweeper:
             logs.info("retention deleted files", jobs=emptied)
         if removed := retention.remove_old_jobs(self._store):
             logs.info("retention removed old jobs", jobs=removed)
+        if erased := trash.empty(self._store) + trash.delete_old_trials(self._store):
+            logs.info("instances were erased", instances=erased)
         self._store.disk.reserve_room()
         self._store.disk.clear_scratch()
         self._tidy_at = time.monotonic() + seconds_until_tidying(
-            time.monotonic() - started, emptied + removed
+            time.monotonic() - started, emptied + removed + erased
         )
 
 

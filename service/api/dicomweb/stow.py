@@ -42,6 +42,8 @@ async def require_other_site(context: Here, request: Request) -> None:
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"], dependencies=[Depends(require_other_site)])
 
+_DOES_NOT_MATCH_SOP_CLASS = 0xB007
+"""A Warning Reason (PS3.18 I.2.1)."""
 _REPORT = {JSON: {"schema": {"type": "object"}}, XML: {}}
 _DESCRIBED: dict[str, Any] = {
     "response_class": Response,
@@ -89,7 +91,7 @@ async def _store(context: Context, caller: Caller, request: Request, study: str 
         FailedSOPSequence=failures,
         ReferencedSOPSequence=[_stored(root, job) for job in jobs],
     )
-    status = 200 if not failures else 202 if jobs else 409
+    status = 200 if not failures and all(map(_has_place, jobs)) else 202 if jobs else 409
     if _prefers_xml(request.headers.get("accept", "")):
         return Response(native_model.document(report), status, media_type=XML)
     return JSONResponse(report, status, media_type=JSON)
@@ -146,8 +148,14 @@ def _stored(root: str, job: Job) -> dict[str, Any]:
     return _attributes(
         ReferencedSOPClassUID=job.instance.sop_class_uid,
         ReferencedSOPInstanceUID=job.instance.sop_instance_uid,
-        RetrieveURL=f"{root}/{study}/series/{series}/instances/{instance}" if study and series else None,
+        RetrieveURL=f"{root}/{study}/series/{series}/instances/{instance}" if _has_place(job) else None,
+        WarningReason=None if _has_place(job) else _DOES_NOT_MATCH_SOP_CLASS,
     )
+
+
+def _has_place(job: Job) -> bool:
+    """With no Study or Series Instance UID it is stored and forwarded, but no viewer can ask for it."""
+    return bool(job.instance.study_instance_uid and job.instance.series_instance_uid)
 
 
 def _attributes(**values: object) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from service.api.rest import destinations
 from service.api.rest.destinations import Destination
 from service.api.rest.models import Shown
 from service.intake import decoded
-from workers.catalog.index import backlog
+from workers.catalog.index import backlog, patients
 from workers.catalog.records import Flag
 from workers.forwarding import commitment_requests
 from workers.jobs.records import JobState, Queue
@@ -36,7 +36,7 @@ _SLOW_SECONDS = 300
 _LOW_DISK_SHARE = 0.05
 _DAY_SECONDS = 86_400
 _FLAGS = {
-    Flag.UID_CONFLICT: "came in the last day with a known UID but other content.",
+    Flag.UID_CONFLICT: "came in the last day with a known UID but other pixels.",
     Flag.CRASHED: "crashed a codec in the last day, and went on uncompressed.",
     Flag.BROKEN_REFERENCE: "of the last day had a reference broken by a new UID. Consider keep_references.",
 }
@@ -45,7 +45,7 @@ Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
     "damaged", "scrub", "compaction", "failed-compaction",
-    "index", "peer", "pull", "prefer",
+    "index", "peer", "pull", "two-patients", "no-study", "prefer",
 ]  # fmt: skip
 
 
@@ -248,6 +248,15 @@ def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
     if backlog.holds_unused_patients(context.store):
         advice = "Turn it on, or erase them with: pacspress reindex --forget-patients"
         yield _warning("index", f"The database holds patients' names, but index_patients is off. {advice}")
+    if mixed := patients.studies_with_two(context.store):
+        yield _error(
+            "two-patients",
+            f"Two patients share a Study UID in {_counted(len(mixed), 'case')}, such as {mixed[0]}.",
+        )
+    if unplaced := recent.without_place(context.store):
+        yield _warning(
+            "no-study", f"No viewer can find {_counted(unplaced, 'instance')} with no Study or Series UID."
+        )
     for each in commitment_requests.waiting(context.store):
         reports = f"{_counted(each.reports, 'commitment report')} in {_duration(each.oldest_seconds)}"
         yield _warning("peer", f"{each.peer} has not taken {reports}: {each.cause}")

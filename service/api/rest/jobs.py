@@ -13,7 +13,7 @@ from service.api.context import Context, Here, JobId
 from service.api.problems import ProblemError
 from service.api.rest import downloads, models
 from workers.catalog.index import search
-from workers.catalog.records import FileRole, Flag
+from workers.catalog.records import FileRole, Flag, State
 from workers.forwarding.records import DeliveryState
 from workers.jobs import actions, queries
 from workers.jobs.queries import JobFilter
@@ -33,6 +33,7 @@ class Filters:
     sender: Text = None
     flag: Flag | None = None
     compaction: Compaction | None = None
+    instance_state: Annotated[State | None, Query(description="Which version of its UID it is.")] = None
     damaged: Annotated[bool, Query(description="Only those with a file that was found damaged.")] = False
     delivery: Annotated[DeliveryState | None, Query(description="One of its deliveries is so.")] = None
     since: Annotated[datetime | None, Query(description="Received at or after; UTC unless it says.")] = None

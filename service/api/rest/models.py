@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from workers.catalog.records import Channel, Condition, FileRole, Flag
+from workers.catalog.records import Channel, Condition, FileRole, Flag, State
 from workers.catalog.store import Store
 from workers.forwarding import records as stored
 from workers.forwarding.deliveries import of_instances
@@ -46,9 +46,14 @@ class Job(Shown):
     id: str
     state: JobState
     flag: Flag | None = Field(
-        description="`uid-conflict`: its UID came before with other content. `crashed`: it kept killing "
+        description="`uid-conflict`: its UID came before with other pixels. `crashed`: it kept killing "
         "its codec or worker, and was forwarded unchanged. `broken-reference`: a destination has only "
         "the new UID of an image whose old one is named by another instance; both jobs get it."
+    )
+    instance_state: State = Field(
+        description="Only the `current` version of a UID is listed and retrieved. `superseded`: another has "
+        "taken its place. `conflict`: it has other pixels than the current one. `duplicate`: it has the same "
+        "content. `rejected`: a rejection note names it."
     )
     sop_class_uid: str
     sop_instance_uid: str
@@ -84,7 +89,7 @@ class Job(Shown):
     reason: str | None = Field(description="Why it fell back, was kept, waits or failed.")
     repairs: list[str] = Field(description=REPAIRS)
     differing_attributes: list[str] = Field(
-        description="For a `uid-conflict`, where it differs from the first instance with its UID: keywords "
+        description="For a conflict or a correction, where it differs from the version before it: keywords "
         "and tags, never values."
     )
     quality: Quality | None
@@ -114,6 +119,7 @@ def _job(job: records.Job, deliveries: Sequence[stored.Delivery]) -> Job:
     instance = job.instance
     derived = {
         "ratio": round(instance.input_bytes / job.output_bytes, 3) if job.output_bytes else None,
+        "instance_state": instance.state,
         "has_original": instance.has_original,
         "has_result": job.result is not None,
         "has_mask": instance.mask is not None,

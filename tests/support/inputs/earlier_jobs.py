@@ -22,8 +22,8 @@ _STATEMENTS = (
         'results/2026-01-01/00/' || id || '-00000000.dcm', id || id,
         CASE WHEN NOT is_lossy THEN 'compacted' END
     FROM (SELECT i, i % 10 = 0 AS is_lossy, '1.2.826.0.1.3680043.8.498.1234567890123456.' AS root,
-        substr(CAST(i * 2654435761 % 4294967296 AS TEXT) || 'a' || i || 'abcdefabcdefabcdefabcdefabcdef', 1, 32)
-        AS id FROM n) AS each""",
+        substr(CAST(i * 2654435761 % 4294967296 AS TEXT) || 'a' || i
+            || 'abcdefabcdefabcdefabcdefabcdef', 1, 32) AS id FROM n) AS each""",
     """INSERT INTO deliveries (number, job_id, destination, state, attempts, sent)
     SELECT number, id, 'pacs', 'delivered', 1, '[]' FROM jobs""",
     """INSERT INTO index_studies (number, uid) SELECT min(number), study_instance_uid FROM jobs

@@ -207,3 +207,14 @@ def require_served(archive, instance):
     """Require that every way of asking gives this version, once, under its own patient."""
     silent = require_never_wrong(archive, instance)
     assert not silent, f"no answer from {sorted(silent)}"
+
+
+def require_hidden(archive, instance):
+    """Require that no search and no retrieval gives the instance's UID."""
+    answers = _searches(archive, instance) | _retrievals(archive, instance)
+    assert not [
+        way
+        for way, found in answers.items()
+        if any(each.SOPInstanceUID == instance.SOPInstanceUID for each in found)
+    ]
+    assert archive.http.get(f"{instance_path(instance)}/frames/1").status_code == 404

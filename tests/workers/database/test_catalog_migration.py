@@ -90,7 +90,8 @@ def test_versions_damage_and_files_that_compaction_had_yet_to_delete_are_carried
             "UPDATE jobs SET flag = 'uid-conflict' WHERE number = 3",
             "UPDATE jobs SET door = 'trial' WHERE number = 5",
             "INSERT INTO damaged_files VALUES (:key, :job, 'changed', 0)",
-            f"""INSERT INTO compactions VALUES (:job, 'w', 'l', 0, 0, 0, NULL, '["originals/a/b/c", "{key}"]')""",
+            f"""INSERT INTO compactions
+            VALUES (:job, 'w', 'l', 0, 0, 0, NULL, '["originals/a/b/c", "{key}"]')""",
         ):
             connection.execute(text(statement), {"uid": uid, "job": job, "key": key})
     database.engine.dispose()

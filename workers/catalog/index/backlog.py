@@ -3,12 +3,14 @@
 An instance leaves the backlog in the transaction that indexes it, so the work goes on where it was stopped.
 """
 
+from collections.abc import Collection
+
 from sqlalchemy import delete, func, select
 
 from workers import logs
 from workers.catalog import reading, resolver
 from workers.catalog.index import entries
-from workers.catalog.index.entries import Attributes
+from workers.catalog.index.entries import Attributes, Parents
 from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import StoredInstance
 from workers.catalog.store import Store
@@ -44,12 +46,13 @@ def follow_setting(store: Store) -> None:
         _enqueue_studies_without_patient(store)
 
 
-def step(store: Store) -> int:
+def step(store: Store, only: Collection[int] | None = None) -> int:
     """Index the oldest instances of the backlog, so that the first values stand, as they do on arrival.
 
-    Returns how many it took.
+    Returns how many it took. Whoever has just made instances current names them in `only`, and need not wait.
     """
-    waiting = select(index_backlog.c.instance).order_by(index_backlog.c.instance).limit(_BATCH)
+    waiting = select(index_backlog.c.instance).order_by(index_backlog.c.instance)
+    waiting = waiting.limit(_BATCH) if only is None else waiting.where(index_backlog.c.instance.in_(only))
     with store.database.reading() as connection:
         batch = resolver.where(connection, instances.c.number.in_(connection.scalars(waiting).all()))
     if not batch:
@@ -65,7 +68,7 @@ def step(store: Store) -> int:
             connection.scalars(done.returning(index_backlog.c.instance))
         )  # retention may have come
         for instance in (each for each in batch if each.number in still_due):
-            entries.add(store, connection, instance, read[instance.number], fill=True)
+            entries.add(store, connection, instance, read[instance.number], parents=Parents.FILL)
         entries.remove_empty(connection, studies)
     return len(batch)
 
@@ -108,6 +111,4 @@ def erase_patients(store: Store, actor: str) -> None:
         parted = select(index_studies.c.uid).where(index_studies.c.part > 0)  # their parts become one again
         entries.enqueue(store, connection, instances.c.study_instance_uid.in_(parted))
         audit_log.add(connection, actor, "erase-patient-index", "store")
-    if store.database.is_sqlite:  # it overwrites what is deleted, once its log is written back
-        with store.database.reading() as connection:
-            connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+    store.database.wipe_deleted_rows()

@@ -5,6 +5,7 @@ row, a `part`, for each.
 """
 
 from collections.abc import Collection, Iterable
+from enum import Enum, auto
 from functools import cache, cached_property
 
 from sqlalchemy import ColumnElement, Connection, Insert, Row, Table, bindparam, delete, func, select
@@ -38,6 +39,16 @@ _PARTS = (
 )
 
 
+class Parents(Enum):
+    """What an instance does to the rows of its series and study, where they exist."""
+
+    KEEP = auto()
+    FILL = auto()
+    """It adds the attributes that they lack."""
+    CORRECT = auto()
+    """Its attributes replace theirs."""
+
+
 class Attributes:
     """An instance's rows in the index. Those of its series and study are read only if they are needed."""
 
@@ -62,9 +73,9 @@ def add(
     instance: StoredInstance,
     attributes: Attributes,
     *,
-    fill: bool = False,
+    parents: Parents = Parents.KEEP,
 ) -> None:
-    """Index a current instance. With `fill`, also add what its series and study lack."""
+    """Index a current instance."""
     if not (study := instance.study_instance_uid):
         return
     lock_studies(connection, [study], shared=True)
@@ -76,11 +87,11 @@ def add(
     is_known = part and part.series and (part.study or not attributes.identity)
     number = (
         part.series
-        if part and is_known and not fill
-        else _add_parents(store.database, connection, instance, attributes)
+        if part and is_known and parents is Parents.KEEP
+        else _add_parents(store.database, connection, instance, attributes, parents is Parents.CORRECT)
     )
     identity = {"instance": instance.number, "series": number}
-    connection.execute(_replace(store.database, instances), identity | attributes.instance)
+    connection.execute(_upsert(store.database, instances, True, "instance"), identity | attributes.instance)
 
 
 def remove(connection: Connection, gone: Collection[StoredInstance]) -> None:
@@ -138,7 +149,11 @@ def _own_part(parts: list[Row[tuple[int, ...]]], attributes: Attributes) -> Row[
 
 
 def _add_parents(
-    database: Database, connection: Connection, instance: StoredInstance, attributes: Attributes
+    database: Database,
+    connection: Connection,
+    instance: StoredInstance,
+    attributes: Attributes,
+    corrects: bool,
 ) -> int:
     """Return the series' number."""
     lock(connection, _PART_LOCKS, [instance.study_instance_uid])
@@ -150,25 +165,26 @@ def _add_parents(
         "uid": instance.study_instance_uid,
         "part": part.part if part else max((each.part + 1 for each in parts), default=0),
     }
-    number = connection.scalar(_fill(database, studies, "uid", "part"), values)
+    number = connection.scalar(_upsert(database, studies, corrects, "uid", "part"), values)
     if attributes.identity:
-        connection.execute(_fill(database, patients, "study"), patient | {"study": number})
+        connection.execute(_upsert(database, patients, corrects, "study"), patient | {"study": number})
     values = {"study": number, "uid": instance.series_instance_uid, "modality": instance.modality or None}
-    found: int = connection.execute(_fill(database, series, "study", "uid"), its_series | values).scalar_one()
+    found: int = connection.execute(
+        _upsert(database, series, corrects, "study", "uid"), its_series | values
+    ).scalar_one()
+    if corrects:
+        connection.execute(delete(requests).where(requests.c.series == found))
     if items := [each | {"series": found, "item": item} for item, each in enumerate(its_requests)]:
         connection.execute(database.upsert(requests).on_conflict_do_nothing(), items)
     return found
 
 
 @cache
-def _fill(database: Database, table: Table, *unique: str) -> Insert:
-    """The first value of each attribute stands."""
+def _upsert(database: Database, table: Table, replaces: bool, *unique: str) -> Insert:
+    """Unless it `replaces`, the first value of each attribute stands."""
     add = database.upsert(table)
-    filled = {c.name: func.coalesce(c, add.excluded[c.name]) for c in table.columns if c.nullable}
-    return add.on_conflict_do_update(index_elements=unique, set_=filled).returning(*table.primary_key)
-
-
-@cache
-def _replace(database: Database, table: Table) -> Insert:
-    add = database.upsert(table)
-    return add.on_conflict_do_update(index_elements=list(table.primary_key), set_=dict(add.excluded))
+    changed = [c for c in table.columns if not c.primary_key and c.name not in unique]
+    values = {
+        c.name: add.excluded[c.name] if replaces else func.coalesce(c, add.excluded[c.name]) for c in changed
+    }
+    return add.on_conflict_do_update(index_elements=unique, set_=values).returning(*table.primary_key)

@@ -1,5 +1,6 @@
 """An instance's values for the index. A damaged value reads as none, and never keeps an instance out."""
 
+import hashlib
 import re
 from typing import Any
 
@@ -100,3 +101,10 @@ def date_or_time(text: str, vr: str) -> str | None:
 
 def _storable(text: str) -> str | None:
     return text[:_LONGEST_CHARACTERS].replace("\0", "").encode(errors="replace").decode().strip() or None
+
+
+def patient_digest(instance: Instance) -> str:
+    """Return 32 bits that differ between versions of one instance if their patient's name or ID does."""
+    found = identity(instance)
+    whose = repr((instance.sop_instance_uid, found["name_folded"], found["patient_id"]))
+    return hashlib.sha256(whose.encode()).hexdigest()[:8]

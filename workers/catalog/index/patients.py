@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sqlalchemy import Select, select
+from sqlalchemy import Select, select, text
 
 from workers.catalog.index.keys import Level
 from workers.catalog.index.results import JOINED
@@ -37,3 +37,15 @@ def _found(store: Store, query: Select[str, str, str]) -> dict[str, Patient]:
         rows = connection.execute(query).all()
     is_on = store.settings.store.index_patients
     return {key: Patient(name or "", number or "") if is_on else Patient() for key, name, number in rows}
+
+
+def studies_with_two(store: Store) -> list[str]:
+    """Return the UIDs of the studies whose instances name more than one patient."""
+    other = studies.alias()
+    has_other = (
+        select(other.c.number)
+        .where(other.c.uid == studies.c.uid, other.c.number != studies.c.number)
+        .exists()
+    )
+    with store.database.reading() as connection:
+        return list(connection.scalars(select(studies.c.uid).where(text("part > 0"), has_other).distinct()))

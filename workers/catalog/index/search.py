@@ -68,7 +68,7 @@ class Query:
 def find(store: Store, query: Query, limit: int | None = None, offset: int = 0) -> Iterator[Found]:
     """Newest study first, then by series and instance number. Raises `QueryError` at once."""
     with store.database.reading() as connection:
-        numbers = connection.scalars(_matches(store, query).limit(limit).offset(offset)).all()
+        numbers = connection.scalars(matches(store, query).limit(limit).offset(offset)).all()
     asked = query.restricting.get("SOPInstanceUID", "")
     reader = results.Reader(
         store, query.level, query.returned, query.most_loss, set(matching.uid_list("SOPInstanceUID", asked))
@@ -78,8 +78,8 @@ def find(store: Store, query: Query, limit: int | None = None, offset: int = 0) 
 
 def count(store: Store, query: Query) -> int:
     with store.database.reading() as connection:
-        matches = _matches(store, query).order_by(None).subquery()
-        return connection.scalar(select(func.count()).select_from(matches)) or 0
+        found = matches(store, query).order_by(None).subquery()
+        return connection.scalar(select(func.count()).select_from(found)) or 0
 
 
 def studies_of_patient(store: Store, text: str) -> Select[str]:
@@ -95,12 +95,14 @@ def studies_of_patient(store: Store, text: str) -> Select[str]:
 
 def of_patient(store: Store, match: Mapping[str, str]) -> Condition:
     """Return the condition that an instance of the catalog is this patient's. Raises `QueryError`."""
-    found = _matches(store, Query(Level.INSTANCE, match)).with_only_columns(catalog.c.sop_instance_uid)
+    found = matches(store, Query(Level.INSTANCE, match)).with_only_columns(catalog.c.sop_instance_uid)
     return catalog.c.sop_instance_uid.in_(found.order_by(None).correlate(None))
 
 
-def _matches(store: Store, query: Query) -> Select[int]:
-    """The numbers of their rows. A patient's is that of the newest study that matches."""
+def matches(store: Store, query: Query) -> Select[int]:
+    """Return a query for the numbers of the rows that match.
+
+    A patient's is that of the newest study that matches."""
     level, conditions = query.level, _conditions(store, query)
     if level < Level.INSTANCE and (lower := conditions.pop(Level.INSTANCE)):
         conditions[Level.SERIES].append(series.c.number.in_(_series_with(*lower)))

@@ -10,6 +10,7 @@ from workers.database.tables.catalog import (
     index_series,
     index_studies,
     instances,
+    rejections,
     scrub,
 )
 from workers.database.tables.pull_tables import PULL_AMOUNTS, pull_instances, pull_studies, pulls
@@ -53,6 +54,7 @@ __all__ = [
     "pull_instances",
     "pull_studies",
     "pulls",
+    "rejections",
     "removed_deliveries",
     "scrub",
     "sessions",

@@ -1,6 +1,18 @@
 """The tables of the catalog: what the store holds, and the index by which it is searched."""
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, ForeignKey, Index, Integer, Table, Text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    Table,
+    Text,
+    false,
+)
 
 from workers.database.tables.schema import Serial, metadata, partial_index
 
@@ -31,6 +43,10 @@ instances = Table(
     Column("compacted", Boolean, nullable=False, default=False),
     Column("pixels_digest", Text),
     Column("attributes_digest", Text),
+    Column("patient_digest", Text),
+    Column("state_at", Double),
+    Column("unrecorded", Boolean, nullable=False, server_default=false()),
+    partial_index("number", where="unrecorded", name="ix_instances_unrecorded"),
     partial_index("derived_from", where="derived_from IS NOT NULL"),
     partial_index("flag", where="flag IS NOT NULL"),
 )
@@ -57,6 +73,15 @@ deletions = Table(
     Column("instance", BigInteger, index=True),
     Column("reason", Text, nullable=False),
     Column("due_at", Double, nullable=False, index=True),
+    Column("entry", Text),
+    Column("state", Text),
+)
+
+rejections = Table(
+    "rejections",
+    metadata,
+    Column("sop_instance_uid", Text, primary_key=True),
+    Column("note", BigInteger, ForeignKey("instances.number"), primary_key=True, index=True),
 )
 
 scrub = Table(
@@ -85,6 +110,7 @@ index_studies = Table(
     Index(None, "date"),
     Index(None, "accession_number"),
     Index(None, "uid", "part", unique=True),
+    partial_index("uid", where="part > 0", name="ix_index_studies_parted"),
     comment="One row for each study, and another part for each further patient that its instances name",
 )
 

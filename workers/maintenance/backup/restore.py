@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sqlalchemy import func, select
+from sqlalchemy import func, select, update
 
 from workers import durable
 from workers.catalog import store_id
@@ -20,8 +20,8 @@ from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.catalog.store_id import UNFINISHED_RESTORE
 from workers.database import audit_log
-from workers.database.connection import SQLITE_FILE, Database
-from workers.database.tables import jobs
+from workers.database.connection import SQLITE_FILE, Database, revision
+from workers.database.tables import instances, jobs
 from workers.maintenance.backup import (
     BackupError,
     copies,
@@ -174,6 +174,14 @@ class _Run:
         self._fold_log()
         with snapshots.opened(self._database, writable=True) as engine, engine.begin() as snapshot:
             snapshot.exec_driver_sql(f"DROP TABLE IF EXISTS {copies.TABLE}")
+            if (
+                revision(snapshot) or ""
+            ) >= "0011":  # a backup has no records of states, so they are written again
+                snapshot.execute(
+                    update(instances)
+                    .where(instances.c.state_at.is_not(None), instances.c.id.is_not(None))
+                    .values(unrecorded=True)
+                )
             audit_log.add(snapshot, f"command line, user {os.getuid()}", "restore-backup", "store")
             self.result.jobs = snapshot.scalar(select(func.count(jobs.c.number))) or 0
 

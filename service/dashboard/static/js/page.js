@@ -1,6 +1,6 @@
 // What every page does: theme, time zone, staying current, and buttons that post to the API.
 
-import { post, sentence, toast, whileBusy } from "./api.js";
+import { post, request, sentence, toast, whileBusy } from "./api.js";
 import { refresh, schedule } from "./live.js";
 
 const root = document.documentElement;
@@ -20,10 +20,11 @@ document.getElementById("theme").addEventListener("click", () => {
 document.addEventListener("click", ({ target }) => {
   const button = target.closest("[data-post]");
   if (!button) return;
-  const { post: path, done, confirm: question } = button.dataset;
+  const { post: path, done, confirm: question, method, then: next } = button.dataset;
   if (question && !confirm(question)) return;
   whileBusy(button, async () => {
-    const answer = await post(path);
+    const answer = method ? (await request(path, { method }), {}) : await post(path);
+    if (next) return location.assign(next);
     if (answer.ok === undefined) toast(sentence(done));
     else if (answer.ok) toast(`${done} answered in ${Math.round(answer.seconds * 1000)} ms.`);
     else toast(`${done} did not answer: ${answer.detail}`, "error");
