@@ -32,10 +32,9 @@ def changed(instance, **attributes):
     return other
 
 
-def corrected(instance, name="Right"):
-    return changed(
-        instance, PatientID=f"{name}{instance.PatientID}", PatientName=f"{name}{instance.PatientID}^Given"
-    )
+def corrected(instance):
+    number = instance.PatientID[:1:-1]
+    return changed(instance, PatientID=f"ID{number}", PatientName=f"Family{number}^Given")
 
 
 def states(archive, instance):
@@ -247,7 +246,7 @@ def test_once_the_trash_is_emptied_nothing_of_the_study_is_left_in_the_data_fold
         instances = study(3, **marks)
         for instance in (
             *instances,
-            corrected(instances[0]),
+            changed(instances[0], PatientID="ZQXOTHER"),
             with_other_pixels(instances[1]),
             note(instances[2]),
         ):
@@ -271,7 +270,8 @@ def test_a_gateway_forwards_a_correction_and_a_note_also_after_its_own_copy_has_
     with orthanc(
         tmp_path / "pacs", OverwriteInstances=True, DicomAlwaysAllowFind=True, DicomAlwaysAllowGet=True
     ) as pacs:
-        settings = f'destinations.pacs.url = "dicom://ORTHANC@127.0.0.1:{pacs.dicom_port}"\nretention.results_days = 0'
+        settings = f'destinations.pacs.url = "dicom://ORTHANC@127.0.0.1:{pacs.dicom_port}"'
+        settings += "\nretention.results_days = 0"
         with Archive(tmp_path / "site", compact=False, settings=settings) as gateway:
             wrong = image(StudyDescription="standard")
             gateway.job_when(gateway.store(wrong), lambda now: not now["has_result"])

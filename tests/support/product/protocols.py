@@ -176,14 +176,14 @@ def _of_job(archive, instance, job):
 def ask(archive, instance):
     """Return the answers about the instance's UID, by the way of asking. A refusal is an empty list.
 
-    REST and the dashboard are asked about each job with the UID that is neither a trial nor a conflict.
+    REST and the dashboard are asked about the job of the current version, and those of its duplicates.
     """
     found = _searches(archive, instance) | _retrievals(archive, instance)
     answers = {
         way: [facts_of(each) for each in data_sets if each.SOPInstanceUID == instance.SOPInstanceUID]
         for way, data_sets in found.items()
     }
-    jobs = [job for job in archive.jobs_of(instance) if job["door"] != "trial" and not job["flag"]]
+    jobs = [job for job in archive.jobs_of(instance) if job["instance_state"] in ("current", "duplicate")]
     answers |= _frames(archive, instance) | ({} if jobs else {"REST job": []})
     for number, job in enumerate(jobs):
         suffix = f" of job {number + 1}" if number else ""
