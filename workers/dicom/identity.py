@@ -8,7 +8,7 @@ from operator import attrgetter
 
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
-from workers.dicom.structure import PIXEL_DATA, TEXT_VRS, TRAILING_PADDING, Element
+from workers.dicom.structure import PIXEL_DATA, TEXT_VRS, TRAILING_PADDING, Element, is_private
 from workers.dicom.transcode import swapped, vr_of, word_bytes
 
 _OFFSET_TABLES = frozenset(range(0x7FE00001, 0x7FE00004))
@@ -78,29 +78,38 @@ def coded_pixels_digest(instance: Instance) -> str:
 
 
 def _item_digest(instance: Instance, elements: Iterable[Element], depth: int) -> bytes:
-    parts = []
+    """Nothing in it depends on the VR that the file gives, which implicit VR lacks."""
+    parts, peek = [], instance.peek
     for element in sorted(elements, key=attrgetter("tag")):
-        if _counts(element.tag):
+        if not _counts(tag := element.tag):
+            continue
+        offset, length = element.value
+        is_plain = element.items is element.fragments is element.data is None and element.order == "<"
+        value = (
+            peek(offset, length) if is_plain and length <= _LONGEST_TEXT_BYTES and not length % 2 else None
+        )
+        if value is None or value.startswith(_ITEM):
             value = _plain_value(instance, element, depth)
-            parts.append(b"%x %d %b" % (element.tag, len(value), value))
-    return _digest(parts)
+        if b" " in value or value.endswith(b"\0"):
+            value = _without_padding(tag, value)
+        parts.append(b"%x %d %b" % (tag, len(value), value))
+    return _digest([b"".join(parts)])
 
 
 def _plain_value(instance: Instance, element: Element, depth: int) -> bytes:
-    """A value in a form that does not depend on the VR that the file gives, which implicit VR lacks."""
+    """Return a short value in little endian, and the digest of any other."""
     if element.fragments is not None:
         return _fragments(instance, element, depth) or b""
-    value = (
-        b"".join(_value(instance, element))
-        if element.items is None and element.value.length <= _LONGEST_TEXT_BYTES
-        else None
-    )
-    may_be_sequence = value is None or value.startswith(_ITEM)
-    if may_be_sequence and (items := _items(instance, element, depth)) is not None:
+    is_short = element.items is None and element.value.length <= _LONGEST_TEXT_BYTES
+    value = b"".join(_value(instance, element)) if is_short else None
+    if (value is None or value.startswith(_ITEM)) and (items := _items(instance, element, depth)) is not None:
         return b"".join(_item_digest(instance, item, depth + 1) for item in items)
-    if value is None:
-        return _digest(_value(instance, element))
-    vr = (standard_vr(element.tag) or "").encode() or (b"UT" if _UNTYPED_TEXT.fullmatch(value) else b"UN")
+    return _digest(_value(instance, element)) if value is None else value
+
+
+def _without_padding(tag: int, value: bytes) -> bytes:
+    if is_private(tag) or not (vr := (standard_vr(tag) or "").encode()):
+        return value.rstrip(b"\0 ") if _UNTYPED_TEXT.fullmatch(value) else value
     return b"\\".join(_unpadded(value, vr)) if vr in TEXT_VRS else value
 
 

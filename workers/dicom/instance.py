@@ -163,6 +163,10 @@ class Instance:
     def read(self, span: Span) -> bytes:
         return self._headers.read(span)
 
+    def peek(self, offset: int, length: int) -> bytes:
+        """As `read`, through a buffer: for many small values that follow each other."""
+        return self._headers.peek(offset, length)
+
     def chunks(self, span: Span) -> Iterator[bytes]:
         return self._headers.chunks(span)
 
