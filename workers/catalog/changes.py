@@ -89,7 +89,7 @@ def drop_files(store: Store, connection: Connection, dropped: Collection[StoredF
 
 
 def drop_all_files(store: Store, connection: Connection, emptied: Collection[StoredInstance]) -> None:
-    """Drop every file of these instances. A version that still has a file takes over each one's UID."""
+    """Drop every file of these instances. A duplicate that still has a file takes over each one's UID."""
     uids = versions.uids_of(emptied)
     versions.lock_uids(connection, uids)
     drop_files(store, connection, [file for instance in emptied for file in instance.files])

@@ -225,7 +225,7 @@ class _Arrival:
         if found.is_correction and not self._corrects(known, compared):
             audit_log.add(connection, sender, "keep-correction", current.id)
             return self.add(connection, State.SUPERSEDED, found)
-        if current.is_held and not (found.is_correction or found.may_replace):
+        if (current.is_held or not found.is_same) and not (found.is_correction or found.may_replace):
             return self.add(connection, State.DUPLICATE if found.is_same else State.CONFLICT, found)
         replaced = [current, *(each for each in known if each.state is State.DUPLICATE and not found.is_same)]
         versions.set_state(self._store, connection, replaced, State.SUPERSEDED)

@@ -61,8 +61,10 @@ class Resend:
         try:
             with self.store.disk.temporary_folder() as folder:
                 return reading.following(self.store, stored, lambda now: self._with_files(now, folder))
-        except (DamagedError, GoneError, DicomError):
+        except (DamagedError, GoneError):
             return self._with_fingerprint(stored)
+        except DicomError:  # its file is sound, and cannot be opened
+            return replace(self._with_fingerprint(stored), may_replace=False)
 
     def _with_fingerprint(self, stored: StoredInstance) -> Comparison:
         ours, theirs = stored.fingerprint, stored.fingerprint and self._fingerprint

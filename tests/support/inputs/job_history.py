@@ -51,7 +51,7 @@ def fill(store, count, *, queued=0, seconds=_YEAR_SECONDS, now=None):
 
 
 def columns_of(table, values):
-    """Those of a job's values that the table holds. The state and the fidelity are the job's own."""
+    """Those of a job's values that the table holds. State and fidelity are the job's own."""
     names = set(table.c.keys()) - ({"state", "fidelity"} if table is tables.instances else set())
     return {name: value for name, value in values.items() if name in names}
 

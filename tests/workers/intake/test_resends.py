@@ -111,15 +111,15 @@ def test_only_padding_that_has_no_meaning_is_ignored(tag, vr, before, after, sam
 
 
 @pytest.mark.parametrize("coding", ["implicit", "lossless JPEG"])
-def test_a_conflict_names_the_attributes_that_differ_and_no_value(coding, store, tmp_path):
+def test_a_correction_names_the_attributes_that_differ_and_no_value(coding, store, tmp_path):
     first = receive(store, rich(tmp_path / "in.dcm"))
     second = receive(store, recoded(rich(tmp_path / "in.dcm", PatientName="Other", StudyID=None), coding))
 
-    assert (first.instance.differing_attributes, second.instance.flag) == ([], Flag.UID_CONFLICT)
+    assert (first.instance.differing_attributes, second.instance.state) == ([], "current")
     assert second.instance.differing_attributes == ["PatientName (0010,0010)", "StudyID (0020,0010)"]
 
 
-def test_a_change_inside_a_private_sequence_is_a_conflict(store, tmp_path):
+def test_a_change_inside_a_private_sequence_is_seen(store, tmp_path):
     receive(store, source := rich(tmp_path / "in.dcm"))
     made = pydicom.dcmread(source)
     made[PRIVATE][0].CodeValue = "2"

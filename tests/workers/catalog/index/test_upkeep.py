@@ -42,25 +42,25 @@ def delivered(store, path):
     deliver(store, "a")
 
 
-def test_what_retention_deletes_leaves_the_index_and_a_conflicting_copy_takes_over(new_store, tmp_path):
+def test_what_retention_deletes_leaves_the_index_and_a_duplicate_takes_over(new_store, tmp_path):
     store = changed(new_store(), retention=Retention(results_days=0))
     for numbers in ((1, 1, 1), (1, 2, 1), (2, 1, 1), (3, 1, 1)):
         delivered(store, catalogue.write(tmp_path, *numbers))
     receive(store, catalogue.write(tmp_path, 1, 1, 2))
-    receive(store, catalogue.write(tmp_path, 2, 1, 1, InstanceNumber=9))
+    receive(store, catalogue.write(tmp_path, 2, 1, 1), request="another profile")
     assert listed(store, "InstanceNumber") == [1, 1, 2, 1, 1]
     assert retention.apply(store) == 4
     drain(store)
-    assert listed(store, "InstanceNumber") == [9, 2]
+    assert listed(store, "InstanceNumber") == [1, 2]
     assert listed(store, "ModalitiesInStudy", Level.STUDY) == [["MR"], ["CT"]]
     assert "Yamada" not in str(stores.rows(store))
 
 
-def test_a_second_version_of_a_uid_is_not_listed_though_it_names_another_series(new_store, tmp_path):
+def test_a_conflict_is_not_listed_though_it_names_another_series(new_store, tmp_path):
     store = new_store()
     receive(store, catalogue.write(tmp_path, 1, 1, 1))
     before = listed(store)
-    receive(store, catalogue.write(tmp_path, 3, 1, 1, SOPInstanceUID=uid(1, 1, 1)))
+    receive(store, catalogue.write(tmp_path, 3, 1, 1, SOPInstanceUID=uid(1, 1, 1), PixelRepresentation=1))
     drain(store)
     assert listed(store) == before
     assert listed(store, "StudyInstanceUID", Level.STUDY) == [uid(1)]
