@@ -4,7 +4,7 @@ import pathlib
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from fastapi import Depends, Path, Request
 from redis import Redis
@@ -14,16 +14,20 @@ from service.api.reader import FileReader
 from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake
+from workers.catalog.reading import DamagedError
 from workers.catalog.records import State
 from workers.catalog.store import Store
 from workers.jobs import queries
 from workers.jobs.actions import NoSuchJobError
 from workers.jobs.records import Job
+from workers.maintenance import repair
 from workers.reporting.disk_usage import DiskUsage
 from workers.sandbox.process import Pool, Sandbox
 from workers.storage.disk import MB
 from workers.tasks import broker
 from workers.tasks.publisher import Publisher
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,14 @@ class Context:
         if job is None or job.instance.state is State.DELETED:
             raise NoSuchJobError
         return job
+
+    def mending(self, job: Job, read: Callable[[Job], T]) -> T:
+        """Return `read(job)`, where one file of a job is needed. If it is damaged, repair it first."""
+        try:
+            return read(job)
+        except DamagedError:
+            repair.mend(self.store, job.id, self.sandbox())
+            return read(self.job(job.id))
 
     def sandbox(self) -> Sandbox:
         """Return a sandbox for one piece of work, which its `stop` calls off."""

@@ -84,11 +84,7 @@ def hand_over(store: Store, connection: Connection, uids: Collection[str]) -> No
     """Let a duplicate take over each of these UIDs whose current version has no file left."""
     found = resolver.where(connection, resolver.has_uid(uids))
     for other in (each for instance in found for each in (instance, instance.derived) if each):
-        if (
-            other.sop_instance_uid in uids
-            and other.state is State.DUPLICATE
-            and other.is_held
-        ):
+        if other.sop_instance_uid in uids and other.state is State.DUPLICATE and other.is_held:
             first = resolver.versions(connection, other.sop_instance_uid)[0]
             if first.state is State.CURRENT and not first.is_held:
                 make_current(store, connection, other)

@@ -8,10 +8,9 @@ from starlette.types import Receive, Scope, Send
 
 from service.api.context import Context
 from workers.catalog import reading
-from workers.catalog.reading import DamagedError, GoneError
+from workers.catalog.reading import GoneError
 from workers.catalog.records import FileRole
 from workers.jobs.records import Job
-from workers.maintenance import repair
 
 
 class _Download(FileResponse):
@@ -26,12 +25,7 @@ class _Download(FileResponse):
 
 def download(context: Context, job: Job, role: FileRole) -> FileResponse:
     """A damaged file is made again first, if the instance's other file allows that."""
-    try:
-        return _download(context, job, role)
-    except DamagedError:
-        with context.sandbox() as sandbox:
-            repair.mend(context.store, job.id, sandbox)
-        return _download(context, context.job(job.id), role)
+    return context.mending(job, lambda now: _download(context, now, role))
 
 
 def _download(context: Context, job: Job, role: FileRole) -> FileResponse:

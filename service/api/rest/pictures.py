@@ -225,9 +225,12 @@ def _picture(context: Context, job: Job, view: View, number: int, asked: Asked) 
 
 
 def _read(context: Context, job: Job, read: Callable[[_Pair], T]) -> T:
-    try:
+    def of(job: Job) -> T:
         return reading.following(
             context.store, job.instance, lambda now: read(_Pair(context, replace(job, instance=now)))
         )
+
+    try:
+        return context.mending(job, of)
     except (NotAvailableError, UndecodableError, SandboxError) as error:
         raise ProblemError(422, f"it cannot be shown: {error}") from error
