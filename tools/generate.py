@@ -8,7 +8,7 @@ import re
 import sys
 from pathlib import Path
 
-from service.api.app import App
+from service.app import App
 from tools import tables
 
 ROOT = Path(__file__).parent.parent

@@ -7,9 +7,9 @@ from typing import Any
 from pydantic import BaseModel
 from pydicom.uid import UID
 
-from service.api.app import App
 from service.api.dicomweb.qido.parameters import RETURNED
 from service.api.dicomweb.wado import bulk_types, rendered
+from service.app import App
 from service.config import endpoints
 from service.config import model as config
 from service.scp.archive import access

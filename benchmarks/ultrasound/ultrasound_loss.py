@@ -13,8 +13,8 @@ from benchmarks.markdown import print_table
 from benchmarks.ultrasound.ultrasound_measures import Clip, path_of, plot
 from tests.support.inputs.ultrasound_phantom import carotid
 from workers.codecs.video.decoder import planes_of
-from workers.codecs.video.nal import Configuration
 from workers.codecs.video.planes import full_range
+from workers.codecs.video.track import Configuration
 from workers.imaging.quality.similarity import psnr_db
 from workers.imaging.ultrasound.survey import grey
 from workers.pipeline.models.ultrasound import Region

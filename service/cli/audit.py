@@ -65,14 +65,14 @@ def _findings(config: "Config", rebuild: bool, backup: Path | None) -> Iterator[
     from workers.catalog import store_id
     from workers.catalog.store import Store
     from workers.maintenance import audit
-    from workers.maintenance.backup import reading
+    from workers.maintenance.backup import restore
     from workers.sandbox.process import Sandbox
 
     with store_errors(), ExitStack() as held:
         if (config.data / store_id.BACKUP_MANIFEST).exists():
             if backup:
                 fail(f"{config.data} is a backup; --data names the store that is to be repaired", WRONG_USAGE)
-            yield from reading.check_all(config.data)
+            yield from restore.check_all(config.data)
             return
         is_read_only = config.data.exists() and not os.access(config.data, os.W_OK) and not backup
         _require_store(config)

@@ -53,7 +53,8 @@ def estimate(
     remote = _peer(config, peer) if peer else None
     from service.cli import estimate_tables
     from service.cli.files import batch, inputs
-    from service.estimation import candidates, files, report
+    from service.cli.files import population as files
+    from service.estimation import candidates, report
     from service.estimation.trials import Trials
     from workers.machine import usable_cores
     from workers.net.retrieval.source import SourceError

@@ -14,8 +14,8 @@ from service.cli.audit import existing_store
 from service.cli.common import FAILED, WRONG_USAGE, ConfigFile, DataFolder, fail, printable
 
 if TYPE_CHECKING:
+    from service.api.rest.pull_reports import Pull
     from service.config.model import Config
-    from service.pull_reports import Pull
     from workers.catalog.store import Store
 
 Match = Annotated[
@@ -111,7 +111,7 @@ def _user() -> str:
 
 
 def _report(store: "Store", pull_id: str) -> "Pull":
-    from service import pull_reports
+    from service.api.rest import pull_reports
     from workers.pulls import queries
 
     return pull_reports.shown(store, queries.pull(store, pull_id))
@@ -156,7 +156,7 @@ def _progress() -> Iterator[Callable[["Pull"], None]]:
 
 
 def _summarise(store: "Store", report: "Pull") -> None:
-    from service import pull_reports
+    from service.api.rest import pull_reports
     from service.cli.files.summary import size
     from workers.pulls import queries
 

@@ -185,13 +185,13 @@ def _starting(shared: "SharedConfig", no_config: bool, advice: str = _ADVICE) ->
     from service.config import checks
     from service.processes import settings_record
     from workers import logs
-    from workers.codecs import bindings
+    from workers.codecs import bindings, required
 
     config, may_lack_file = shared.current(), shared.file is None and not no_config
     logs.configure(config.log_format, config.log_level)
     checks.log(config)
     try:
-        bindings.require_all()
+        required.require_bindings()
     except bindings.BindingError as error:
         common.fail(error)
     with _start_errors(advice):

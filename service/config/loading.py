@@ -6,14 +6,16 @@ them, whereas in `PACSPRESS_DESTINATIONS_PACS_STALLED_SECONDS` only the model te
 
 import json
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from service.config import spelling, toml_errors
+from service.config import spelling
 from service.config.model import Config
 
 PREFIX = "PACSPRESS_"
@@ -59,7 +61,7 @@ def _read(file: Path) -> dict[str, Any]:
         line = error.object[: error.start].count(b"\n") + 1
         raise ConfigError(f"{file} is not UTF-8 text (line {line}); save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        cause = toml_errors.cause(text, str(error)) if isinstance(error, ValueError) else None
+        cause = _cause(text, str(error)) if isinstance(error, ValueError) else None
         raise ConfigError(f"{file} is not valid TOML: {cause or error}") from None
     tables = [values, values.get("http"), values.get("dicom")]
     for systems in (values.get("destinations"), values.get("peers")):
@@ -135,3 +137,39 @@ def _describe(mistake: Mapping[str, Any]) -> str:
             else "an AE title has 1 to 16 ASCII characters, and no backslash"
         )
     return f"setting {key.removesuffix('.[key]')}: {message}" if key else message
+
+
+_PLACE = re.compile(r"\(at line (\d+), column (\d+)\)")
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|#.*""")
+_LONGEST_LINE = 2000
+
+_CAUSES = (
+    (r"[“”„‟‘’‚‛«»″′＂＇´]", 'has curly quotes, as a word processor writes them; type plain " marks'),
+    (r"^\s*(```|~~~)", "is a Markdown code fence; delete it, and the one that closes it"),
+    (r"^\s*(;|//)", "starts a comment with something other than #"),
+    (r"^\s*[\w.-]+\s*:", "has a colon where = belongs"),
+    (r"=\s*(?!true|false)(?i:true|false|yes|no|on|off)\s*($|[,}])", "needs true or false, in small letters"),
+    (r"^[^\[{]*=\s*\d+,\d+\s*$", "has a comma in a number; write 7.5 or 7500"),
+    (r'^[^\[{]*=\s*""\s*,\s*""', 'has several values, which need brackets: ["A", "B"]'),
+    (r'^(?:[^"]|"")*"[^"]*$', "has a quote that is not closed"),
+    (r"=\s*\[?\s*(?!true\b|false\b)([A-Za-z/~*]|\.|\d+\.\d+\.)", "has text without quotes around it"),
+)
+"""Each is looked for in the line with its strings emptied and its comment removed. The first is told."""
+
+
+def _cause(text: str, complaint: str) -> str | None:
+    """For the parser's `complaint` about `text`. It quotes no value, since that may be a secret."""
+    place, lines = _PLACE.search(complaint), text.rstrip("\n").split("\n")
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1][:_LONGEST_LINE]
+    if "\\" in line and re.search("Unescaped|hex value|Unicode scalar", complaint):
+        return f"line {number} has a backslash between double quotes; use / in a path, or else single quotes"
+    if re.search("twice|overwrite|Duplicate", complaint):
+        return f"line {number} sets what an earlier one has set; each rule starts with its own [[rules]]"
+    bare = _STRING_OR_COMMENT.sub(lambda found: "" if found[0].startswith("#") else '""', line)
+    odd = next((each for each in bare if not each.isprintable() and each != "\t"), None)
+    said = None if odd else next((said for pattern, said in _CAUSES if re.search(pattern, bare)), None)
+    if not said and (odd := odd or next((each for each in bare if not each.isascii()), None)):
+        name = unicodedata.name(odd, "control character").lower()
+        said = f"has the character U+{ord(odd):04X}, {name}, outside quotes; type the line again"
+    return said and f"line {number} {said}"

@@ -24,7 +24,7 @@ from workers.forwarding.records import DeliveryState
 from workers.jobs.records import JobState
 from workers.pipeline.models.options import explain
 from workers.pipeline.profiles import AUTO
-from workers.reporting import recent
+from workers.reporting import statistics
 
 router = page_router()
 
@@ -45,9 +45,9 @@ def jobs_page(
     listing = studies.list_studies if group == "study" else jobs.list_jobs
     choices = {
         "state": list(JobState),
-        "modality": recent.modalities(context.store),
+        "modality": statistics.modalities(context.store),
         "profile": [name for name in context.config.profile_names if name != AUTO],
-        "sender": recent.values(context.store, "sender"),
+        "sender": statistics.recent_values(context.store, "sender"),
         "delivery": list(DeliveryState),
     }
     page = listing(context, caller, filters, cursor=cursor)

@@ -1,4 +1,4 @@
-"""The overview, the destinations, and the page for trying a profile."""
+"""The overview, the destinations, the pulls, and the page for trying a profile."""
 
 from typing import Annotated
 
@@ -10,10 +10,12 @@ from service.api.context import Here
 from service.api.monitoring import overview
 from service.api.monitoring.savings import Period
 from service.api.problems import ProblemError
-from service.api.rest import destinations, jobs, site
+from service.api.rest import destinations, jobs, pulls, site
+from service.api.rest.pulls import Cursor, PullId
 from service.dashboard import fields
 from service.dashboard.job_pages import runs_of
 from service.dashboard.pages import Visiting, page_router
+from workers.net.retrieval import matching
 
 router = page_router()
 
@@ -52,4 +54,24 @@ def try_page(
         profiles=site.list_profiles(context, caller).profiles,
         fields=fields.option_fields(),
         has_destinations=bool(context.config.destinations),
+    )
+
+
+_PULLS_SHOWN, _FAILURES_SHOWN = 20, 25
+
+
+@router.get("/pulls")
+def pulls_page(context: Here, visit: Visiting, caller: Reader, cursor: Cursor = 0) -> Response:
+    page = pulls.list_pulls(context, caller, _PULLS_SHOWN, cursor)
+    return visit.show("pulls.html", page=page, peers=list(context.config.peers), keywords=matching.KEYWORDS)
+
+
+@router.get("/pulls/{id}")
+def pull_page(
+    context: Here, visit: Visiting, caller: Reader, pull_id: PullId, cursor: Cursor = 0
+) -> Response:
+    return visit.show(
+        "pull.html",
+        pull=pulls.get_pull(context, caller, pull_id),
+        failures=pulls.list_pull_failures(context, caller, pull_id, _FAILURES_SHOWN, cursor),
     )

@@ -1,11 +1,16 @@
 """An instance on its way into the intake, from a C-STORE or a pull."""
 
+from collections.abc import Callable
+
+from service.config.model import Config
 from service.config.routing import Sender
 from service.intake import statuses
 from service.intake.ingest import REFUSALS, Intake
 from workers.catalog.records import Channel
-from workers.net.retrieval.source import Refusal
+from workers.catalog.store import Store
+from workers.net.retrieval.source import Refusal, Sink, StoppedError
 from workers.storage.disk import Spool
+from workers.tasks.publisher import Publisher
 
 
 class Arrival:
@@ -42,3 +47,18 @@ class Arrival:
     def close(self) -> None:
         if isinstance(self._spool, Spool):
             self._spool.close()
+
+
+class PullIngest:
+    def __init__(self, settings: Callable[[], Config], store: Store, publisher: Publisher) -> None:
+        self._settings, self._intake = settings, Intake(settings(), store, publisher)
+
+    def begin(self, peer: str) -> Sink:
+        config = self._settings()
+        if peer not in config.peers:  # a reload has just taken it away
+            raise StoppedError
+        sender = Sender(peer, config.peers[peer].ae_title, peer=peer)
+        return Arrival(self._intake.under(config), Channel.PULL, sender)
+
+    def ae_title(self) -> str:
+        return self._settings().dicom.ae_title.strip()

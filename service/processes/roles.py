@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from service.config.model import Config
-from service.intake.pull_ingest import PullIngest
+from service.intake.arrival import PullIngest
 from service.processes.shared_config import SharedConfig
 from service.processes.supervisor import Child
 from workers.jobs.records import Queue
@@ -28,7 +28,7 @@ def api(name: str, shared: SharedConfig, listening: socket.socket) -> Child:
     """The supervisor keeps the listening socket, so that peers are not refused during a restart."""
 
     def main(stop: threading.Event) -> None:
-        from service.api import server  # no other process needs the web framework
+        from service.processes import server  # no other process needs the web framework
 
         server.run(shared.current, shared.file, listening, name, stop)
 

@@ -31,6 +31,7 @@ _REMARKS = {
     ),
     tag_of("LossyImageCompression"): re.compile(rb"00(?P<earlier>)"),
 }
+_NO_PARTS = (None, None, None)
 _ITEM = b"\xfe\xff\x00\xe0"
 _LONGEST_TEXT_BYTES = 1 << 20
 _LONGEST_REMARK_BYTES = 1024
@@ -84,7 +85,7 @@ def _item_digest(instance: Instance, elements: Iterable[Element], depth: int) ->
         if not _counts(tag := element.tag):
             continue
         offset, length = element.value
-        is_plain = element.items is element.fragments is element.data is None and element.order == "<"
+        is_plain = element.order == "<" and (element.items, element.fragments, element.data) == _NO_PARTS
         value = (
             peek(offset, length) if is_plain and length <= _LONGEST_TEXT_BYTES and not length % 2 else None
         )

@@ -11,7 +11,7 @@ from workers.database import leases
 from workers.database.connection import now
 from workers.database.tables import commitments
 from workers.database.tables import deliveries as table
-from workers.forwarding import deliveries, traffic
+from workers.forwarding import deliveries
 from workers.forwarding.records import Delivery, DeliveryState
 from workers.net import statuses
 from workers.net.dimse.commitment import CommitmentReport
@@ -61,7 +61,7 @@ def record_report(store: Store, report: CommitmentReport) -> None:
         for row in connection.execute(select(table).where(*waiting).with_for_update()).all():
             if values := _changes(delivery := Delivery.of(row), report, moment):
                 if "sent" in values:
-                    traffic.replace(store, connection, delivery, [])
+                    deliveries.count_traffic(store, connection, delivery, [])
                 connection.execute(update(table).where(table.c.number == row.number), values | leases.FREE)
                 connection.execute(delete(commitments).where(commitments.c.delivery == row.number))
 

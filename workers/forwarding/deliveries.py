@@ -2,11 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 
 from sqlalchemy import (
     Column,
     ColumnElement,
     Connection,
+    Insert,
     bindparam,
     delete,
     func,
@@ -20,9 +22,9 @@ from sqlalchemy import (
 from workers.catalog.records import IS_HELD, Channel, Flag, State, StoredInstance
 from workers.catalog.store import Store
 from workers.database import leases
-from workers.database.connection import now
-from workers.database.tables import commitments, deliveries, instances, removed_deliveries
-from workers.forwarding import references, traffic
+from workers.database.connection import Database, now
+from workers.database.tables import commitments, deliveries, destinations, instances, removed_deliveries
+from workers.forwarding import references
 from workers.forwarding.records import Delivery, DeliveryState, Sent
 from workers.net.statuses import Action, Response
 from workers.settings.remote import Destination
@@ -226,7 +228,7 @@ def delivered(
     # Were this undone, the instance would be sent again. Retention syncs before it deletes.
     with store.database.writing(synced=False) as connection:
         if _settle(connection, delivery, told, values | NOT_WAITING):
-            traffic.replace(store, connection, delivery, sent)
+            count_traffic(store, connection, delivery, sent)
             references.check(
                 connection, instance, delivery.destination, store.settings.destinations[delivery.destination]
             )
@@ -284,3 +286,26 @@ def _settle(
     return bool(
         connection.execute(_CHANGE_LEASED, {**leased, **answer, **counted, **leases.FREE, **values}).rowcount
     )
+
+
+def total_bytes(sent: Sequence[Sent]) -> int:
+    return sum(each.bytes or 0 for each in sent)
+
+
+def count_traffic(store: Store, connection: Connection, delivery: Delivery, sent: Sequence[Sent]) -> None:
+    """Count `sent` in place of what the delivery had sent before, so that an instance counts once."""
+    before, after = total_bytes(delivery.sent), total_bytes(sent)
+    if before != after:
+        size = (
+            connection.scalar(select(instances.c.input_bytes).where(instances.c.id == delivery.instance_id))
+            or 0
+        )
+        change = {"received_bytes": size * (bool(after) - bool(before)), "sent_bytes": after - before}
+        connection.execute(_add(store.database), {"name": delivery.destination} | change)
+
+
+@cache
+def _add(database: Database) -> Insert:
+    add = database.upsert(destinations)
+    sums = {name: destinations.c[name] + add.excluded[name] for name in ("received_bytes", "sent_bytes")}
+    return add.on_conflict_do_update(index_elements=["name"], set_=sums)

@@ -46,7 +46,7 @@ def decodes_whole(sandbox: Sandbox, file: Source, disk: Disk) -> bool:
     try:
         with disk.temporary_folder() as folder:
             path = file.fetch(sandbox, folder)
-            return sandbox.call(remote.pipeline.probe.decodes_whole, path)
+            return sandbox.call(remote.pipeline.comparison.decodes_whole, path)
     except SandboxError:
         return False
 

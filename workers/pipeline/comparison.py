@@ -17,6 +17,7 @@ from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
+from workers.heartbeat import beat
 from workers.pipeline.models.options import Options
 from workers.pipeline.models.report import Fingerprint
 from workers.pipeline.work import Work
@@ -74,3 +75,12 @@ def _with_plain_icons(instance: Instance) -> Instance:
         if not decompress_icons(changes, instance):
             return instance.view(instance.elements | changes.values, instance.syntax)
     return instance
+
+
+def decodes_whole(path: Path) -> bool:
+    """False if there is no decoder for it, or its frames would leave something out, such as sound."""
+    try:
+        with Instance(path) as instance:
+            return not Pixels(instance, on_frame=beat).omitted
+    except (UnreadablePixelsError, CodecError):
+        return False

@@ -1,14 +1,14 @@
 """The `lossless` profile, and the coding step that other profiles share with it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from workers.codecs import registry, syntaxes, threads
-from workers.codecs.base import CodecError, Frame, FrameEncoder
+from workers.codecs import compilation, jpegxl, registry, syntaxes, threads
+from workers.codecs.base import PALETTE, CodecError, Frame, FrameEncoder
 from workers.dicom.output import labels, writing
 from workers.dicom.output.labels import Changes
 from workers.dicom.pixel_data import lossy
 from workers.dicom.pixel_data.pixels import Frames
-from workers.pipeline import baseline_jpeg, selection, verify
+from workers.pipeline import selection, verify
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
@@ -18,7 +18,7 @@ def compress(work: Work) -> Result:
     source, options = work.source, work.options
     named = options.codec in registry.ENCODERS
     wanted = [options.codec] if options.codec in registry.STILL_CODECS else options.codecs
-    methods = [codec for codec in baseline_jpeg.METHODS if codec in wanted]
+    methods = [codec for codec in METHODS if codec in wanted]
     if source.syntax == syntaxes.JPEG_BASELINE and methods:
         return _keep_coefficients(work, methods)
     pixels = work.pixels
@@ -31,13 +31,13 @@ def _keep_coefficients(work: Work, codecs: list[str]) -> Result:
     """The first of the codecs that gives a smaller file, or else whatever the last gives."""
     for codec in codecs[:-1]:
         try:
-            result = baseline_jpeg.METHODS[codec](work)
+            result = METHODS[codec](work)
         except (DeclinedError, CodecError, VerificationError) as error:
             work.notes.append(str(error))
         else:
             if work.output.stat().st_size < work.source.size:
                 return result
-    return baseline_jpeg.METHODS[codecs[-1]](work)
+    return METHODS[codecs[-1]](work)
 
 
 def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
@@ -118,3 +118,44 @@ def write_frames(work: Work, frames: Frames, changes: Changes, encoder: FrameEnc
     with verify.read_back(work.output, work.source, changes) as decoded:
         verify.require_equal(decoded, frames)
     return sum(sizes)
+
+
+def optimise(work: Work) -> Result:
+    """With optimal Huffman tables, proved by its coefficients and by its decoded pixels."""
+    with compilation.under_way():  # numba is slow to load
+        from workers.codecs.coefficients import optimising
+
+    pixels, changes = work.pixels, labels.Changes()
+    changes.remove(*labels.OFFSET_TABLES)
+    with registry.codec_errors("optimising the Huffman tables"):
+        frames = (optimising.optimise(pixels.coded(index)) for index in range(len(pixels)))
+        pixel_data = writing.encapsulated(frames, len(pixels))
+        writing.write_instance(work.output, work.source, syntaxes.JPEG_BASELINE, changes, pixel_data)
+    with verify.read_back(work.output, work.source, changes) as result:
+        verify.require_equal(result, pixels)
+        for index in range(len(pixels)):
+            if not optimising.have_same_coefficients(result.coded(index), pixels.coded(index)):
+                raise VerificationError(f"frame {index + 1} does not have the coefficients of its source")
+    return Result(Fidelity.LOSSLESS, registry.JPEG, forced=work.options.codec == registry.JPEG)
+
+
+def repack(work: Work) -> Result:
+    """As JPEG XL, proved by getting its very bytes back."""
+    pixels, changes = work.pixels, work.changes()
+    if pixels.stored.photometric in ("MONOCHROME1", PALETTE):  # PS3.5 table 8.2.15-1
+        raise DeclinedError("repacked JPEG may not have its colour model")
+    labels.describe_coding(changes, work.source, pixels.stored.photometric, planar=False)
+    with registry.codec_errors("repacking as JPEG XL"):
+        effort = jpegxl.repacking_effort(pixels.coded(len(pixels) // 2), pixels.stored)
+        frames = (jpegxl.repack(pixels.coded(index), pixels.stored, effort) for index in range(len(pixels)))
+        pixel_data = writing.encapsulated(frames, len(pixels))
+        writing.write_instance(work.output, work.source, syntaxes.JPEGXL_REPACKED, changes, pixel_data)
+    with verify.read_back(work.output, work.source, changes) as result, registry.codec_errors("unpacking"):
+        for index in range(len(pixels)):
+            if jpegxl.unpack(result.coded(index)) != pixels.coded(index):
+                raise VerificationError(f"frame {index + 1} did not unpack to the JPEG that it was")
+    return Result(Fidelity.LOSSLESS, "jpegxl", forced=work.options.codec == "jpegxl")
+
+
+METHODS: dict[str, Callable[[Work], Result]] = {"jpegxl": repack, registry.JPEG: optimise}
+"""By codec, the smaller first."""

@@ -9,7 +9,7 @@ from workers.codecs.base import CodecError
 from workers.dicom.encodings import GE_BIG_ENDIAN_PIXELS
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.output import labels, signatures, writing
+from workers.dicom.output import labels, writing
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Element
@@ -146,6 +146,6 @@ class _Copy:
         self._omitted += pixels.omitted
 
     def _remove_void_signature(self, *recoded: int) -> None:
-        if signatures.remove_void(self.changes, self._source, recoded):
+        if labels.remove_void_signatures(self.changes, self._source, recoded):
             self._notes.append(f"{_VOID_SIGNATURE}, is removed")
             self._omitted.append(_VOID_SIGNATURE)

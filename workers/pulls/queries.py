@@ -1,16 +1,22 @@
-"""Reading pulls, what they lack, and how source and result compare."""
+"""Reading pulls, what they lack, how source and result compare, and when one must wait."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from datetime import datetime
 
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, Select, func, select
 
 from workers.catalog.records import Channel
 from workers.catalog.store import Store
 from workers.database.tables import deliveries, instances, jobs, pull_instances, pull_studies, pulls
+from workers.forwarding.records import DeliveryState
+from workers.jobs.records import JobState
 from workers.pulls.actions import NoSuchPullError
 from workers.pulls.records import Pull, PullState, PullStudy, StudyState
+from workers.settings import remote
+from workers.settings.remote import Peer
+from workers.storage.disk import MB
 
 _BATCH = 200
 
@@ -109,3 +115,28 @@ def _missing(store: Store, studies: Collection[PullStudy]) -> defaultdict[int, l
         for study, *values in connection.execute(query.order_by(columns.study, columns.sop_instance_uid)):
             found[study].append(Missing(*values))
     return found
+
+
+def cause_to_stop(store: Store, peer: Peer) -> str | None:
+    """This ends even the studies in progress."""
+    if not remote.is_within_hours(peer.pull_hours, datetime.now()):
+        return f"it is outside the peer's pull_hours, {', '.join(peer.pull_hours)}"
+    least_mb = store.settings.limits.min_free_mb + store.settings.limits.pull_reserve_mb
+    if store.disk.free_bytes() < least_mb * MB:
+        return f"the disk has less than {least_mb:,.0f} MB free, which is kept for the scanners"
+    return None
+
+
+def cause_to_wait(store: Store, destinations: Collection[str]) -> str | None:
+    most = store.settings.limits.pull_max_backlog
+    backlogs: dict[str, Select[tuple[int]]] = {
+        "jobs are queued": select(jobs.c.number).where(jobs.c.state == JobState.QUEUED)
+    }
+    for name in destinations:
+        waiting = (deliveries.c.state == DeliveryState.PENDING, deliveries.c.destination == name)
+        backlogs[f"deliveries wait for {name}"] = select(deliveries.c.number).where(*waiting)
+    with store.database.reading() as connection:
+        for what, query in backlogs.items():
+            if connection.execute(query.offset(most - 1).limit(1)).first():
+                return f"{most:,} or more {what}"
+    return None

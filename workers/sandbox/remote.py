@@ -1,6 +1,6 @@
 """The code that sandboxes run, named without being imported.
 
-`sandbox.call(remote.pipeline.probe.decodes_whole, path)` is checked by mypy as a call of that function. At
+`sandbox.call(remote.viewing.metadata.describe, file)` is checked by mypy as a call of that function. At
 run time the name is only a name, which the child resolves, so that the parent loads no codec.
 """
 
@@ -23,12 +23,11 @@ class _Name:
 
 
 if TYPE_CHECKING:  # every module that is called into, for mypy and import-linter to follow
-    import workers.codecs.bindings
+    import workers.codecs.required
     import workers.pipeline.comparison
     import workers.pipeline.in_worker
     import workers.pipeline.original.rebuilding
-    import workers.pipeline.original.stored_results
-    import workers.pipeline.probe
+    import workers.pipeline.original.recording
     import workers.pipeline.provenance
     import workers.pipeline.restore
     import workers.pipeline.run

@@ -16,7 +16,7 @@ from workers.catalog.store import Store
 from workers.net import peers
 from workers.net.retrieval import search
 from workers.net.retrieval.source import Receiver, Sink, Source, SourceError, StoppedError
-from workers.pulls import leases, limits, queries, study_jobs
+from workers.pulls import leases, queries, study_jobs
 from workers.pulls.records import ACTIVE, Pull, PullState, PullStudy
 from workers.pulls.study import StudyFetch
 from workers.settings.remote import Peer
@@ -117,8 +117,8 @@ class Puller:
         if pull.state is PullState.QUEUED:
             pull = leases.begin(store, pull)
             logs.info("pull started", pull=pull.id, peer=pull.peer)
-        cause_to_stop = limits.cause_to_stop(store, peer)
-        cause = cause_to_stop or limits.cause_to_wait(store, _destinations(store, pull, peer))
+        cause_to_stop = queries.cause_to_stop(store, peer)
+        cause = cause_to_stop or queries.cause_to_wait(store, _destinations(store, pull, peer))
         if cause != pull.waiting:
             leases.note_waiting(store, pull, cause)
         if cause and time.monotonic() >= self._log_at.get(cause, 0):
@@ -203,7 +203,7 @@ class Puller:
             partial(study_jobs.arrivals, store, study.study_instance_uid),
         )
         attempt = StudyFetch(store, pull, study, source, receiver, _destinations(store, pull, peer)).run()
-        if attempt.reason and limits.cause_to_stop(store, peer):  # a full disk is no fault of the study's
+        if attempt.reason and queries.cause_to_stop(store, peer):  # a full disk is no fault of the study's
             raise StoppedError
         if attempt.reason:
             counts = {"instances": attempt.instances, "received": attempt.received}

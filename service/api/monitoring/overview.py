@@ -26,7 +26,7 @@ from workers.forwarding import commitment_requests
 from workers.jobs.records import JobState, Queue
 from workers.pulls import queries as pulls
 from workers.pulls.records import ACTIVE, PullState
-from workers.reporting import recent, statistics
+from workers.reporting import statistics
 from workers.storage.disk import MB
 from workers.tasks.presence import LISTENER
 
@@ -225,7 +225,7 @@ def _about_retention(context: Context, places: Sequence[Destination]) -> Iterato
 def _about_jobs(context: Context) -> Iterator[Notice]:
     if failed := statistics.count(context.store, JobState.FAILED):
         yield _error("failed-jobs", f"{_counted(failed, 'job')} failed.")
-    for flag, count in recent.flagged(context.store, time.time() - _DAY_SECONDS).items():
+    for flag, count in statistics.flagged(context.store, time.time() - _DAY_SECONDS).items():
         yield _warning(flag.value, f"{_counted(count, 'instance')} {_FLAGS[flag]}")
 
 
@@ -253,7 +253,7 @@ def _about_searches_and_peers(context: Context) -> Iterator[Notice]:
             "two-patients",
             f"Two patients share a Study UID in {_counted(len(mixed), 'case')}, such as {mixed[0]}.",
         )
-    if unplaced := recent.without_place(context.store):
+    if unplaced := statistics.without_place(context.store):
         yield _warning(
             "no-study", f"No viewer can find {_counted(unplaced, 'instance')} with no Study or Series UID."
         )

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from service.api.rest.models import Shown
 from workers.catalog.store import Store
-from workers.reporting import periods, statistics
+from workers.reporting import statistics
 from workers.reporting.statistics import Total
 
 _HOUR = 3600
@@ -53,7 +53,7 @@ class Savings(Shown):
 def savings(store: Store, period: Period, now: datetime) -> Savings:
     """Days and months begin in the time zone of `now`."""
     starts = _starts(period, now)
-    totals = periods.sums(store, [int(start.timestamp()) for start in starts])
+    totals = statistics.by_period(store, [int(start.timestamp()) for start in starts])
     steps = [[total for total in totals if total.key[2] == index] for index in range(len(starts))]
     return Savings(
         period=period,

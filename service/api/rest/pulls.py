@@ -7,15 +7,15 @@ from fastapi import APIRouter, Path, Query
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
-from service import pull_reports
 from service.api.access.auditing import Caller
 from service.api.access.authentication import Admin, Reader
 from service.api.context import Context, Here
 from service.api.problems import ProblemError
+from service.api.rest import pull_reports
 from service.api.rest.export import BYTE_ORDER_MARK, csv_lines, inert
 from service.api.rest.jobs import binary
 from service.api.rest.models import Shown
-from service.pull_reports import FailurePage, Pull
+from service.api.rest.pull_reports import FailurePage, Pull
 from workers.catalog.store import Store
 from workers.jobs.records import JobState
 from workers.pulls import actions, queries, records

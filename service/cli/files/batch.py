@@ -17,7 +17,7 @@ from service.cli.common import FAILED, fail, printable
 from service.cli.files import outputs
 from service.cli.files.inputs import Input
 from service.cli.files.outputs import FileError
-from workers.codecs import bindings
+from workers.codecs import bindings, required
 from workers.dicom.errors import DicomError, NotDicomError
 from workers.machine import usable_cores
 from workers.sandbox import remote
@@ -55,7 +55,7 @@ class Batch:
 
     def require_codecs(self) -> None:
         """Check the codecs' libraries in a sandbox, which has loaded them already."""
-        require_codecs(lambda: Sandbox(self._pool).call(remote.codecs.bindings.require_all))
+        require_codecs(lambda: Sandbox(self._pool).call(remote.codecs.required.require_bindings))
 
     def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
         """In the inputs' order. Files that are passed over are reported here, and not yielded."""
@@ -111,7 +111,7 @@ def _is_dicomdir(source: Input, file: Path) -> bool:
     return source.path.name.upper().removesuffix(";1").rstrip(".") == "DICOMDIR"  # as ISO 9660 may show it
 
 
-def require_codecs(check: Callable[[], object] = bindings.require_all) -> None:
+def require_codecs(check: Callable[[], object] = required.require_bindings) -> None:
     """End the command with the cause if a codec's library cannot be called."""
     try:
         check()

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import httpx
 
-from service.api import app
+from service import app
 from service.api.context import Context
 from service.auth import tokens
 from tests.fuzz.engine import Target

@@ -13,10 +13,9 @@ from tests.support.inputs.instances import picture
 from workers.codecs.video import rtp
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.errors import VideoError
-from workers.codecs.video.nal import Configuration
 from workers.codecs.video.planes import to_planes
 from workers.codecs.video.settings import Geometry, Settings
-from workers.codecs.video.track import LONGEST_PAUSE_SECONDS
+from workers.codecs.video.track import LONGEST_PAUSE_SECONDS, Configuration
 
 _CODECS = ("h264", "hevc")
 _BOXES = tuple(b"mdhd elst stsd avcC hvcC stts ctts stss stsc stsz stco mdat".split())

@@ -8,8 +8,8 @@ from pynetdicom.sop_class import StorageCommitmentPushModel
 
 from service import demo
 from service.config import checks
+from service.config.checks import folder_that_only_grows, results_that_nobody_takes
 from service.config.model import Config
-from service.config.waste import folder_that_only_grows, results_that_nobody_takes
 from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.servers import Pacs
 from tests.support.product.services import pacspress, until

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from workers.imaging.ultrasound.training_set import speckle
+from workers.imaging.ultrasound.texture import speckle
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from fastapi.testclient import TestClient
 from sqlalchemy import update
 
-from service.api import app
+from service import app
 from service.api.context import Context
 from service.auth import tokens
 from service.config.model import Config

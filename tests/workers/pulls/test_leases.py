@@ -5,7 +5,7 @@ from workers.database.tables import instances, pull_studies
 from workers.forwarding import deliveries
 from workers.net.retrieval.search import Found, Search
 from workers.net.retrieval.source import Listed, SourceError
-from workers.pulls import actions, leases, limits, queries, study_jobs
+from workers.pulls import actions, leases, queries, study_jobs
 from workers.pulls.leases import Attempt
 from workers.settings.remote import Peer
 
@@ -90,7 +90,7 @@ def test_live_deliveries_go_before_pulled_ones_and_only_a_routed_instance_counts
         [live.id],
         [pulled.id],
     ]
-    assert limits.cause_to_wait(store, ["a"]) is None
+    assert queries.cause_to_wait(store, ["a"]) is None
 
     def is_held(job, *destinations):
         found = study_jobs.held(store, "old", destinations, job.instance.study_instance_uid)

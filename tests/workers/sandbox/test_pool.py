@@ -77,7 +77,7 @@ def test_a_name_that_names_nothing_is_an_error_of_that_call_alone():
 
 
 def test_the_listener_the_api_and_the_commands_load_no_heavy_library():
-    program = "import sys, service.cli, service.scp.listener, service.api.server; print(*sys.modules)"
+    program = "import sys, service.cli, service.scp.listener, service.processes.server; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, cwd=installed.ROOT).split()
     assert "workers.sandbox.remote" in loaded
     assert not {"av", "cv2", "numba"} & set(loaded)

@@ -2,7 +2,7 @@ from datetime import datetime
 
 import pytest
 
-from workers.settings import hours
+from workers.settings import remote
 
 FRIDAY, SATURDAY, SUNDAY, MONDAY = 3, 4, 5, 6  # of January 2025
 
@@ -17,11 +17,11 @@ FRIDAY, SATURDAY, SUNDAY, MONDAY = 3, 4, 5, 6  # of January 2025
     ],
 )
 def test_a_window_belongs_to_the_day_on_which_it_opens(window, inside, outside):
-    allowed = [hours.allow([window], datetime(2025, 1, *when)) for when in inside + outside]
+    allowed = [remote.is_within_hours([window], datetime(2025, 1, *when)) for when in inside + outside]
     assert allowed == [True] * len(inside) + [False] * len(outside)
 
 
 @pytest.mark.parametrize("text", ["", "nights", "19:00", "25:00-06:00", "08:00-08:00", "19:60-20:00"])
 def test_what_is_no_window_is_refused(text):
     with pytest.raises(ValueError, match=r"written|between"):
-        hours.Window.parse(text)
+        remote.Window.parse(text)

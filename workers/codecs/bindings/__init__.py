@@ -23,12 +23,3 @@ def binding(name: str, module: str) -> Iterator[ctypes.CDLL]:
             f"the installed imagecodecs does not expose {name} ({error}); "
             "install the wheel of imagecodecs that requirements.txt names"
         ) from error
-
-
-def require_all() -> None:
-    """Raise `BindingError` unless every library can be called. Commands and the service start with this."""
-    from workers.codecs.bindings import charls, libjxl
-    from workers.codecs.inspection import libjpeg
-
-    for each in (charls, libjxl, libjpeg):
-        each.library()

@@ -1,9 +1,10 @@
 """Pixel Data that is not stored as the transfer syntax says (PS3.5 8.2)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from workers.codecs import syntaxes
+from workers.dicom.encapsulation import Encapsulation
 from workers.dicom.encodings import CODESTREAM_HEAD_BYTES, encoding_of, syntax_of_codestream
 from workers.dicom.errors import CutShortError
 from workers.dicom.parsing.headers import Headers
@@ -11,14 +12,31 @@ from workers.dicom.parsing.pixel_items import read_fragments
 from workers.dicom.repairs import Findings, Repair
 from workers.dicom.structure import ITEM, PIXEL_DATA, Element, Span
 
-if TYPE_CHECKING:
-    from workers.dicom.instance import Instance
-
 _RLE_START = b"\x40\0\0\0"
 """The offset of an RLE frame's first segment (PS3.5 G.5)."""
 
 
-def settle(instance: "Instance", headers: Headers, findings: Findings, others: list[str]) -> str:
+class Parsed(Protocol):
+    """What is asked of an instance while it is being opened."""
+
+    syntax: str
+    elements: dict[int, Element]
+
+    @property
+    def frame_count(self) -> int: ...
+    @property
+    def sop_class_uid(self) -> str: ...
+    @property
+    def sop_instance_uid(self) -> str: ...
+    @property
+    def has_preamble(self) -> bool: ...
+    def __contains__(self, name: str | int) -> bool: ...
+    def text(self, name: str | int) -> str: ...
+    def number(self, name: str | int) -> float | None: ...
+    def encapsulation(self) -> Encapsulation: ...
+
+
+def settle(instance: Parsed, headers: Headers, findings: Findings, others: list[str]) -> str:
     """The transfer syntax that fits the pixel data. `others` are named by a second meta group."""
     syntax, element = instance.syntax, instance.elements.get(PIXEL_DATA)
     stated = encoding_of(syntax)
@@ -37,7 +55,7 @@ def settle(instance: "Instance", headers: Headers, findings: Findings, others: l
     return syntax
 
 
-def native_bytes(instance: "Instance") -> int:
+def native_bytes(instance: Parsed) -> int:
     """What the frames take uncompressed, by the Image Pixel module."""
     samples = 2 if instance.text("PhotometricInterpretation").endswith("_422") else None
     size = (instance.number(keyword) or 0 for keyword in ("Rows", "Columns", "BitsAllocated"))
@@ -52,7 +70,7 @@ def _by_codestream(headers: Headers, items: list[Span]) -> str | None:
     return syntax_of_codestream(next(heads, b""))
 
 
-def _of_defined_length(instance: "Instance", headers: Headers, findings: Findings, element: Element) -> str:
+def _of_defined_length(instance: Parsed, headers: Headers, findings: Findings, element: Element) -> str:
     """Under a compressed syntax such a value is fragments, a bare codestream, or uncompressed after all."""
     items, value = _items(headers, element), element.value
     head = headers.peek(value.offset, min(value.length, CODESTREAM_HEAD_BYTES))

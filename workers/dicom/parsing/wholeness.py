@@ -1,17 +1,12 @@
 """Whether a file is a whole instance, where its data set does not simply end with its last element."""
 
-from typing import TYPE_CHECKING
-
 from workers.dicom.errors import CutShortError, DicomError, MalformedError, NotDicomError
 from workers.dicom.parsing.dataset import PIXEL_TAGS, DataSet
 from workers.dicom.parsing.headers import Headers
 from workers.dicom.parsing.meta import LONGEST_TEXT_BYTES
-from workers.dicom.parsing.pixel_coding import native_bytes
+from workers.dicom.parsing.pixel_coding import Parsed, native_bytes
 from workers.dicom.repairs import Findings, Repair
 from workers.dicom.structure import PIXEL_DATA, UNDEFINED, Element, is_private
-
-if TYPE_CHECKING:
-    from workers.dicom.instance import Instance
 
 _MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
 _RT_DOSE = "1.2.840.10008.5.1.4.1.1.481.2"  # may hold histograms and no grid
@@ -21,7 +16,7 @@ _LEAST_PIXEL_BYTES = 80
 """Nor is one that a line of text could fill."""
 
 
-def judge(instance: "Instance", found: DataSet, headers: Headers, findings: Findings) -> str | None:
+def judge(instance: Parsed, found: DataSet, headers: Headers, findings: Findings) -> str | None:
     """Raise `DicomError` unless the instance can be taken. Gives why it cannot be written anew, if so."""
     pixels = next((found.elements[tag] for tag in PIXEL_TAGS if tag in found.elements), None)
     problem, has_rest = found.problem, found.rest < headers.size
@@ -55,7 +50,7 @@ def _ends_early(pixels: Element) -> bool:
     return pixels.fragments is not None and pixels.fragments[-1].end >= pixels.end
 
 
-def _has_every_frame(instance: "Instance", pixels: Element) -> bool:
+def _has_every_frame(instance: Parsed, pixels: Element) -> bool:
     if pixels.fragments is None:
         return pixels.value.length >= native_bytes(instance) > 0
     return not _ends_early(pixels) or instance.encapsulation().is_whole(pixels.fragments)
@@ -65,7 +60,7 @@ def _is_half_delimiter(found: DataSet, headers: Headers) -> bool:
     return b"\xfe\xff\xdd\xe0\0\0\0\0".startswith(headers.peek(found.rest, 9))
 
 
-def _require_identity(instance: "Instance", problem: DicomError | None) -> None:
+def _require_identity(instance: Parsed, problem: DicomError | None) -> None:
     if not instance.elements:
         if instance.has_preamble and not problem:
             raise CutShortError("the file is cut short: it ends before its data set")
@@ -76,12 +71,12 @@ def _require_identity(instance: "Instance", problem: DicomError | None) -> None:
         raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
 
 
-def _describes_image(instance: "Instance") -> bool:
+def _describes_image(instance: Parsed) -> bool:
     exempt = "PixelDataProviderURL" in instance or instance.sop_class_uid == _RT_DOSE
     return bool(instance.number("Rows")) and "BitsAllocated" in instance and not exempt
 
 
-def _require_pixels_elsewhere(instance: "Instance") -> None:
+def _require_pixels_elsewhere(instance: Parsed) -> None:
     """A file that is cut between two elements shows it only by what it lacks."""
     least = max(_LEAST_PIXEL_BYTES, native_bytes(instance) // _BEST_RATIO)
     for tag, element in instance.elements.items():

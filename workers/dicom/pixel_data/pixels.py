@@ -1,10 +1,12 @@
 """An instance's frames, read one at a time, whatever its transfer syntax."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
+
+import numpy as np
 
 from workers.codecs import jpegxl, raw, registry, syntaxes, threads
 from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
@@ -13,7 +15,7 @@ from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.layout import native, stills
 from workers.dicom.layout.base import Layout, as_described
-from workers.dicom.pixel_data import fragments, signs
+from workers.dicom.pixel_data import fragments
 from workers.dicom.pixel_data.groups import Groups, hold_jpeg
 from workers.dicom.structure import PIXEL_DATA, Span
 from workers.dicom.transcode import swapped
@@ -259,7 +261,7 @@ class Pixels:
 
     def _with_sign(self, frame: Frame) -> Frame:
         bits = self.stored.bits_stored
-        doubtful = self.stored.signed and bits < self.stored.bits_allocated and signs.overflows(frame, bits)
+        doubtful = self.stored.signed and bits < self.stored.bits_allocated and overflows(frame, bits)
         if not (doubtful and self._lacks_sign_bits):
             return frame
         self._extended = True
@@ -276,4 +278,27 @@ class Pixels:
             self._on_frame()
             return self._decode(index)
 
-        return signs.need_extending(map(words, range(self._count)), bits)
+        return need_extending(map(words, range(self._count)), bits)
+
+
+def overflows(frame: Frame, bits: int) -> bool:
+    """Whether a word is larger than any signed value of `bits` bits."""
+    return int(frame.max()) >= 1 << (bits - 1)
+
+
+def need_extending(frames: Iterable[Frame], bits: int) -> bool:
+    """Whether such words are negative values, rather than a sign that Bits Stored is wrong.
+
+    It is wrong if some word fits neither reading, or if the picture runs smoothly into the large words,
+    where a true step from the highest value to the lowest would be needed.
+    """
+    half = 1 << (bits - 1)
+    crossings = rise = 0
+    for frame in frames:
+        if int(frame.min()) < -half or int(frame.max()) >= 2 * half:
+            return False
+        large = frame >= half
+        crossing = large[:, 1:] != large[:, :-1]
+        steps = frame[:, 1:][crossing].astype(np.int64) - frame[:, :-1][crossing]
+        crossings, rise = crossings + len(steps), rise + int(np.abs(steps).sum())
+    return rise >= crossings * half // 2

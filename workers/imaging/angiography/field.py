@@ -12,10 +12,18 @@ from numpy.typing import NDArray
 
 from workers.imaging.angiography.bands.search import Search
 from workers.imaging.angiography.blades import Blades, find_blades
-from workers.imaging.angiography.darkness import MOST_SCATTER, shadow_levels
 from workers.imaging.angiography.edges import REACH, Points
 from workers.imaging.angiography.emptiness import examine, faint_strokes
-from workers.imaging.angiography.summary import Mask, Summary, block_extremes, grown, summarise, to_pixels
+from workers.imaging.angiography.summary import (
+    MOST_SCATTER,
+    Mask,
+    Summary,
+    block_extremes,
+    grown,
+    shadow_levels,
+    summarise,
+    to_pixels,
+)
 
 SMALLEST_SIDE = 96  # pixels
 THRESHOLDS = (0.15, 0.05, 0.35, 0.015)  # rough outlines to try, from the darkest level to the brightest

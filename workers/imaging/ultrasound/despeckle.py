@@ -8,8 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.imaging.ultrasound.blocks import Mask, split
-from workers.imaging.ultrasound.flow import coloured_pixels
+from workers.imaging.ultrasound.blocks import Mask, coloured_pixels, split
 from workers.imaging.ultrasound.scene import Scene, bright_strokes
 from workers.imaging.ultrasound.shapes import grown
 from workers.imaging.ultrasound.survey import grey

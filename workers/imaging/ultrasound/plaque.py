@@ -6,9 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.imaging.ultrasound.blocks import Mask
+from workers.imaging.ultrasound.blocks import Mask, coloured_pixels
 from workers.imaging.ultrasound.despeckle import lsmv, noise_level
-from workers.imaging.ultrasound.flow import coloured_pixels
 from workers.imaging.ultrasound.shapes import filled, grown, pieces
 from workers.imaging.ultrasound.snake import Contour, edge_strength, resampled, settle
 from workers.imaging.ultrasound.survey import grey

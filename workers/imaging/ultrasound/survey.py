@@ -7,8 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.imaging.ultrasound.blocks import Mask
-from workers.imaging.ultrasound.flow import coloured_pixels
+from workers.imaging.ultrasound.blocks import Mask, coloured_pixels
 
 
 @dataclass(frozen=True)

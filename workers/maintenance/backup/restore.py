@@ -11,27 +11,21 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sqlalchemy import func, select, update
+from sqlalchemy import Engine, func, select, update
 
 from workers import durable
 from workers.catalog import store_id
 from workers.catalog.damage import Finding
+from workers.catalog.recorded_files import recorded_files
 from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.catalog.store_id import UNFINISHED_RESTORE
 from workers.database import audit_log
 from workers.database.connection import SQLITE_FILE, Database, revision
 from workers.database.tables import instances, jobs
-from workers.maintenance.backup import (
-    BackupError,
-    copies,
-    copying,
-    folder,
-    postgresql,
-    reading,
-    snapshots,
-    strays,
-)
+from workers.maintenance.backup import BackupError, copies, copying, folder, postgresql, snapshots, strays
+from workers.maintenance.backup.copies import Checksums
+from workers.maintenance.backup.folder import Manifest, Snapshot
 from workers.maintenance.backup.strays import Intake, Stray
 from workers.sandbox.process import Sandbox
 from workers.settings.store import StoreSettings
@@ -163,7 +157,7 @@ class _Run:
             snapshots.require_sound(snapshot, "the backup's database")
             if identity := store_id.recorded(snapshot):
                 store_id.write(self._staged.data, identity)
-            for name, sha256 in reading.files(engine):
+            for name, sha256 in files(engine):
                 self._copy(name, sha256)
             found = strays.find(Folder(self._backup), self._storage, snapshot, self._emptied())
         if intake is None:
@@ -187,7 +181,7 @@ class _Run:
 
     def _copy_database(self) -> None:
         if manifest := folder.read_manifest(self._backup):
-            database = reading.completed(self._backup, manifest)
+            database = completed(self._backup, manifest)
             found, _ = copying.copy(self._backup / database.file, self._database, database.sha256)
             if found is not Condition.INTACT:
                 raise BackupError(f"the backup's database, {database.file}, is {found}")
@@ -251,3 +245,30 @@ def _states(paths: list[Path]) -> dict[Path, tuple[int, int]]:
     return {
         path: (found.st_size, found.st_mtime_ns) for path in paths if path.exists() for found in [path.stat()]
     }
+
+
+def completed(backup: Path, manifest: Manifest | None) -> Snapshot:
+    if manifest is None or manifest.database is None:
+        raise BackupError(f"the first backup into {backup} did not finish; run `backup create` again")
+    return manifest.database
+
+
+def files(engine: Engine) -> Iterator[tuple[str, str | None]]:
+    """The name and the checksum of each file that a backup's database names."""
+    with engine.connect() as snapshot:
+        checksums = Checksums(snapshot)
+        for key, sha256 in recorded_files(engine.connect):
+            yield key, sha256 or checksums.of(key)
+
+
+def check_all(backup: Path) -> Iterator[Finding]:
+    """One finding a file, the database first. Nothing is written."""
+    with folder.locked(backup, writing=False):
+        database = completed(backup, folder.read_manifest(backup))
+        found = copying.condition_of(backup / database.file, database.sha256)
+        yield Finding(database.file, None, found)
+        if found is Condition.INTACT:
+            with snapshots.opened(backup / database.file) as engine:
+                for name, sha256 in files(engine):
+                    found = copying.condition_of(copying.inside(backup, name), sha256)
+                    yield Finding.of(name, found)

@@ -166,7 +166,7 @@ class Attempt:
     def _with_record(self, output: Path) -> Report | None:
         """The result's data set stays as it is, and its file meta information gains the record."""
         original, result = self._path(self.job.instance.original), self._path(self.job.result)
-        copy, report = remote.pipeline.original.stored_results.copy_with_record, self._report
+        copy, report = remote.pipeline.original.recording.copy_with_record, self._report
         if (quality := self.sandbox.call(copy, original, result, output, report.quality)) is None:
             return None
         return report.model_copy(update={"quality": quality, "output_bytes": output.stat().st_size})

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from workers.codecs import registry, syntaxes
-from workers.codecs.archive import group, pictures, search
+from workers.codecs import compilation, registry, syntaxes
+from workers.codecs.archive import container, group, pictures, search
 from workers.codecs.archive.container import Kind
 from workers.codecs.archive.pictures import Method
 from workers.codecs.base import CodecError
@@ -19,9 +19,9 @@ from workers.heartbeat import beat
 from workers.pipeline import lossless, verify
 from workers.pipeline.angio import suppression
 from workers.pipeline.angio.suppression import PreparedFrames
-from workers.pipeline.archive import jpeg
 from workers.pipeline.models.angio import Transform
 from workers.pipeline.models.options import Options
+from workers.pipeline.models.report import JPEG_MODEL, Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 
@@ -51,7 +51,7 @@ def compress(work: Work) -> Result:
 def _from_lossy(work: Work) -> Result:
     """Decoded, such pixels would only grow. JPEG's own coefficients can be coded better, though."""
     if work.source.syntax == syntaxes.JPEG_BASELINE and "codecs" not in work.options.model_fields_set:
-        return _smaller(work, partial(lossless.compress, work), partial(jpeg.write_private, work))
+        return _smaller(work, partial(lossless.compress, work), partial(write_private, work))
     if work.source.syntax != syntaxes.JPEG_BASELINE or "jpegxl" not in _codecs(work.options):
         return lossless.compress(work)
     return lossless.compress(replace(work, options=work.options.model_copy(update={"codecs": ("jpegxl",)})))
@@ -151,3 +151,26 @@ def _fragments(
             yield done.pop(indices, b"") or pictures.encode(
                 map(frames.__getitem__, indices), len(indices), method
             )
+
+
+def write_private(work: Work, path: Path) -> Result:
+    """Proved by getting each frame's bytes back. No frame is decoded to pixels."""
+    with compilation.under_way():  # numba is slow to load
+        from workers.codecs.archive.jpeg_model import group
+
+    pixels, changes, options = work.pixels, work.changes(), work.options
+    if pixels.layout.coded_size:
+        raise DeclinedError("its JPEG frames are not of the size that its header names")
+    changes.remove(*labels.OFFSET_TABLES)
+    groups = search.groups(len(pixels), pixels.stored, options.group_frames, container.MAX_SAMPLES)
+    with registry.codec_errors("modelling the JPEG coefficients"):
+        fragments = (
+            group.encode([*map(pixels.jpeg, indices)], pixels.stored, is_fast=options.preset == "fast")
+            for indices in groups
+        )
+        writing.write_instance(path, work.source, syntaxes.ARCHIVE, changes, writing.fragmented(fragments))
+    with verify.read_back(path, work.source, changes) as result:
+        for index in range(len(pixels)):
+            if result.jpeg(index) != pixels.jpeg(index):
+                raise VerificationError(f"frame {index + 1} did not decode to the JPEG that it was")
+    return Result(Fidelity.LOSSLESS, JPEG_MODEL)

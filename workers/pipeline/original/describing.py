@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
+import numpy as np
+
 from workers.codecs import raw, registry, syntaxes
 from workers.codecs.base import CodecError
 from workers.codecs.recoding import samples
@@ -11,7 +13,7 @@ from workers.dicom.instance import Instance
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA, Span
 from workers.heartbeat import beat
-from workers.pipeline.original import codings, delta, record
+from workers.pipeline.original import codings, record
 from workers.pipeline.original.codings import Coding
 from workers.pipeline.original.record import Operation, OriginalError, Record, Step
 
@@ -28,7 +30,7 @@ def describe(source: Pixels, result: Instance, held: Pixels) -> Record:
     attributes, spans = record.attributes(result), _frame_spans(source)
     head, tail = Span(0, spans[0].offset), Span(spans[-1].end, instance.size - spans[-1].end)
     parts = [
-        delta.steps(record.read_within_limit(instance, head), attributes),
+        delta(record.read_within_limit(instance, head), attributes),
         _frames(source, spans, _coding(source, result), held),
         _tail(record.read_within_limit(instance, tail), attributes, result),
     ]
@@ -49,7 +51,7 @@ def _tail(target: bytes, attributes: bytes, result: Instance) -> Iterator[Step]:
     passed = result.elements[PIXEL_DATA].start - result.dataset_offset
     yield Step(Operation.ATTRIBUTES)
     yield Step(Operation.COPY, passed)
-    yield from delta.steps(target, attributes[passed:])
+    yield from delta(target, attributes[passed:])
 
 
 def _frame_spans(source: Pixels) -> list[Span]:
@@ -89,7 +91,7 @@ def _frames(source: Pixels, spans: list[Span], coding: Coding, held: Pixels) -> 
                 reference = codings.code(held, index, coding, candidates[place])
             except CodecError:
                 continue
-            if found := _within(delta.steps(target, reference), most):
+            if found := _within(delta(target, reference), most):
                 steps, most = found
                 best, favourite = [Step(Operation.FRAME, coding, candidates[place]), *steps], place
                 if index:
@@ -121,3 +123,53 @@ def _candidates(source: Pixels, index: int, coding: Coding) -> list[bytes]:
         return [samples.parameters(stored, bits, word, leading)]
     with registry.codec_errors(f"reading the headers of frame {index + 1}"):
         return list(codings.module(coding).candidates(source.coded(index)))
+
+
+_NEAR_KEY, _NEAR_BYTES = 6, 256
+"""The shortest value and the tag after it are six bytes, whatever the VR encoding."""
+_FAR_KEY, _FAR_BYTES = 12, 1 << 16
+_PATIENCE = 16
+"""After this many misses the search looks far as well, and its stride grows."""
+
+
+def delta(target: bytes, reference: bytes) -> Iterator[Step]:
+    """Literals and copies that write `target`. The time is about linear in its length."""
+    done = at = cursor = misses = 0
+    while at < len(target):
+        found = _find(target, at, reference, cursor, cursor + at - done, far=misses >= _PATIENCE)
+        if found < 0:
+            at, misses = at + 1 + misses // _PATIENCE, misses + 1
+            continue
+        while at > done and found and target[at - 1] == reference[found - 1]:
+            at, found = at - 1, found - 1
+        if at > done:
+            yield Step(Operation.LITERAL, data=target[done:at])
+        length = _common_length(target, at, reference, found)
+        yield Step(Operation.COPY, found - cursor, length=length)
+        done = at = at + length
+        cursor, misses = found + length, 0
+    if done < len(target):
+        yield Step(Operation.LITERAL, data=target[done:])
+
+
+def _find(target: bytes, at: int, reference: bytes, cursor: int, abreast: int, *, far: bool) -> int:
+    """`cursor` is where the last copy ended, and `abreast` as far beyond it as the target has got since."""
+    if not far:
+        key = target[at : at + _NEAR_KEY]
+        return reference.find(key, cursor, cursor + _NEAR_BYTES) if len(key) == _NEAR_KEY else -1
+    key = target[at : at + _FAR_KEY]
+    for start in (cursor, max(0, abreast - _FAR_BYTES), max(0, cursor - _FAR_BYTES)):
+        if len(key) == _FAR_KEY and (found := reference.find(key, start, start + 2 * _FAR_BYTES)) >= 0:
+            return found
+    return -1
+
+
+def _common_length(one: bytes, at: int, other: bytes, other_at: int) -> int:
+    most, length, size = min(len(one) - at, len(other) - other_at), 0, 256
+    while size := min(size, most - length):
+        ours = np.frombuffer(one, np.uint8, size, at + length)
+        differing = ours != np.frombuffer(other, np.uint8, size, other_at + length)
+        if differing[first := int(differing.argmax())]:
+            return length + first
+        length, size = length + size, min(8 * size, 1 << 20)
+    return length

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from workers.codecs import syntaxes
 from workers.codecs.base import CodecError
-from workers.dicom.errors import DicomError
+from workers.dicom.errors import DicomError, UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.output import writing
 from workers.dicom.parsing import meta
@@ -14,7 +14,9 @@ from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import ITEM, PIXEL_DATA, SEQUENCE_END, Element, Span
 from workers.dicom.transcode import header
 from workers.heartbeat import beat
-from workers.pipeline.models.report import Fidelity
+from workers.pipeline import verify
+from workers.pipeline.models.options import Options
+from workers.pipeline.models.report import Fidelity, Quality
 from workers.pipeline.original import describing, rebuilding, record
 from workers.pipeline.original.record import OriginalError
 from workers.pipeline.verify import VerificationError
@@ -89,3 +91,20 @@ def _as_private_information(written: Instance, packed: bytes) -> None:
         copy.replace(written.path)
     finally:
         copy.unlink(missing_ok=True)
+
+
+def copy_with_record(original: Path, result: Path, output: Path, quality: Quality) -> Quality | None:
+    """For a standard syntax. Gives the copy's quality, or None if the result does not pass today's proof.
+
+    The frames are compared first, since a record could make up for wrong ones.
+    """
+    shutil.copyfile(result, output)
+    try:
+        with Instance(original, scratch=output.parent) as source:
+            work = Work(source, Options(), output)
+            with Instance(output) as written:
+                verify.require_equal(Pixels(written, on_frame=beat, cached=False), work.pixels)
+            reason = add_record(work, Result(Fidelity.LOSSLESS, quality.codec or ""))
+    except (VerificationError, CodecError, UnreadablePixelsError, DicomError):
+        return None
+    return quality.model_copy(update={"original_restorable": reason is None, "original_reason": reason})

@@ -7,9 +7,8 @@ import cv2
 import numpy as np
 
 from workers.codecs.video.planes import Picture, Planes, full_range, pad_to_even, to_planes, to_rgb
-from workers.imaging.quality.meter import Meter
-from workers.imaging.quality.similarity import psnr_db, squared_error, ssim_map
-from workers.imaging.ultrasound.flow import coloured
+from workers.imaging.quality.similarity import Meter, psnr_db, squared_error, ssim_map
+from workers.imaging.ultrasound.blocks import coloured
 from workers.imaging.ultrasound.survey import grey
 from workers.imaging.ultrasound.tiers import Tier, TierMap
 from workers.pipeline.models.ultrasound import TierName, TierQuality

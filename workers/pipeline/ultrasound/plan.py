@@ -17,12 +17,11 @@ from workers.imaging.ultrasound import plaque, temporal, texture
 from workers.imaging.ultrasound.adjustment import adjusted
 from workers.imaging.ultrasound.blocks import Mask, split
 from workers.imaging.ultrasound.despeckle import Despeckler
-from workers.imaging.ultrasound.overhang import largest_change, overhang, softened
 from workers.imaging.ultrasound.scene import Scene
 from workers.imaging.ultrasound.shapes import filled, union
 from workers.imaging.ultrasound.snake import Contour
 from workers.imaging.ultrasound.survey import grey, survey
-from workers.imaging.ultrasound.tiers import Tier, TierMap
+from workers.imaging.ultrasound.tiers import Tier, TierMap, largest_change, overhang, softened
 from workers.pipeline.models.ultrasound import TierName, UltrasoundOptions
 from workers.pipeline.ultrasound.loop import Loop
 from workers.pipeline.work import DeclinedError

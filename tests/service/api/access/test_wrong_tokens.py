@@ -1,5 +1,5 @@
-from service.api.access import wrong_tokens
-from service.api.access.wrong_tokens import WrongTokens
+from service.api.access import auditing
+from service.api.access.auditing import WrongTokens
 from tests.support.product.services import until
 from tests.support.product.stores import open_store
 from workers.database import audit_log
@@ -21,6 +21,6 @@ def test_past_the_limit_they_are_counted_and_none_is_lost(tmp_path):
 
 
 def test_a_period_ends_by_itself(tmp_path, monkeypatch):
-    monkeypatch.setattr(wrong_tokens, "_PERIOD_SECONDS", 0.2)
+    monkeypatch.setattr(auditing, "_PERIOD_SECONDS", 0.2)
     noted = WrongTokens(store := open_store(tmp_path))
     until(lambda: noted.note("::1", "GET /") or len(audit_log.entries(store.database, 9)) > 5)

@@ -8,10 +8,9 @@ from tests.support.inputs.instances import picture
 from tests.support.peers import installed
 from workers.codecs.video.encoder import encode
 from workers.codecs.video.errors import VideoError
-from workers.codecs.video.nal import Configuration
 from workers.codecs.video.planes import to_planes
 from workers.codecs.video.settings import Geometry, Settings
-from workers.codecs.video.track import Track
+from workers.codecs.video.track import Configuration, Track
 
 
 def coded(folder, durations=(40.0,) * 4):

@@ -19,7 +19,7 @@ from workers.codecs.video.levels import level_for
 from workers.codecs.video.planes import full_range, to_planes
 from workers.codecs.video.settings import Geometry, Settings, first_qp
 from workers.codecs.video.tuning import SLICE_BYTES
-from workers.imaging.ultrasound.training_set import speckle
+from workers.imaging.ultrasound.texture import speckle
 from workers.pipeline.ultrasound.loop import Loop
 
 LOOP = np.ascontiguousarray(echo(7).frames[:, 64:160, 192:320])

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from workers.imaging.quality.meter import Meter
-from workers.imaging.quality.similarity import EXACT_DB, psnr_db, ssim_map
+from workers.imaging.quality.similarity import EXACT_DB, Meter, psnr_db, ssim_map
 
 RANDOM = np.random.default_rng(0)
 SOURCE = RANDOM.integers(40, 200, (48, 64), np.uint8)

@@ -1,7 +1,6 @@
 import numpy as np
 
-from workers.imaging.ultrasound.overhang import largest_change, overhang, softened
-from workers.imaging.ultrasound.tiers import TierMap
+from workers.imaging.ultrasound.tiers import TierMap, largest_change, overhang, softened
 
 
 def test_only_background_in_a_marks_units_changes_and_by_no_more_than_the_limit():

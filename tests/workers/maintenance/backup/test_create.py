@@ -20,7 +20,7 @@ from workers.catalog.store import Store
 from workers.database.connection import DatabaseError
 from workers.jobs import queries, replacements
 from workers.maintenance import retention
-from workers.maintenance.backup import BackupError, copies, folder, reading, snapshots
+from workers.maintenance.backup import BackupError, copies, folder, restore, snapshots
 from workers.maintenance.backup.create import create
 from workers.storage.base import key_for
 
@@ -36,7 +36,7 @@ def backup(tmp_path):
 
 
 def conditions(backup):
-    return {finding.condition for finding in reading.check_all(backup)}
+    return {finding.condition for finding in restore.check_all(backup)}
 
 
 def after_snapshots(monkeypatch, action):

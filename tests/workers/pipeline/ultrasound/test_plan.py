@@ -12,7 +12,7 @@ from benchmarks.ultrasound.ultrasound_measures import Clip
 from tests.support.inputs.ultrasound_loops import compress, played, psnr, video_of, write_loop
 from tests.support.inputs.ultrasound_phantom import carotid, echo
 from tests.support.peers import installed
-from workers.imaging.ultrasound.training_set import speckle
+from workers.imaging.ultrasound.texture import speckle
 
 ECHO = echo(6)
 RANDOM = np.random.default_rng(0)

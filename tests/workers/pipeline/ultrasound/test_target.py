@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.inputs.ultrasound_loops import compress, played, psnr, write_loop
 from tests.support.inputs.ultrasound_phantom import carotid
-from workers.pipeline.ultrasound.target import Search
+from workers.pipeline.ultrasound.coding import Search
 
 FRAMES = carotid(6, 128, 192).frames
 

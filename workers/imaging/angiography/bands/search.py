@@ -8,11 +8,18 @@ import numpy as np
 
 from workers.imaging.angiography.bands.proof import SKIRT, Band, Refusal, empty_samples
 from workers.imaging.angiography.bands.strips import Strip, ring_arcs, side_bands
-from workers.imaging.angiography.darkness import shadow_levels
 from workers.imaging.angiography.edges import WIDEST_PENUMBRA, Points
 from workers.imaging.angiography.emptiness import changes_over_time
 from workers.imaging.angiography.leakage import leaks
-from workers.imaging.angiography.summary import Mask, Summary, block_extremes, grown, parts_with, to_pixels
+from workers.imaging.angiography.summary import (
+    Mask,
+    Summary,
+    block_extremes,
+    grown,
+    parts_with,
+    shadow_levels,
+    to_pixels,
+)
 
 STEP_SIDE = 768  # pixels; in a larger image, all lengths grow in proportion
 BESIDE = 8  # the field within this fraction of the image's side lies beside a band

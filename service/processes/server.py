@@ -10,7 +10,7 @@ from pathlib import Path
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from service.api import app
+from service import app
 from service.api.context import Context
 from service.config.model import Config
 from workers.catalog.store import Store
