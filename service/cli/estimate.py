@@ -53,7 +53,7 @@ def estimate(
     remote = _peer(config, peer) if peer else None
     from service.cli import estimate_tables
     from service.cli.files import batch, inputs
-    from service.cli.files import population as files
+    from service.cli.files import population as sampled_files
     from service.estimation import candidates, report
     from service.estimation.trials import Trials
     from workers.machine import usable_cores
@@ -77,7 +77,7 @@ def estimate(
                     source, downloads.Downloader(config, remote, source), keys, seed, show
                 )
             else:
-                population = files.population(inputs.walk(paths or []), seed, scratch, show)
+                population = sampled_files.population(inputs.walk(paths or []), seed, scratch, show)
             trials.run(population, sample, show)
     except OptionError as error:
         fail(error, WRONG_USAGE)
