@@ -264,7 +264,8 @@ def test_a_full_disk_refuses_new_instances_and_loses_none(serve, scanner, pacs, 
     if run("unshare", *private[1:], mount, check=False).returncode:
         pytest.skip("a small private disk cannot be mounted here")
     command = [*private, f'{mount} && exec "$@"', "sh", *PACSPRESS]
-    service = serve(site(pacs, f"limits.min_free_mb = {min_free_mb}"), program=command)
+    settings = f"limits.min_free_mb = {min_free_mb}\nhttp.require_login = false"  # the token is out of sight
+    service = serve(site(pacs, settings), program=command)
     inside = Path(f"/proc/{service.process.pid}/root{data}")
     _, _, codec = running_job(service, scanner, size=2048)
     scanner.send(service, size=1024)

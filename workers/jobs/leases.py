@@ -3,6 +3,7 @@
 Jobs are claimed and finished in batches, so that one statement and one commit can serve many.
 """
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,7 @@ _CLAIM = (
     .where(_NAMED, jobs.c.state + "" == JobState.QUEUED, jobs.c.due_at <= bindparam("now"))
     .values(state=JobState.RUNNING, attempts=jobs.c.attempts + 1)
 )
+_CLAIM_UNTRIED = _CLAIM.where(jobs.c.started_at.is_(None))
 _CLAIMED = SELECTED.where(_NAMED, jobs.c.lease == bindparam("held")).order_by(jobs.c.number)
 _CHANGE_HELD = update(jobs).where(jobs.c.number == bindparam("job"), jobs.c.lease == bindparam("held"))
 _IS_RUNNING = jobs.c.state == JobState.RUNNING
@@ -42,11 +44,28 @@ class Finished:
     mask: StoredFile | None = None
 
 
-def claim(store: Store, job_ids: Collection[str], worker: str) -> list[Job]:
+@dataclass(frozen=True)
+class Waiting:
+    """What it takes to announce a queued job."""
+
+    id: str
+    queue: Queue
+    channel: Channel
+    input_bytes: int
+
+    @classmethod
+    def of(cls, job: Job) -> "Waiting":
+        return cls(job.id, job.queue, job.instance.door, job.instance.input_bytes)
+
+
+def claim(store: Store, job_ids: Collection[str], worker: str, *, only_untried: bool = False) -> list[Job]:
     """Lease those of the jobs that are waiting. A message may come twice, or late."""
     with store.database.writing(synced=False) as connection:
         lease, moment = leases.new(connection, store.settings.workers.lease_seconds, worker), now(connection)
-        connection.execute(_CLAIM, {"jobs": list(job_ids), "now": moment, "started_at": moment} | lease)
+        connection.execute(
+            _CLAIM_UNTRIED if only_untried else _CLAIM,
+            {"jobs": list(job_ids), "now": moment, "started_at": moment} | lease,
+        )
         return list(
             map(Job.of, connection.execute(_CLAIMED, {"jobs": list(job_ids), "held": lease["lease"]}))
         )
@@ -102,8 +121,15 @@ def expire(store: Store, worker: str | None = None) -> list[Job]:
     with store.database.writing() as connection:
         numbers = [row.number for row in leases.lost(connection, jobs, worker, _IS_RUNNING)]
         lost = list(map(Job.of, connection.execute(SELECTED.where(jobs.c.number.in_(numbers), _IS_RUNNING))))
+        # Nobody knows which job of a batch killed its worker. Each is tried alone next, and counts then.
+        sizes, again = (
+            Counter(job.lease for job in lost),
+            {"state": JobState.QUEUED, "due_at": now(connection)},
+        )
         lost = [
-            job for job in lost if _release(connection, job, state=JobState.QUEUED, due_at=now(connection))
+            job
+            for job in lost
+            if _release(connection, job, attempts=job.attempts - (sizes[job.lease] > 1), **again)
         ]
         for job in lost:
             drop_unrecorded(store, connection, job)
@@ -112,15 +138,16 @@ def expire(store: Store, worker: str | None = None) -> list[Job]:
 
 def waiting(
     store: Store, queue: Queue, overdue_seconds: float, limit: int, *, only_live: bool = False
-) -> dict[str, Channel]:
-    """Return the oldest jobs that could have started that long ago, each with how its instance came."""
+) -> list[Waiting]:
+    """Return the oldest jobs that could have started that long ago."""
     with store.database.reading() as connection:
         since = now(connection) - overdue_seconds
         wanted = (jobs.c.state == JobState.QUEUED, jobs.c.queue == queue, jobs.c.due_at < since)
-        oldest = select(jobs.c.id, instances.c.door).select_from(WITH_INSTANCES).where(*wanted)
+        columns = (jobs.c.id, instances.c.door, instances.c.input_bytes)
+        oldest = select(*columns).select_from(WITH_INSTANCES).where(*wanted)
         oldest = oldest.where(instances.c.door != Channel.PULL) if only_live else oldest
         rows = connection.execute(oldest.order_by(jobs.c.number).limit(limit))
-        return {job_id: Channel(channel) for job_id, channel in rows}
+        return [Waiting(job_id, queue, Channel(channel), size) for job_id, channel, size in rows]
 
 
 def _release(connection: Connection, job: Job, **values: object) -> bool:

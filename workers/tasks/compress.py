@@ -1,8 +1,9 @@
-"""The compress task: a job's id in, its result in the store out."""
+"""The compress task: jobs' ids in, their results in the store out."""
 
 import errno
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +24,7 @@ from workers.pipeline.models.report import Fidelity, Outcome, Report
 from workers.sandbox import isolated, remote
 from workers.sandbox.process import Sandbox, SandboxError, StoppedError
 from workers.tasks.publisher import Publisher
-from workers.tasks.recorder import OutputFolder, Recorder, wait_for_disk
+from workers.tasks.recorder import Coded, OutputFolder, Recorder, wait_for_disk
 
 NICENESS = 10
 """Codecs run at a lower priority than the listener and the API, for which a scanner is waiting."""
@@ -31,7 +32,7 @@ _FRESH_SECONDS = 30
 
 
 class Compressor:
-    """Compresses one instance at a time."""
+    """Compresses one instance at a time, and claims and records a batch of small ones together."""
 
     def __init__(self, store: Store, publisher: Publisher, name: str) -> None:
         self._store, self._name, self._recorder = store, name, Recorder(publisher)
@@ -39,35 +40,29 @@ class Compressor:
         self._busy, self._changing = threading.Lock(), threading.Lock()
         self._closed = False
         self.job: Job | None = None
+        self._batch: Sequence[Job] = ()
         self._sandbox.start()
 
     def use(self, store: Store) -> None:
         """Between jobs."""
         self._store = store
 
-    def run(self, job_id: str) -> None:
-        """It returns while the result is still being recorded."""
+    def run(self, *job_ids: str) -> None:
+        """It returns while the last results are still being recorded.
+
+        A job that was tried before is claimed alone, so that a worker's death is blamed on the right one.
+        """
         with self._busy:
-            if self._closed or not (claimed := leases.claim(self._store, [job_id], self._name)):
-                return
-            (job,) = claimed
-            with self._changing:
-                self.job, self._sandbox.stopped = job, self._closed
-            deaths = self._deaths()
-            try:
-                self._work(job)
-            except StoppedError:
-                # systemd's default is to stop the whole service when a process of it runs out of memory.
-                leases.put_back(self._store, job, counts=self._deaths() > deaths)
-            finally:
-                with self._changing:
-                    self.job = None
+            together = self._run(job_ids, only_untried=True) if len(job_ids) > 1 else ()
+            for job_id in (each for each in job_ids if each not in together):
+                self._run([job_id])
 
     def keep_lease(self) -> None:
-        """Renew the current job's lease; if the job has been cancelled, stop working on it."""
+        """Renew the leases in hand. If the current job has been cancelled, stop working on it."""
         self._recorder.keep_lease()
-        job = self.job
-        if job is not None and not leases.renew(self._store, [job]):
+        batch, job = self._batch, self.job
+        held = leases.renew(self._store, batch) if batch else ()
+        if job and job in batch and job.number not in held:
             with self._changing:
                 if self.job is job:
                     self._sandbox.stop()
@@ -85,17 +80,40 @@ class Compressor:
         """The kernel counts a kill at once, whereas a large process takes a while to be gone."""
         return self._sandbox.failures + machine.out_of_memory_kills()
 
-    def _work(self, job: Job) -> None:
+    def _run(self, job_ids: Sequence[str], *, only_untried: bool = False) -> set[str]:
+        """Return the ids of the jobs that it could claim."""
+        batch = (
+            [] if self._closed else leases.claim(self._store, job_ids, self._name, only_untried=only_untried)
+        )
+        self._batch, deaths, coded = batch, self._deaths() if batch else 0, []
         try:
-            report, output = self._compress(job)
+            for job in batch:
+                with self._changing:
+                    self.job, self._sandbox.stopped = job, self._closed
+                try:
+                    coded += self._work(job)
+                except StoppedError:
+                    # systemd's default is to stop the whole service when a process of it runs out of memory.
+                    leases.put_back(self._store, job, counts=self._deaths() > deaths)
+                    deaths = self._deaths()
+        finally:
+            with self._changing:
+                self.job = None
+            self._recorder.start(self._store, coded)
+            self._batch = ()
+        return {job.id for job in batch}
+
+    def _work(self, job: Job) -> list[Coded]:
+        """Return nothing if the job has to wait for the disk."""
+        try:
+            return [Coded(job, *self._compress(job))]
         except OSError as error:
             wait_for_disk(self._store, job, error)
-            return
+            return []
         except (DicomError, OptionError) as error:
-            report, output = _failed(job, str(error)), None
+            return [Coded(job, _failed(job, str(error)))]
         except SandboxError as error:
-            report, output = _kept_unchanged(job, str(error)), None
-        self._recorder.start(self._store, job, report, output)
+            return [Coded(job, _kept_unchanged(job, str(error)))]
 
     def _compress(self, job: Job) -> tuple[Report, OutputFolder | None]:
         disk = self._store.disk

@@ -2,14 +2,17 @@
 
 import threading
 import time
+from collections.abc import Iterator
 from queue import Full
 from queue import Queue as Fifo
+from typing import NamedTuple
 
 from kombu.exceptions import KombuError
 from redis import RedisError
 
 from workers import logs
 from workers.catalog.records import Channel
+from workers.jobs.leases import Waiting
 from workers.jobs.records import Job, JobState, Queue
 from workers.settings.store import StoreSettings
 from workers.tasks import broker
@@ -18,6 +21,17 @@ _MAX_WAITING = 100_000
 _RETRY_SECONDS = 0.5
 _DELIVER_SECONDS = 0.2
 """Forwarders also poll. Woken less often, they take deliveries in batches."""
+_SMALL_BYTES, _BATCH = 2 << 20, 16
+"""A worker takes this many jobs at once, if none of their instances is larger."""
+_GATHER_SECONDS = 0.05
+
+
+class _Message(NamedTuple):
+    task: str
+    queue: Queue
+    arguments: tuple[object, ...]
+    priority: int = 0
+    may_share: bool = False
 
 
 class Publisher:
@@ -25,29 +39,29 @@ class Publisher:
 
     def __init__(self, settings: StoreSettings) -> None:
         self._app = broker.celery_app(settings)
-        self._waiting: Fifo[tuple[str, Queue, tuple[object, ...], int]] = Fifo(_MAX_WAITING)
+        self._waiting: Fifo[_Message] = Fifo(_MAX_WAITING)
         self._delivery_announced_at = 0.0
         threading.Thread(target=self._publish, name="publisher", daemon=True).start()
 
-    def compress(self, job_id: str, queue: Queue, channel: Channel) -> None:
-        self._enqueue(
-            broker.COMPRESS, queue, job_id, priority=broker.LOW_PRIORITY if channel is Channel.PULL else 0
-        )
+    def compress(self, job: Waiting) -> None:
+        is_small = job.queue is Queue.STILLS and job.input_bytes <= _SMALL_BYTES
+        priority = broker.LOW_PRIORITY if job.channel is Channel.PULL else 0
+        self._enqueue(_Message(broker.COMPRESS, job.queue, (job.id,), priority, is_small))
 
     def pull(self) -> None:
         """A pull has been started, paused, resumed or cancelled."""
-        self._enqueue(broker.PULL, Queue.DELIVERY, None)
+        self._enqueue(_Message(broker.PULL, Queue.DELIVERY, (None,)))
 
     def deliver(self, *, by_hand: bool = False) -> None:
         """`by_hand` makes forwarders try destinations that they were leaving alone for a while."""
         if by_hand or time.monotonic() - self._delivery_announced_at > _DELIVER_SECONDS:
             self._delivery_announced_at = time.monotonic()
-            self._enqueue(broker.DELIVER, Queue.DELIVERY, by_hand)
+            self._enqueue(_Message(broker.DELIVER, Queue.DELIVERY, (by_hand,)))
 
     def announce(self, job: Job) -> None:
         """For a job that has just been made, sent again or retried."""
         if job.state is JobState.QUEUED:
-            self.compress(job.id, job.queue, job.instance.door)
+            self.compress(Waiting.of(job))
         elif job.state is JobState.DONE:
             self.deliver(by_hand=True)
 
@@ -55,16 +69,30 @@ class Publisher:
     def is_idle(self) -> bool:
         return self._waiting.empty()
 
-    def _enqueue(self, task: str, queue: Queue, *arguments: object, priority: int = 0) -> None:
+    def _enqueue(self, message: _Message) -> None:
         try:
-            self._waiting.put_nowait((task, queue, arguments, priority))
+            self._waiting.put_nowait(message)
         except Full:
             logs.warning("a message was dropped, and will be published again")
 
+    def _messages(self) -> Iterator[_Message]:
+        """A small job is announced at once. Those that come within the next moments share a message."""
+        while True:
+            taken = [self._waiting.get()]
+            taken += [self._waiting.get() for _ in range(self._waiting.qsize())]
+            yield from (each for each in taken if not each.may_share)
+            for priority in (0, broker.LOW_PRIORITY):
+                ids = tuple(
+                    each.arguments[0] for each in taken if each.may_share and each.priority == priority
+                )
+                for at in range(0, len(ids), _BATCH):
+                    yield _Message(broker.COMPRESS, Queue.STILLS, ids[at : at + _BATCH], priority)
+            if taken[-1].may_share:
+                time.sleep(_GATHER_SECONDS)
+
     def _publish(self) -> None:
         producer = None
-        while True:
-            task, queue, arguments, priority = self._waiting.get()
+        for task, queue, arguments, priority, _ in self._messages():
             while True:
                 try:
                     producer = producer or self._app.amqp.Producer(self._connect())

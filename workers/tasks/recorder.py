@@ -1,7 +1,8 @@
-"""Storing a job's result and recording it, while the worker already compresses the next instance."""
+"""Storing jobs' results and recording them, while the worker already compresses the next instances."""
 
 import errno
 import shutil
+from collections.abc import Sequence
 from concurrent import futures
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,52 +41,62 @@ class OutputFolder:
         shutil.rmtree(self.path, ignore_errors=True)
 
 
+@dataclass(frozen=True)
+class Coded:
+    job: Job
+    report: Report
+    output: OutputFolder | None = None
+
+
 class Recorder:
-    """One job at a time, in a thread of its own, since most of that time is spent waiting for the disk."""
+    """One batch at a time, in a thread of its own, since most of that time is spent waiting for the disk."""
 
     def __init__(self, publisher: Publisher) -> None:
         self._publisher = publisher
         self._thread = futures.ThreadPoolExecutor(1, "recorder")
         self._pending: list[futures.Future[None]] = []
-        self._held: tuple[Store, Job] | None = None
+        self._held: tuple[Store, list[Job]] | None = None
 
-    def start(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
-        """It first waits for the job before. `output` is removed in the end."""
-        self.wait()
-        self._held = store, job
-        self._pending = [self._thread.submit(self._run, store, job, report, output)]
+    def start(self, store: Store, batch: Sequence[Coded]) -> None:
+        """It first waits for the batch before. The output folders are removed in the end."""
+        if batch:
+            self.wait()
+            self._held = store, [each.job for each in batch]
+            self._pending = [self._thread.submit(self._run, store, batch)]
 
     def wait(self, seconds: float | None = None) -> None:
         futures.wait(self._pending, seconds)
 
     def keep_lease(self) -> None:
         if held := self._held:
-            leases.renew(held[0], [held[1]])
+            leases.renew(*held)
 
-    def _run(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
+    def _run(self, store: Store, batch: Sequence[Coded]) -> None:
         try:
-            self._record(store, job, report, output)
-        except Exception:  # noqa: BLE001 - the thread's edge; the lease runs out, and the job comes back
-            logs.unforeseen("a result could not be recorded", job=job.id)
+            self._record(store, batch)
+        except Exception:  # noqa: BLE001 - the thread's edge; the leases run out, and the jobs come back
+            logs.unforeseen("a result could not be recorded", job=batch[0].job.id)
         finally:
             self._held = None
-            if output:
+            for output in filter(None, (each.output for each in batch)):
                 output.remove()
 
-    def _record(self, store: Store, job: Job, report: Report, output: OutputFolder | None) -> None:
-        try:
-            finished = _stored(store, job, report, output)
-        except OSError as error:
-            wait_for_disk(store, job, error)
-            return
-        if not leases.finish(store, [finished]):
+    def _record(self, store: Store, batch: Sequence[Coded]) -> None:
+        stored = []
+        for each in batch:
+            try:
+                stored.append(_stored(store, each.job, each.report, each.output))
+            except OSError as error:
+                wait_for_disk(store, each.job, error)
+        recorded = leases.finish(store, stored) if stored else []
+        if len(recorded) < len(batch):
             deletions.purge(store)
-            return
-        if store.settings.destinations:
+        if recorded and store.settings.destinations:
             self._publisher.deliver()
-        log = logs.warning if report.outcome is Outcome.FAILED or report.crashed else logs.info
-        figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
-        log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)
+        for job, report in ((each.job, each.report) for each in recorded):
+            log = logs.warning if report.outcome is Outcome.FAILED or report.crashed else logs.info
+            figures = {"profile": report.profile, "ratio": report.ratio, "seconds": report.seconds}
+            log(f"job {report.outcome}", job=job.id, **figures, reason=report.reason)
 
 
 def wait_for_disk(store: Store, job: Job, error: OSError) -> None:

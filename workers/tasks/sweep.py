@@ -38,7 +38,7 @@ class Sweeper:
     def expire(self, dead_worker: str | None = None) -> None:
         for job in leases.expire(self._store, dead_worker):
             logs.warning("job's worker died", job=job.id, attempts=job.attempts)
-            self._publisher.compress(job.id, job.queue, job.instance.door)
+            self._publisher.compress(leases.Waiting.of(job))
 
     def republish(self) -> None:
         """Announce again the waiting jobs whose messages may be lost. Raises `RedisError`."""
@@ -54,8 +54,8 @@ class Sweeper:
             )
             if waiting and self._client.set(broker.key(f"{queue}.sweeping"), 1, nx=True, ex=_OVERDUE_SECONDS):
                 logs.info("jobs announced again", queue=queue, jobs=len(waiting))
-                for job_id, channel in waiting.items():
-                    self._publisher.compress(job_id, queue, channel)
+                for each in waiting:
+                    self._publisher.compress(each)
 
     def log_stalls(self) -> None:
         """One worker says so when a destination stalls, then now and again, and when that ends."""

@@ -99,22 +99,22 @@ class Worker:
         )
         return controller
 
-    def _task(self, handler: Callable[..., None]) -> Callable[[object], None]:
-        def task(argument: object) -> None:
+    def _task(self, handler: Callable[..., None]) -> Callable[..., None]:
+        def task(*arguments: object) -> None:
             self._in_task = True
             try:
-                handler(argument)
+                handler(*arguments)
             except Exception:  # noqa: BLE001 - the task's edge; the lease runs out, and the job comes back
-                logs.unforeseen("a task failed", job=argument)
+                logs.unforeseen("a task failed", job=arguments[0])
             finally:
                 self._active_at, self._in_task = time.monotonic(), False
 
         return task
 
-    def _compress(self, job_id: str) -> None:
+    def _compress(self, *job_ids: str) -> None:
         if self._compressor:
             self._compressor.use(self._current())
-            self._compressor.run(job_id)
+            self._compressor.run(*job_ids)
 
     def _deliver(self, by_hand: bool) -> None:
         self._forwarders.wake(by_hand)

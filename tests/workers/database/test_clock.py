@@ -53,7 +53,7 @@ def pacs(unused_destinations):
 def test_no_machine_takes_a_living_workers_job_or_finds_a_queued_one_early(store, wrong_machine, tmp_path):
     with wrong_machine():
         job = receive(store, write_instance(tmp_path / "in.dcm"))
-    assert job.id in leases.waiting(store, job.queue, 0, 100)
+    assert job.id in [each.id for each in leases.waiting(store, job.queue, 0, 100)]
     held = claim(store, job, "first")
     with wrong_machine():
         assert leases.expire(store) == []
