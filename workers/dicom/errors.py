@@ -23,3 +23,7 @@ class UnreadablePixelsError(Exception):
 
 class MalformedError(DicomError):
     """The bytes are there, but are not what their place demands."""
+
+
+class UnreadableValueError(UnreadablePixelsError):
+    """An attribute is present, but its value cannot be read. That is never the same as being absent."""

@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
+from pydicom.dataelem import DataElement
+
 from workers.codecs import syntaxes
 from workers.dicom import limits, values
 from workers.dicom.dictionary import tag_of
@@ -27,6 +29,7 @@ from workers.dicom.structure import Element, Span
 from workers.dicom.transcode import Transcoder, vr_of
 
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
+_SHORT_BYTES = 1024
 _CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
 _SOP_UIDS = {0x00080016: meta.SOP_CLASS, 0x00080018: meta.SOP_INSTANCE}
 
@@ -122,16 +125,18 @@ class Instance:
     def frame_count(self) -> int:
         return int(self.number("NumberOfFrames") or 1)
 
-    def value(self, name: str | int) -> Any:
-        """An attribute as pydicom gives it, or None if it is absent, empty or unreadable."""
-        element = self.elements.get(tag_of(name))
+    def decoded(self, name: str | int) -> DataElement | None:
+        """An attribute as pydicom gives it, or None if it is absent or unreadable."""
+        element, sets = self.elements.get(tag_of(name)), self.elements.get(_CHARACTER_SET)
         if element is None:
             return None
-        context = [
-            self.elements[tag] for tag in (_CHARACTER_SET,) if tag in self.elements and tag < element.tag
-        ]
-        encoded = b"".join(part for each in (*context, element) for part in self.encoded(each))
-        return values.decode(encoded, element.tag)
+        character_set = self.read(sets.value) if sets and sets.value.length < _SHORT_BYTES else b""
+        return values.decode(b"".join(self.encoded(element)), element.tag, character_set)
+
+    def value(self, name: str | int) -> Any:
+        """An attribute's value, or None if it is absent, empty or unreadable."""
+        element = self.decoded(name)
+        return None if element is None or element.is_empty else element.value
 
     def values(self, name: str | int) -> list[Any]:
         """An attribute's values, or a sequence's items; an empty list where `value` gives None."""
@@ -143,22 +148,18 @@ class Instance:
     def text(self, name: str | int) -> str:
         """An attribute as text, several values joined by backslashes. Empty where `value` gives None."""
         element = self.elements.get(tag_of(name))
-        if element and element.value.length < 1024 and vr_of(element, signed=False) in _ASCII_VRS:
+        if element and element.value.length < _SHORT_BYTES and vr_of(element, signed=False) in _ASCII_VRS:
             return self.read(element.value).decode("latin-1").strip("\0 ")
         if element is None or element.items is not None:
             return ""
         return "\\".join(str(value) for value in self.values(name) if not isinstance(value, bytes))
 
     def number(self, name: str | int) -> float | None:
-        """An attribute's first value, if that is a finite number."""
+        """An attribute's first value, if that is a number. `reading.numbers` tells absent from unreadable."""
         element = self.elements.get(tag_of(name))
         if element and element.value.length == 2 and vr_of(element, signed=True) == b"US":
             return int.from_bytes(self.read(element.value), "little" if element.order == "<" else "big")
-        try:
-            number = float(self.text(name).split("\\")[0])
-        except ValueError:
-            return None
-        return number if abs(number) < float("inf") else None
+        return values.number(self.text(name).split("\\")[0])
 
     def read(self, span: Span) -> bytes:
         return self._headers.read(span)

@@ -18,7 +18,7 @@ from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA, TEXT_VRS, TRAILING_PADDING, Element, Span
 from workers.dicom.transcode import swapped, vr_of, word_bytes
-from workers.dicom.values import BAD_VALUE
+from workers.dicom.values import character_sets, number
 
 MAX_INLINE_BYTES = 1024
 """A longer binary value is given by reference."""
@@ -32,7 +32,6 @@ _ONE_VALUE = (b"LT", b"ST", b"UT", b"UR")
 _IN_CHARACTER_SET = (b"LO", b"LT", b"PN", b"SH", b"ST", b"UC", b"UT")
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _INTEGER = re.compile(r"[+-]?\d{1,15}", re.ASCII)
-_DECIMAL = re.compile(r"[+-]?(\d{1,32}(\.\d{0,32})?|\.\d{1,32})([eE][+-]?\d{1,4})?", re.ASCII)
 _LARGEST_EXACT = 1 << 53
 """JavaScript rounds larger integers, so they are given as strings (F.2.3.1)."""
 
@@ -116,8 +115,8 @@ def _resolved(
 
 def _items(source: Instance, sequence: Element, scope: _Scope) -> Iterator[tuple[list[Element], _Scope]]:
     whole = sequence if scope.path.count("/") else source.with_items(sequence)
-    for number, item in enumerate(whole.items or (), 1):
-        yield item, replace(scope, path=f"{scope.path}/{number}/")
+    for place, item in enumerate(whole.items or (), 1):
+        yield item, replace(scope, path=f"{scope.path}/{place}/")
 
 
 def _vr(element: Element, scope: _Scope) -> bytes:
@@ -185,7 +184,7 @@ def _decimal(text: str) -> float | str:
     text = text.strip()
     if _INTEGER.fullmatch(text):
         return int(text)
-    return float(text) if _DECIMAL.fullmatch(text) and math.isfinite(float(text)) else text
+    return text if (read := number(text)) is None else read
 
 
 def _number(value: float) -> float | str:
@@ -197,14 +196,7 @@ def _number(value: float) -> float | str:
 
 
 def _encodings(value: bytes) -> tuple[str, ...]:
-    try:
-        terms = [term.strip("\0 ") for term in value.decode("latin-1").split("\\")]
-        found = tuple(charset.convert_encodings(terms))
-        for each in found:
-            b"a".decode(each, "replace")  # pydicom takes the name of any Python codec
-    except BAD_VALUE:
-        return (charset.default_encoding,)
-    return found
+    return tuple(charset.convert_encodings(character_sets(value)))
 
 
 _CONVERTERS: dict[bytes, Callable[[str], Any]] = {b"PN": _name, b"DS": _decimal, b"IS": _decimal}

@@ -1,30 +1,93 @@
-"""Attribute values to and from bytes, by pydicom."""
+"""Attribute values to and from bytes, and the numbers, dates and character sets that scanners write."""
 
 import io
+import math
+import re
 import struct
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 import pydicom.config
+from pydicom import charset
 from pydicom.errors import BytesLengthException
 from pydicom.filebase import DicomBytesIO
 from pydicom.filereader import read_dataset
 from pydicom.filewriter import write_data_element
+from pydicom.valuerep import DT
 
 BAD_VALUE = (
     *(ValueError, TypeError, LookupError, OSError, EOFError, OverflowError),
     *(NotImplementedError, struct.error, BytesLengthException),
 )
 
+_DECIMAL = re.compile(r"[+-]?(\d{1,64}([.,]\d{0,64})?|[.,]\d{1,64})([eE][+-]?\d{1,4})?", re.ASCII)
+_MOMENTS = {  # with the separators of ACR-NEMA and ISO 8601, or none
+    "DA": re.compile(r"(\d{4})[./-]?(\d\d)[./-]?(\d\d)", re.ASCII),
+    "TM": re.compile(r"(\d\d|\d(?=:))(?::?(\d\d)(?::?(\d\d(?:[.,]\d{1,6})?))?)?", re.ASCII),
+}
+_REGISTERED_SET = re.compile(r"ISO[ _-]*(?:2022)?[ _-]*IR[ _-]*(\d+)", re.IGNORECASE)
+_TWO_BYTE_G1 = ("ISO 2022 IR 149", "ISO 2022 IR 58")
+
+# pydicom looks terms up here, also those of items and queries. Scanners name the Korean and Chinese sets
+# without code extensions too, and Latin-9 is newer than its table.
+charset.python_encoding.update({"ISO_IR 149": "euc_kr", "ISO_IR 58": "iso_ir_58", "ISO_IR 203": "iso8859_15"})
+charset.python_encoding.update({"ISO 2022 IR 203": "iso8859_15", "ISO 2022 IR 192": "UTF8"})
 pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
 
 
-def decode(encoded: bytes, tag: int) -> Any:
-    """One value from elements in explicit little endian, or None if it is empty or unreadable."""
+def number(value: object) -> float | None:
+    """Return a value as a finite number, or None if it is not one. A decimal comma is read as a point."""
+    if not isinstance(value, int | float):
+        text = (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip("\0 \t\r\n")
+        value = float(text.replace(",", ".")) if _DECIMAL.fullmatch(text) else math.nan
+    return float(value) if math.isfinite(value) else None
+
+
+def date_or_time(text: str, vr: str) -> str | None:
+    """Return a DA or TM value as PS3.5 6.2 writes it, or None if it is not one."""
+    found = _MOMENTS[vr].fullmatch(text)
+    return found and "".join(part.zfill(2) for part in found.groups() if part).replace(",", ".")
+
+
+def moment(text: str) -> datetime | None:
+    """Return a DT value, or None if it is not one. A value with no offset is taken as UTC."""
     try:
-        element = read_dataset(io.BytesIO(encoded), False, True)[tag]
+        found = DT(text.strip("\0 ").replace(",", "."))
     except BAD_VALUE:
         return None
-    return None if element.is_empty else element.value
+    return found and datetime.combine(found.date(), found.time(), found.tzinfo or UTC)
+
+
+def character_sets(value: bytes) -> list[str]:
+    """Return the terms of a Specific Character Set, spelt as pydicom knows them, without unknown ones."""
+    terms = [_defined_term(term.strip("\0 ")) for term in value.decode("latin-1").split("\\")]
+    if terms[0] in ("", "ISO 2022 IR 6") and len(terms) == 2 and terms[1] in _TWO_BYTE_G1:
+        return terms[1:]  # it includes ASCII, and scanners leave out the escape sequence that selects it
+    return terms
+
+
+def _defined_term(term: str) -> str:
+    spellings: Sequence[str] = (term, term.upper().replace("UTF-8", "UTF8").replace("UTF8", "ISO_IR 192"))
+    if found := _REGISTERED_SET.fullmatch(term):
+        spellings = (term, f"ISO 2022 IR {found[1]}")
+    for each in spellings:
+        if each in charset.python_encoding:
+            return each
+    with suppress(*BAD_VALUE):
+        b"a".decode(term, "replace")  # pydicom takes the name of any Python codec, such as windows-1251
+        return term
+    return ""
+
+
+def decode(encoded: bytes, tag: int, character_set: bytes) -> pydicom.DataElement | None:
+    """Read one element in explicit little endian, or return None if its value cannot be read."""
+    try:
+        encodings = charset.convert_encodings(character_sets(character_set))
+        return read_dataset(io.BytesIO(encoded), False, True, parent_encoding=encodings)[tag]
+    except BAD_VALUE:
+        return None
 
 
 def encode(tag: int, value: Any, character_sets: list[str], *, implicit: bool) -> bytes:

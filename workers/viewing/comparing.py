@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from workers.codecs import progressive, syntaxes
 from workers.codecs.base import Frame
+from workers.dicom.errors import UnreadableValueError
 from workers.dicom.instance import Instance
 from workers.dicom.presentation.cine import timing_of
 from workers.dicom.presentation.grayscale import Window
@@ -123,6 +124,9 @@ def _heat_scale(gain: float) -> Picture:
 
 
 def _frame_ms(instance: Instance) -> float | None:
-    timing = timing_of(instance, instance.frame_count)
+    try:
+        timing = timing_of(instance, instance.frame_count)
+    except UnreadableValueError:
+        return None
     mean = sum(timing.steps_ms) / len(timing.steps_ms) if timing else 0
     return round(mean, 6) if 1 <= mean <= 60_000 else None

@@ -2,6 +2,8 @@
 
 import io
 import struct
+from collections.abc import Sequence
+from itertools import accumulate
 
 import imagecodecs
 import numpy as np
@@ -12,13 +14,13 @@ from workers.codecs.base import PixelFormat
 from workers.dicom.presentation.cine import timing_of
 from workers.dicom.presentation.grayscale import Window
 from workers.viewing import frames
-from workers.viewing.models import HeldFrame, NotAvailableError, OutsideImageError, Rendering, Viewport
+from workers.viewing.models import File, HeldFrame, NotAvailableError, OutsideImageError, Rendering, Viewport
 from workers.viewing.stored_file import opened
 
 _LONGEST_JPEG_SIDE = 65_500
 _UNTIMED_FRAME_MS = 100
-_GIF_FRAME_MS = (20, 60_000)
-"""Browsers slow a shorter one down to 100 ms."""
+_GIF_TICK_MS, _GIF_SHORTEST_MS, _GIF_LONGEST_MS = 10, 20, 60_000
+"""Browsers slow a frame of less than 20 ms down to 100 ms."""
 _GIF_ENDLESS_LOOP = b"\x21\xff\x0bNETSCAPE2.0\x03\x01\0\0\0"
 
 
@@ -35,15 +37,33 @@ def picture(held: HeldFrame, media_type: str, rendering: Rendering) -> bytes:
     return output.getvalue()
 
 
-def animation_frame(held: HeldFrame, first: bool, rendering: Rendering) -> bytes:
-    """One frame of an animated GIF, with a palette of its own. A semicolon must follow the last."""
-    with opened(held.file) as file:
-        image, timing = _image(held, rendering), timing_of(file.instance, file.instance.frame_count)
-    step_ms = timing.steps_ms[min(held.index, len(timing.steps_ms) - 1)] if timing else _UNTIMED_FRAME_MS
-    duration = round(float(np.clip(step_ms, *_GIF_FRAME_MS)), -1)
+def animation(source: File, indices: Sequence[int]) -> list[tuple[int, tuple[int, int]]]:
+    """Return those of these frames that an animated GIF shows, each with its start and end in milliseconds.
+
+    A loop that is faster than browsers play leaves frames out, so that it lasts as long as it should.
+    """
+    with opened(source) as file:
+        timing = timing_of(file.instance, file.instance.frame_count)
+    steps = timing.steps_ms if timing else (_UNTIMED_FRAME_MS,)
+    durations = (min(steps[min(index, len(steps) - 1)], _GIF_LONGEST_MS) for index in indices)
+    *starts, end = (_GIF_TICK_MS * round(ms / _GIF_TICK_MS) for ms in accumulate(durations, initial=0.0))
+    shown = [(indices[0], 0)]
+    for index, start in zip(indices, starts, strict=True):
+        if shown[-1][1] + _GIF_SHORTEST_MS <= start <= end - _GIF_SHORTEST_MS:
+            shown.append((index, start))
+    ends = [*(start for _, start in shown[1:]), max(end, _GIF_SHORTEST_MS)]
+    return [(index, (start, stop)) for (index, start), stop in zip(shown, ends, strict=True)]
+
+
+def animation_frame(held: HeldFrame, place: tuple[int, int], rendering: Rendering) -> bytes:
+    """One frame of an animated GIF, with a palette of its own. A semicolon must follow the last.
+
+    `place` is when the frame appears and when it ends, in milliseconds.
+    """
+    image, first, duration_ms = _image(held, rendering), place[0] == 0, place[1] - place[0]
     indexed = image.quantize(method=Image.Quantize.FASTOCTREE) if image.mode == "RGB" else image.convert("P")
     header = b"GIF89a" + struct.pack("<HH3x", *image.size) + _GIF_ENDLESS_LOOP if first else b""
-    return header + b"".join(GifImagePlugin.getdata(indexed, duration=duration, include_color_table=True))
+    return header + b"".join(GifImagePlugin.getdata(indexed, duration=duration_ms, include_color_table=True))
 
 
 def png(shown: NDArray[np.uint8]) -> bytes:

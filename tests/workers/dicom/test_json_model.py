@@ -56,7 +56,7 @@ def test_standard_attributes_are_as_pydicom_gives_them(name):
 @pytest.mark.parametrize(
     ("vr", "value", "expected"),
     [
-        ("DS", b"1.5\\\\ 2e3\\1,5 ", [1.5, None, 2000, "1,5"]),
+        ("DS", b"1.5\\\\ 2e3\\1,5 ", [1.5, None, 2000, 1.5]),
         ("DS", b"nan\\1e999 ", ["nan", "1e999"]),
         ("IS", b"+7\\1.0\\x ", [7, 1, "x"]),
         ("FD", struct.pack("<3d", float("nan"), float("-inf"), 0.25), ["NaN", "-Infinity", 0.25]),

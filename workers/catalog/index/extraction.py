@@ -15,8 +15,10 @@ from workers.database.tables import (
     index_series,
     index_studies,
 )
+from workers.dicom import reading
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
+from workers.dicom.values import date_or_time
 
 Values = dict[str, Any]
 IDENTITY = ("name_folded", "patient_id", "issuer")
@@ -24,9 +26,6 @@ _LONGEST_BYTES, _LONGEST_CHARACTERS = 4096, 256
 _LONGEST_SEQUENCE_BYTES = 1 << 16
 _PLAIN = re.compile(rb"[ -~]*\0?")
 """Text that reads alike in every character set, and so needs no decoder."""
-_WELL_FORMED = {"DA": re.compile(r"[0-9]{8}"), "TM": re.compile(r"([0-9]{2}){1,2}|[0-9]{6}(\.[0-9]{1,6})?")}
-_OLD_SEPARATORS = {"DA": "[.-]", "TM": ":"}
-"""Those of ACR-NEMA, and of ISO 8601."""
 _COLUMNS = {
     table: {name: key for name, key in keys.held_in(table).items() if name != "uid"}
     for table in (index_patients, index_studies, index_series, index_requests, index_instances)
@@ -59,8 +58,6 @@ def is_same_patient(first: Values, second: Values) -> bool:
 
 
 def requests(instance: Instance | None) -> list[Values]:
-    from workers.dicom import reading
-
     element = instance.elements.get(keys.KEYS[keys.REQUESTS].tag) if instance else None
     if not (instance and element) or element.value.length > _LONGEST_SEQUENCE_BYTES:
         return []
@@ -90,13 +87,7 @@ def value(instance: Instance, key: Key) -> str | int | None:
         text = raw.decode() if _PLAIN.fullmatch(raw) else instance.text(key.tag)
     except DicomError:
         return None
-    return date_or_time(text.strip("\0 "), key.vr) if key.vr in _WELL_FORMED else _storable(text)
-
-
-def date_or_time(text: str, vr: str) -> str | None:
-    """As PS3.5 6.2 writes it, or None if it is not one."""
-    plain = re.sub(_OLD_SEPARATORS[vr], "", text)
-    return plain if _WELL_FORMED[vr].fullmatch(plain) else None
+    return date_or_time(text.strip("\0 "), key.vr) if key.vr in ("DA", "TM") else _storable(text)
 
 
 def _storable(text: str) -> str | None:

@@ -7,8 +7,9 @@ from typing import Any
 
 from sqlalchemy import Column, ColumnElement, Text, and_, func, or_, true
 
-from workers.catalog.index import extraction, names
+from workers.catalog.index import names
 from workers.catalog.index.keys import KEYS, Key
+from workers.dicom.values import date_or_time
 
 Condition = ColumnElement[bool]
 MAX_CHARACTERS, MAX_UIDS, _MAX_VALUES = 1024, 10_000, 64
@@ -119,7 +120,7 @@ def _range(key: Key, text: str) -> tuple[str, str]:
     """An open end is empty. A time stands for all of its last unit: `1030` is that whole minute."""
     start, dash, end = (part.strip() for part in text.partition("-"))
     ends = (start, end if dash else start)
-    first, last = (extraction.date_or_time(each, key.vr) if each and "-" not in each else "" for each in ends)
+    first, last = (date_or_time(each, key.vr) if each and "-" not in each else "" for each in ends)
     if first is None or last is None or "-" in end:
         form = "YYYYMMDD" if key.vr == "DA" else "HHMMSS"
         raise QueryError(f"{key.keyword} must be {form}, or a range of such")

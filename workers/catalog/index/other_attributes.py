@@ -1,11 +1,9 @@
 """Attributes that a search asks of an instance and the index lacks. They are read from its file."""
 
-import io
 from collections.abc import Sequence
 from contextlib import suppress
 
 from pydicom.dataelem import DataElement
-from pydicom.filereader import read_dataset
 
 from workers.catalog.index.results import Found
 from workers.catalog.store import Store
@@ -40,9 +38,8 @@ def _element(instance: Instance, tag: int) -> list[DataElement]:
     element = instance.elements.get(tag)
     if element is None or element.holds_pixels or element.value.length > _LONGEST_BYTES:
         return []
-    parts = [instance.elements[each] for each in sorted({_CHARACTER_SET, tag}) if each in instance]
-    data_set = read_dataset(
-        io.BytesIO(b"".join(b"".join(instance.encoded(each)) for each in parts)), False, True
-    )
-    data_set.decode()
-    return [data_set[tag]]
+    if (decoded := instance.decoded(tag)) is None:
+        return []
+    for item in decoded.value if decoded.VR == "SQ" else ():
+        item.decode()
+    return [decoded]

@@ -1,6 +1,5 @@
 """The lossy coding that an instance's pixels have been through (PS3.3 C.7.6.1.1.5)."""
 
-import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import zip_longest
@@ -9,6 +8,7 @@ from typing import NamedTuple
 from workers.codecs import registry, syntaxes
 from workers.codecs.base import CodecError
 from workers.codecs.inspection import codestreams
+from workers.dicom import values
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.pixel_data import fragments, groups
@@ -72,17 +72,16 @@ def _recorded(source: Instance) -> list[Step]:
     ratios = [part.strip() for part in source.text("LossyImageCompressionRatio").split("\\")]
     methods = [part.strip() for part in source.text("LossyImageCompressionMethod").split("\\")]
     steps = (
-        Step(ratio if _is_real(ratio) else "", "" if method.upper() in _NO_METHOD else method)
+        Step(_real(ratio), "" if method.upper() in _NO_METHOD else method)
         for ratio, method in zip_longest(ratios, methods, fillvalue="")
     )
     return [step for step in steps if step.ratio or (step.method and _flag(source) == "01")]
 
 
-def _is_real(ratio: str) -> bool:
-    try:
-        return 0 < float(ratio) < math.inf and float(ratio) != 1
-    except ValueError:
-        return False
+def _real(ratio: str) -> str:
+    """Return the ratio with a decimal point, or nothing if it is not one that a lossy step can have."""
+    read = values.number(ratio) or 0
+    return ratio.replace(",", ".") if read > 0 and read != 1 else ""
 
 
 def _flag(source: Instance) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from workers.dicom.errors import UnreadablePixelsError
+from workers.dicom.errors import UnreadablePixelsError, UnreadableValueError
 from workers.dicom.instance import Instance
 from workers.dicom.presentation.lookup_tables import Table
 from workers.dicom.reading import Holder, items, numbers, values
@@ -62,11 +62,15 @@ class Grayscale:
         return np.asarray(table.take(stored))
 
     def own(self, index: int) -> Window | Table | None:
-        """Return the frame's first window, or else its first VOI LUT unless that is damaged."""
+        """Return the frame's first window, or else its first VOI LUT.
+
+        Return None if that is damaged, or if the rescaling that it applies to cannot be read.
+        """
         holder = self._holder("FrameVOILUTSequence", index)
-        if windows := _windows(holder):
-            return windows[0]
         with suppress(UnreadablePixelsError):
+            _rescaling(self._holder("PixelValueTransformationSequence", index))
+            if windows := _windows(holder):
+                return windows[0]
             return next(map(Table.of_voi, items(holder, "VOILUTSequence")), None)
         return None
 
@@ -101,8 +105,11 @@ class Grayscale:
             return levels
         if tables:
             return Table.of(tables[0], "modality").applied(levels).astype(np.float32)
-        slope, intercept = numbers(holder, "RescaleSlope"), numbers(holder, "RescaleIntercept")
-        return levels * np.float32(next(iter(slope), 1) or 1) + np.float32(next(iter(intercept), 0))
+        try:
+            slope, intercept = _rescaling(holder)
+        except UnreadableValueError:
+            return levels
+        return levels * np.float32(slope) + np.float32(intercept)
 
     def _holder(self, macro: str, index: int) -> Holder:
         groups = [*self._per_frame[index : index + 1], *self._shared]
@@ -116,6 +123,11 @@ class Grayscale:
     @cached_property
     def _shared(self) -> list[Dataset]:
         return items(self._instance, "SharedFunctionalGroupsSequence")
+
+
+def _rescaling(holder: Holder) -> tuple[float, float]:
+    slope, intercept = numbers(holder, "RescaleSlope"), numbers(holder, "RescaleIntercept")
+    return next(iter(slope), 1) or 1, next(iter(intercept), 0)
 
 
 def _windows(holder: Holder) -> list[Window]:

@@ -6,6 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.dicom import reading
+from workers.dicom.errors import UnreadableValueError
 from workers.dicom.instance import Instance
 from workers.dicom.output import functional_groups
 
@@ -55,7 +57,7 @@ def _opening(source: Instance, device: str, name: str, shape: tuple[int, ...]) -
 def _numbers(source: Instance, *keywords: str) -> list[int]:
     """The attributes' values in a row, or none at all if one is no coordinate."""
     try:
-        numbers = [int(value) for keyword in keywords for value in source.values(keyword)]
-    except (TypeError, ValueError, OverflowError):
+        numbers = list(map(int, reading.numbers(source, *keywords)))
+    except UnreadableValueError:
         return []
     return numbers if all(abs(number) <= _FARTHEST for number in numbers) else []

@@ -187,14 +187,8 @@ def _made(
     if kind in REPORT_TYPES:
         yield Part(kind, [instance.report(kind)], headers=whole)
     elif kind == "image/gif" and len(indices) > 1:
-        yield Part(kind, _animation(instance, indices, rendering), headers=whole)
+        yield Part(kind, instance.animation(indices, rendering), headers=whole)
     else:
         for index in indices:
             location = {"Content-Location": f"{instance.url}/frames/{index + 1}/rendered"}
             yield Part(kind, [instance.picture(index, kind, rendering)], headers=location)
-
-
-def _animation(instance: ServedInstance, indices: Sequence[int], rendering: Rendering) -> Iterator[bytes]:
-    for index in indices:
-        yield instance.animation_frame(index, index == indices[0], rendering)
-    yield b";"

@@ -1,6 +1,6 @@
 """One instance as WADO-RS shows it, from whichever of its files suits. No original is rebuilt."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TypeVar
 from urllib.parse import quote
@@ -61,8 +61,13 @@ class ServedInstance:
     def picture(self, index: int, media_type: str, rendering: Rendering) -> bytes:
         return self._render(remote.viewing.rendering.picture, index, media_type, rendering)
 
-    def animation_frame(self, index: int, first: bool, rendering: Rendering) -> bytes:
-        return self._render(remote.viewing.rendering.animation_frame, index, first, rendering)
+    def animation(self, indices: Sequence[int], rendering: Rendering) -> Iterator[bytes]:
+        """Yield an animated GIF of these frames, in parts."""
+        draw = remote.viewing.rendering
+        shown = self._read(lambda file: self._sandbox.call(draw.animation, file, list(indices)))
+        for index, place in shown:
+            yield self._render(draw.animation_frame, index, place, rendering)
+        yield b";"
 
     def report(self, media_type: str) -> bytes:
         return self._read(lambda file: self._sandbox.call(remote.viewing.metadata.report, file, media_type))

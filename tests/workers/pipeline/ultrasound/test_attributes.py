@@ -204,12 +204,13 @@ def test_the_size_before_padding_is_recorded(tmp_path):
     assert "padded from 127 x 95 pixels" in pydicom.dcmread(result).DerivationDescription
 
 
-@pytest.mark.parametrize("vr", [b"FD", b"UL", b"LO", b"AT"])
-def test_a_damaged_value_in_a_region_does_not_stop_the_loop(vr, tmp_path):
+@pytest.mark.parametrize("vr", [b"FD", b"UL", b"LO"])
+def test_a_loop_whose_region_has_a_damaged_value_is_coded_without_loss(vr, tmp_path):
     source = loop_with(tmp_path / "in.dcm", regions(RegionSpatialFormat=1))
     header = b"\x18\0\x12\x60"
     source.write_bytes(source.read_bytes().replace(header + b"US", header + vr))
-    assert compress(source, tmp_path)[0].fidelity == "lossy"
+    report = compress(source, tmp_path)[0]
+    assert (report.fidelity, "cannot be read" in report.reason) == ("lossless", True)
 
 
 def test_a_stream_is_barred_only_by_what_a_player_cannot_show(tmp_path):

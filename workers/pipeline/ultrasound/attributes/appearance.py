@@ -104,7 +104,7 @@ def pixel_padding(pixels: Pixels) -> str | None:
 
 def value_mapping(pixels: Pixels) -> str | None:
     source = pixels.instance
-    rescaled = source.number("RescaleSlope") not in (None, 0, 1) or source.number("RescaleIntercept")
+    rescaled = set(numbers(source, "RescaleSlope")) - {0, 1} or any(numbers(source, "RescaleIntercept"))
     has_unit = source.text("RescaleType") not in ("", "US")
     mapped = any(map(source.values, ("ModalityLUTSequence", "RealWorldValueMappingSequence")))
     if rescaled or has_unit or mapped:

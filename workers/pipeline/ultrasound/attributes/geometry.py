@@ -98,7 +98,7 @@ def slices(pixels: Pixels) -> str | None:
     deep = any(
         any(numbers(holder, keyword)) for holder in _with_pixel_measures(source) for keyword in _DEPTHS
     )
-    if deep or (source.number("NumberOfSlices") or 0) > 1:
+    if deep or max(numbers(source, "NumberOfSlices"), default=0) > 1:
         return f"{_VOLUME}, by their thickness, spacing or number"
     return None
 
@@ -116,7 +116,7 @@ def dimensions(pixels: Pixels) -> str | None:
 def pullback(pixels: Pixels) -> str | None:
     source = pixels.instance
     driven = source.text("IVUSAcquisition") in ("MOTOR_PULLBACK", "GATED_PULLBACK")
-    if driven or source.number("IVUSPullbackRate") or source.number("IVUSGatedRate"):
+    if driven or any(numbers(source, "IVUSPullbackRate", "IVUSGatedRate")):
         return f"{_VOLUME}, taken by a measured pullback"
     return None
 

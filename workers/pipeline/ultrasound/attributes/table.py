@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from workers.codecs.base import GREY
 from workers.dicom import kinds
+from workers.dicom.errors import UnreadableValueError
 from workers.dicom.output.labels import OFFSET_TABLES, Changes
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.pipeline.ultrasound.attributes import appearance, geometry, timing
@@ -196,7 +197,7 @@ RULES = (
         "Kept, and the video has these times, even or not. Failing both, they are written from Cine Rate, "
         f"Recommended Display Frame Rate or Actual Frame Duration, or as {timing.ASSUMED_RATE} frames a "
         "second. Derivation Description says which",
-        "Under 0.1 ms or over a minute; or the source is video, and no attribute has its times",
+        "Unreadable, under 0.1 ms or over a minute; or the source is video, and no attribute has its times",
         timing.unplayable,
         bars_streaming=True,
     ),
@@ -260,7 +261,10 @@ RULES = (
 def obstacle(pixels: Pixels, *, only_watched: bool = False) -> str | None:
     """Why video would misrepresent the instance, if it would."""
     checks = (rule.check for rule in RULES if rule.check and (rule.bars_streaming or not only_watched))
-    return next(filter(None, (check(pixels) for check in checks)), None)
+    try:
+        return next(filter(None, (check(pixels) for check in checks)), None)
+    except UnreadableValueError as error:
+        return f"{error}, and video depends on it"
 
 
 def describe_video(changes: Changes, pixels: Pixels, rows: int, columns: int) -> list[str]:
