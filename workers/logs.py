@@ -2,11 +2,20 @@
 
 import json
 import logging
+import os
 import sys
+import threading
 import time
 import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _log = logging.getLogger("pacspress")
+_filtering = threading.RLock()
+os.register_at_fork(
+    before=_filtering.acquire, after_in_parent=_filtering.release, after_in_child=_filtering.release
+)
 
 
 class _Format(logging.Formatter):
@@ -42,6 +51,19 @@ def configure(log_format: str, level: str) -> None:
     # These quote what peers sent, or URLs with their passwords. Their failures are logged where they matter.
     for name in ("pynetdicom", "pydicom", "celery", "kombu", "python_multipart"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
+def silence_pydicom() -> None:
+    """Drop pydicom's complaints for good, since they quote values. This is for our own processes only."""
+    logging.getLogger("pydicom").disabled = True
+    warnings.filterwarnings("ignore", module=r"pydicom\.")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drop warnings during a short block. Threads take turns, or one would restore another's filters."""
+    with _filtering, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def rename(process: str) -> None:

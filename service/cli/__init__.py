@@ -22,7 +22,7 @@ from service.cli import (
     stream,
     token,
 )
-from workers import VERSION
+from workers import VERSION, logs
 
 app = typer.Typer(
     name="pacspress",
@@ -75,4 +75,5 @@ app.add_typer(token.app, name="token")
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # work is spread over processes, and some are forked
+    logs.silence_pydicom()
     app(prog_name="pacspress")

@@ -1,9 +1,7 @@
 """A DICOM file, opened: proved whole, with its attributes read on demand."""
 
 import copy
-import logging
 import os
-import warnings
 from collections.abc import Iterator, MutableSequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -32,10 +30,6 @@ _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
 _SHORT_BYTES = 1024
 _CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
 _SOP_UIDS = {0x00080016: meta.SOP_CLASS, 0x00080018: meta.SOP_INSTANCE}
-
-# pydicom's complaints about values quote them, and a value may be a patient's name.
-logging.getLogger("pydicom").disabled = True
-warnings.filterwarnings("ignore", module=r"pydicom\.")
 
 
 class Instance:

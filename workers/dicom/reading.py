@@ -12,7 +12,7 @@ from workers.dicom.dictionary import keyword_of, tag_of
 from workers.dicom.errors import UnreadableValueError
 from workers.dicom.instance import Instance
 from workers.dicom.structure import tag_name
-from workers.dicom.values import BAD_VALUE, moment, number
+from workers.dicom.values import BAD_VALUE, lenient, moment, number
 
 Holder = Instance | Dataset
 
@@ -62,7 +62,7 @@ def _stated(holder: Holder, name: str | int) -> list[Any]:
 def _element(holder: Holder, name: str | int) -> DataElement | None:
     if isinstance(holder, Instance):
         return holder.decoded(name)
-    with suppress(*BAD_VALUE):
+    with suppress(*BAD_VALUE), lenient():
         return holder[name]
     return None
 

@@ -4,8 +4,8 @@ import io
 import math
 import re
 import struct
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -16,6 +16,8 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filereader import read_dataset
 from pydicom.filewriter import write_data_element
 from pydicom.valuerep import DT
+
+from workers import logs
 
 BAD_VALUE = (
     *(ValueError, TypeError, LookupError, OSError, EOFError, OverflowError),
@@ -34,7 +36,26 @@ _TWO_BYTE_G1 = ("ISO 2022 IR 149", "ISO 2022 IR 58")
 # without code extensions too, and Latin-9 is newer than its table.
 charset.python_encoding.update({"ISO_IR 149": "euc_kr", "ISO_IR 58": "iso_ir_58", "ISO_IR 203": "iso8859_15"})
 charset.python_encoding.update({"ISO 2022 IR 203": "iso8859_15", "ISO 2022 IR 192": "UTF8"})
-pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
+
+_OTHER_TYPES = ("use_DS_numpy", "use_IS_numpy", "datetime_conversion")
+
+
+@contextmanager
+def lenient() -> Iterator[None]:
+    """Have pydicom take any value in silence, and give its usual types, during a short block.
+
+    Its settings belong to the program that imports us, so they are put back afterwards.
+    """
+    config = pydicom.config
+    with logs.without_warnings(), config.disable_value_validation():
+        was_disabled, types = config.logger.disabled, {name: getattr(config, name) for name in _OTHER_TYPES}
+        config.logger.disabled = True
+        vars(config).update(dict.fromkeys(types, False))
+        try:
+            yield
+        finally:
+            config.logger.disabled = was_disabled
+            vars(config).update(types)
 
 
 def number(value: object) -> float | None:
@@ -51,6 +72,7 @@ def date_or_time(text: str, vr: str) -> str | None:
     return found and "".join(part.zfill(2) for part in found.groups() if part).replace(",", ".")
 
 
+@lenient()
 def moment(text: str) -> datetime | None:
     """Return a DT value, or None if it is not one. A value with no offset is taken as UTC."""
     try:
@@ -81,6 +103,7 @@ def _defined_term(term: str) -> str:
     return ""
 
 
+@lenient()
 def decode(encoded: bytes, tag: int, character_set: bytes) -> pydicom.DataElement | None:
     """Read one element in explicit little endian, or return None if its value cannot be read."""
     try:
@@ -90,6 +113,7 @@ def decode(encoded: bytes, tag: int, character_set: bytes) -> pydicom.DataElemen
         return None
 
 
+@lenient()
 def encode(tag: int, value: Any, character_sets: list[str], *, implicit: bool) -> bytes:
     """A standard attribute as a whole element in little endian."""
     buffer = DicomBytesIO()

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
-from workers import heartbeat, machine
+from workers import heartbeat, logs, machine
 from workers.codecs import compilation
 
 
@@ -29,6 +29,7 @@ def serve(descriptor: int, preload: str | None) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core dump would hold a patient's images
     machine.yield_memory_first()
     _keep_freed_memory()
+    logs.silence_pydicom()
     if preload:
         importlib.import_module(preload)
     parent, sending = Connection(descriptor), threading.Lock()

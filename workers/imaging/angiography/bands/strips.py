@@ -1,6 +1,5 @@
 """Finding a narrow shadow, and unrolling it so that the blade's edge runs along the rows of an array."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,6 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from workers import logs
 from workers.imaging.angiography.curves import Circle
 from workers.imaging.angiography.edges import WIDEST_PENUMBRA, Points, spaced, within
 from workers.imaging.angiography.summary import Image, Mask
@@ -120,7 +120,7 @@ def _rough_circle(outline: Points, usable: Mask) -> Circle | None:
         return None
     from skimage.measure import CircleModel, ransac  # slow to load
 
-    with warnings.catch_warnings(action="ignore"):  # of points that lie on one line
+    with logs.without_warnings():  # of points that lie on one line
         model, on_it = ransac(points, CircleModel, 3, ROUNDNESS * max(shape) / 2, max_trials=30, rng=0)
     if not model or on_it.mean() < 0.5 or not min(shape) / 4 < model.radius < max(shape):
         return None
