@@ -3,6 +3,7 @@ WORKDIR /source
 COPY requirements.txt ./
 RUN python -m venv /opt/pacspress && /opt/pacspress/bin/pip install --no-cache-dir --requirement requirements.txt
 COPY pyproject.toml README.md ./
+COPY pacspress pacspress
 COPY service service
 COPY workers workers
 RUN /opt/pacspress/bin/pip install --no-cache-dir ".[postgres]"

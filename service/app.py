@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.utils import get_openapi
 
-from service.api import problems
+from service.api import problems, reference
 from service.api.access import session
 from service.api.access.request_checks import RequestChecks
 from service.api.context import Context
@@ -18,8 +18,10 @@ from service.api.monitoring import health, metrics, overview
 from service.api.rest import (
     attributes,
     bulk,
+    calls,
     custody,
     destinations,
+    examples,
     export,
     jobs,
     pictures,
@@ -33,6 +35,7 @@ from service.dashboard import routes as dashboard
 from workers import VERSION
 
 ROUTERS = (
+    calls.router,
     uploads.router,
     jobs.router,
     attributes.router,
@@ -53,6 +56,7 @@ ROUTERS = (
     rendered.router,
     health.router,
     metrics.router,
+    reference.router,
 )
 
 
@@ -70,7 +74,10 @@ class App(FastAPI):
             summary = "Compress DICOM between the scanners and the PACS, and prove every result."
             document = get_openapi(title="pacspress", version=VERSION, summary=summary, routes=self.routes)
             document["components"]["schemas"]["Problem"] = problems.Problem.model_json_schema()
-            document["paths"]["/api/v1/jobs"]["post"]["parameters"] += uploads.option_parameters()
+            for name, example in examples.OF_SCHEMAS.items():
+                document["components"]["schemas"][name]["examples"] = [example]
+            for path in ("/api/v1/compress", "/api/v1/jobs"):
+                document["paths"][path]["post"]["parameters"] += uploads.option_parameters()
             self.openapi_schema = document
         return self.openapi_schema
 
@@ -93,6 +100,7 @@ def create(context: Context, settings: Callable[[], Config] | None = None) -> Ap
                 "ETag",
                 "Warning",
                 *pictures.HEADERS,
+                *calls.HEADERS,
             ],
         )
     app.add_middleware(RequestChecks, http=http)

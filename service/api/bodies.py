@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import anyio
 from fastapi import Request
@@ -33,10 +34,17 @@ class Body:
     files: list[File] = field(default_factory=list)
     fields: list[tuple[str, bytearray]] = field(default_factory=list)
 
+    @property
+    def text_fields(self) -> list[tuple[str, str]]:
+        return [(name, text.decode(errors="replace")) for name, text in self.fields]
+
 
 @asynccontextmanager
-async def received(context: Context, request: Request) -> AsyncIterator[Body]:
-    """The whole body, or an error. Files that have not been taken in are deleted afterwards."""
+async def received(context: Context, request: Request, single: Path | None = None) -> AsyncIterator[Body]:
+    """Yield the whole body. Files that have not been taken in are deleted afterwards.
+
+    With `single`, the body may hold only one instance, which is written there.
+    """
     limit = context.config.limits.max_upload_mb
     if int(request.headers.get("content-length", 0)) > limit * MB:
         raise LimitError(f"the request is larger than {limit:,g} MB, the limit")
@@ -47,7 +55,7 @@ async def received(context: Context, request: Request) -> AsyncIterator[Body]:
     if kind == b"application/dicom":
         context.intake.require_size(int(request.headers.get("content-length", 0)))
     with ExitStack() as scratch:
-        spooler = _Spooler(context, scratch, is_form=kind == b"multipart/form-data")
+        spooler = _Spooler(context, scratch, single, is_form=kind == b"multipart/form-data")
         if kind.startswith(b"multipart/"):
             splitter = Splitter(parameters.get(b"boundary", b""), spooler)
             await _read(context, request, splitter.write)
@@ -79,16 +87,18 @@ async def _read(context: Context, request: Request, write: Callable[[bytes], obj
 class _Spooler:
     """Puts each part into `body`: a file in a spool, a form's field in memory."""
 
-    def __init__(self, context: Context, scratch: ExitStack, *, is_form: bool) -> None:
-        self.body = Body()
+    def __init__(self, context: Context, scratch: ExitStack, single: Path | None, *, is_form: bool) -> None:
+        self.body, self._single = Body(), single
         self._context, self._scratch, self._is_form = context, scratch, is_form
         self._parts = self._text_bytes = 0
         self._target: Spool | bytearray = bytearray()
 
     def open(self, name: str) -> Spool:
-        spool = self._scratch.enter_context(
-            self._context.intake.spool(self._context.config.limits.max_upload_mb)
-        )
+        if self._single and self.body.files:
+            raise ProblemError(400, "the request holds several files, and this route takes one")
+        limits = self._context.config.limits
+        most_mb = limits.max_instance_mb if self._single else limits.max_upload_mb
+        spool = self._scratch.enter_context(Spool(self._context.store.disk, most_mb * MB, self._single))
         self.body.files.append(File(name, spool))
         return spool
 

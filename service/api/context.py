@@ -3,7 +3,7 @@
 import pathlib
 import shlex
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, TypeVar
 
 from fastapi import Depends, Path, Request
@@ -42,6 +42,8 @@ class Context:
     sandboxes: Pool
     reader: FileReader
     config_file: pathlib.Path | None
+    calls: set[object] = field(default_factory=set)
+    """One entry for each call that is under way."""
 
     @classmethod
     def of(cls, config: Config, store: Store, config_file: pathlib.Path | None = None) -> "Context":

@@ -1,7 +1,6 @@
 """`pacspress restore`."""
 
 import json
-import shutil
 import sys
 from functools import partial
 from pathlib import Path
@@ -55,7 +54,7 @@ def restore(
         def work(sandbox: "Sandbox", source: "Input") -> "Restored":
             with scratch(output) as folder:
                 result = folder / "output"
-                restored = (_restore_original if original else _restore)(sandbox, source.path, result)
+                restored = _restore(sandbox, source.path, result, original)
                 losses[source.relative] = isolated.lost_pixels(sandbox, source.path, folder)
                 is_earlier = partial(earlier.is_restored_from, sandbox, source.path, folder)
                 outputs.place(source.stored_in, Finished(result, output / source.relative, is_earlier))
@@ -77,40 +76,14 @@ def restore(
     batch.finish(endings)
 
 
-def _restore_original(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
+def _restore(sandbox: "Sandbox", path: Path, result: Path, original: bool) -> "Restored":
     from service.cli.files.outputs import FileError
     from workers.sandbox import isolated
 
     try:
-        return isolated.restore_original(sandbox, path, result)
+        return (isolated.restore_original if original else isolated.decompress)(sandbox, path, result)
     except isolated.RestoreError as error:
         raise FileError(str(error)) from error
-
-
-def _restore(sandbox: "Sandbox", path: Path, result: Path) -> "Restored":
-    from service.cli.files.outputs import FileError
-    from workers.sandbox import isolated
-
-    try:
-        restored = isolated.restore(sandbox, path, result)
-    except isolated.RestoreError as error:
-        if copied := _copy_if_in_doubt(path, result):
-            return copied
-        raise FileError(str(error)) from error
-    return (_copy_if_in_doubt(path, result) if restored.omitted else None) or restored
-
-
-def _copy_if_in_doubt(path: Path, result: Path) -> "Restored | None":
-    """A file that needs no decompressing is not worth a repair that drops some of its bytes."""
-    from workers.codecs import syntaxes
-    from workers.dicom.instance import Instance
-    from workers.pipeline.models.report import Restored
-
-    with Instance(path, scratch=result.parent) as source:
-        if source.syntax != syntaxes.EXPLICIT_LITTLE or not (source.unreadable or source.omitted):
-            return None
-    shutil.copyfile(path, result)
-    return Restored(("The data set is irregular and its reading is in doubt, so it is copied as it is.",))
 
 
 def _tell(ending: "Ending[Restored]", output: Path, loss: str | None, as_json: bool) -> None:

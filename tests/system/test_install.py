@@ -17,7 +17,7 @@ from tests.support.product.services import Running
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_the_main_job(tmp_path, source):
     copy, home = tmp_path / "source", tmp_path / "venv"
-    for package in ("service", "workers"):
+    for package in ("pacspress", "service", "workers"):
         shutil.copytree(ROOT / package, copy / package, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, copy)

@@ -1,5 +1,6 @@
 """An instance written anew, with the same UID: in its own syntax, uncompressed, or as the JPEG it was."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +28,18 @@ def try_restore(path: Path, output: Path, syntax: str | None) -> Restored | str:
         return restore_file(path, output, syntax) if syntax else rewrite_file(path, output)
     except (UnreadablePixelsError, CodecError, verify.VerificationError) as error:
         return str(error)
+
+
+def try_decompress(path: Path, output: Path) -> Restored | str:
+    """As `try_restore`. A file that needs no decompressing is copied, if a repair would drop some bytes."""
+    answer = try_restore(path, output, syntaxes.EXPLICIT_LITTLE)
+    if isinstance(answer, Restored) and not answer.omitted:
+        return answer
+    with Instance(path, scratch=output.parent) as source:
+        if source.syntax != syntaxes.EXPLICIT_LITTLE or not (source.unreadable or source.omitted):
+            return answer
+    shutil.copyfile(path, output)
+    return Restored(("The data set is irregular and its reading is in doubt, so it is copied as it is.",))
 
 
 def rewrite_file(path: Path, output: Path) -> Restored:

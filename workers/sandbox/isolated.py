@@ -46,6 +46,11 @@ def restore(sandbox: Sandbox, path: Path, output: Path, syntax: str = syntaxes.E
     return _written(output, lambda: sandbox.call(remote.pipeline.restore.try_restore, path, output, syntax))
 
 
+def decompress(sandbox: Sandbox, path: Path, output: Path) -> Restored:
+    """As `restore.try_decompress`. Raises `RestoreError`, `DicomError` or `OSError`."""
+    return _written(output, lambda: sandbox.call(remote.pipeline.restore.try_decompress, path, output))
+
+
 def rewrite(sandbox: Sandbox, path: Path, output: Path) -> Restored:
     """As `restore.rewrite_file`. Raises `RestoreError`, `DicomError` or `OSError`."""
     return _written(output, lambda: sandbox.call(remote.pipeline.restore.try_restore, path, output, None))

@@ -42,6 +42,9 @@ class Limits(Section):
         default=16_384, gt=0, description="The largest HTTP request, and the most that a zip may unpack to."
     )
     max_upload_files: int = Field(default=10_000, ge=1, description="The most files in one request or zip.")
+    max_calls: int = Field(
+        default=16, ge=1, description="The most `/compress` and `/restore` calls at once, in one API process."
+    )
     min_free_mb: float = Field(
         default=512, ge=0, description="With less free on the data folder's disk, new instances are refused."
     )

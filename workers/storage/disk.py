@@ -151,9 +151,9 @@ def deletions_paused(data: Path) -> Iterator[None]:
 class Spool:
     """A file on its way in, hashed as it is written. Closing deletes it, unless it has been moved."""
 
-    def __init__(self, disk: Disk, max_bytes: float) -> None:
+    def __init__(self, disk: Disk, max_bytes: float, path: Path | None = None) -> None:
         disk.require_room()
-        self.path = disk.scratch_path()
+        self.path = path or disk.scratch_path()
         self.size = 0
         self._disk, self._max_bytes = disk, max_bytes
         self._digest = hashlib.sha256()

@@ -14,6 +14,7 @@ from workers.maintenance.compaction import claims
 from workers.maintenance.scrub import Scrubber
 from workers.settings.store import StoreSettings
 from workers.tasks import broker, commitment_reports, presence
+from workers.tasks.answerer import Answerer
 from workers.tasks.compactor import Compactor
 from workers.tasks.compress import Compressor
 from workers.tasks.forwarders import Forwarders
@@ -72,6 +73,8 @@ class Worker:
             self._every(1, self._tidy)
             self._every(1, self._index)
             self._every(0.5, lambda: self._reporters.start_due(self._current()))
+        if self._compressor:
+            self._every(0, Answerer(self._current, self._client).step)
         if self._puller:
             self._every(0, self._puller.step)
         beats = presence.announce(self._client, self._describe, self._stop)

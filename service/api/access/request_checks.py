@@ -8,7 +8,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from service.api.problems import ProblemError
 from service.config.endpoints import Http, is_loopback
 
-UPLOAD_PATHS = ("/api/v1/jobs", "/dicom-web/studies")
+_UPLOAD_PATHS, _STOW_PATH = ("/api/v1/jobs", "/api/v1/compress", "/api/v1/restore"), "/dicom-web/studies"
 _MAX_OTHER_BODY_BYTES = 1 << 20
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-real-ip")
 _HEADERS = {
@@ -70,7 +70,7 @@ class RequestChecks:
 
 def _check_body(scope: Scope, headers: Headers) -> None:
     """Uploads count their own bytes. Anything else is read whole into memory, and so must be small."""
-    if scope["path"] == UPLOAD_PATHS[0] or scope["path"].startswith(UPLOAD_PATHS[1]):
+    if scope["path"] in _UPLOAD_PATHS or scope["path"].startswith(_STOW_PATH):
         return
     if int(headers.get("content-length", 0)) > _MAX_OTHER_BODY_BYTES:
         raise ProblemError(413, f"the body is larger than {_MAX_OTHER_BODY_BYTES >> 20} MB, the limit here")

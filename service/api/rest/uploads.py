@@ -1,11 +1,15 @@
 """Making jobs: from uploaded files, or from a stored original."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Annotated, Any
 
+import anyio
 from fastapi import APIRouter, Body, Query, Request
 from fastapi.concurrency import run_in_threadpool
 from pydantic import Field
+from sqlalchemy.exc import DBAPIError
 
 from service.api import bodies
 from service.api.access.auditing import Caller
@@ -18,7 +22,8 @@ from service.intake import statuses
 from service.intake.ingest import REFUSALS
 from workers.catalog.records import Channel
 from workers.dicom.errors import NotDicomError
-from workers.jobs.records import Job
+from workers.jobs import queries
+from workers.jobs.records import Job, JobState
 from workers.pipeline.models.options import Options
 from workers.storage.disk import Spool
 
@@ -28,6 +33,8 @@ _PROFILE = (
     "A built-in profile, `auto`, or the site's own. Unset: the matching rule's, or else `lossless` unless a "
     "destination's `fidelity` allows more."
 )
+_WAIT = "Answer when the jobs have ended, or after this many seconds. Each job's `state` tells which."
+_FIRST_LOOK_SECONDS, _LOOK_SECONDS = 0.01, 0.25
 _FILE = {"type": "string", "format": "binary"}
 _BODIES = {
     "application/dicom": {"schema": _FILE},
@@ -81,6 +88,7 @@ async def upload(
     request: Request,
     profile: Annotated[str, Query(description=_PROFILE)] = "",
     forward: Annotated[bool, Query(description="If false, the jobs are trials, and go nowhere.")] = True,
+    wait: Annotated[float, Query(ge=0, le=3600, description=_WAIT, examples=[30])] = 0,
 ) -> Uploaded:
     """Take in one DICOM file, a form with files, or a zip. Options go in the query or the form's fields.
 
@@ -88,17 +96,20 @@ async def upload(
     or options from which a destination would get changed pixels are refused with 403, unless the matching
     rule has `allow_override = true`.
     """
-    query = [pair for pair in request.query_params.multi_items() if pair[0] != "forward"]
+    query = [pair for pair in request.query_params.multi_items() if pair[0] not in ("forward", "wait")]
     override_of(context, query)  # a mistake is told before the body is sent
     async with bodies.received(context, request) as body:
-        fields = [(name, text.decode(errors="replace")) for name, text in body.fields]
-        override = override_of(context, [*query, *fields])
+        override = override_of(context, [*query, *body.text_fields])
         channel = Channel.REST if forward else Channel.TRIAL
 
         def take(spool: Spool) -> Job:
             return context.intake.take(spool, channel, sender_of(caller), override)
 
-        return await run_in_threadpool(_take_all, context, caller, body, take, channel)
+        taken = await run_in_threadpool(_take_all, context, caller, body, take, channel)
+    if wait:
+        with suppress(DBAPIError):  # the files are safe, and the answer must say so
+            taken.jobs = await _once_ended(context, request, taken.jobs, wait)
+    return taken
 
 
 @router.post("/{id}/trials", status_code=202)
@@ -116,6 +127,33 @@ def run_trial(
         job = context.intake.trial(parent, sender_of(caller), override, sandbox)
     context.auditor.record(caller, "trial", job.id)
     return models.shown(context.store, [job])[0]
+
+
+async def _once_ended(
+    context: Context, request: Request, jobs: list[models.Job], seconds: float
+) -> list[models.Job]:
+    """Return the jobs as they stand when all have ended, the time is up or the client has left."""
+    unfinished = deque(job.id for job in jobs)
+
+    def have_ended() -> bool:
+        while unfinished:
+            job = queries.job(context.store, unfinished[0])
+            if job and job.state in (JobState.QUEUED, JobState.RUNNING):
+                return False
+            unfinished.popleft()
+        return True
+
+    def as_they_stand() -> list[models.Job]:
+        found = list(filter(None, (queries.job(context.store, job.id) for job in jobs)))
+        shown = {job.id: job for job in models.shown(context.store, found)}
+        return [shown.get(job.id, job) for job in jobs]
+
+    pause = _FIRST_LOOK_SECONDS
+    with anyio.move_on_after(seconds):
+        while not await run_in_threadpool(have_ended) and not await request.is_disconnected():
+            await anyio.sleep(pause)
+            pause = min(1.5 * pause, _LOOK_SECONDS)
+    return await run_in_threadpool(as_they_stand)
 
 
 def _take_all(

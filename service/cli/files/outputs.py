@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Self
 
 from service.cli.common import WRONG_USAGE, fail
-from service.cli.files.access import Access
 from workers import durable
+from workers.access import Access
 
 UNFINISHED = f".{'[0-9a-f]' * 32}.partial"
 """The pattern of a scratch folder's name."""

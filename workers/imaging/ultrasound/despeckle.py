@@ -78,6 +78,14 @@ def noise_level(luma: Picture, tissue: Mask) -> float:
     return float(relative.mean()) if usable.any() else 0.0
 
 
+def filtered(picture: Picture, method: Filter, noise: float, where: Mask) -> Picture:
+    """Return a grey or RGB picture whose luma is filtered in `where`."""
+    luma = np.ascontiguousarray(grey(picture))
+    change = (method(luma, noise).astype(np.int16) - luma) * where
+    change = cv2.merge([change] * 3) if picture.ndim == 3 else change
+    return np.asarray(cv2.add(picture, change, dtype=cv2.CV_8U))
+
+
 class Despeckler:
     """Filters the grey tissue of a loop's frames and leaves every other pixel as it is."""
 
@@ -94,11 +102,8 @@ class Despeckler:
         return self._noise > 0
 
     def __call__(self, picture: Picture) -> Picture:
-        luma = np.ascontiguousarray(grey(picture)[self._box])
-        change = (self._filter(luma, self._noise).astype(np.int16) - luma) * self._tissue(picture)[self._box]
-        result = picture.copy()
-        change = cv2.merge([change] * 3) if picture.ndim == 3 else change
-        result[self._box] = cv2.add(picture[self._box], change, dtype=cv2.CV_8U)
+        result, box = picture.copy(), self._box
+        result[box] = filtered(picture[box], self._filter, self._noise, self._tissue(picture)[box])
         return result
 
     def _tissue(self, picture: Picture) -> Mask:

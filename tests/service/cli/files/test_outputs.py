@@ -10,7 +10,6 @@ from PIL import Image
 from pydicom.dataset import Dataset
 
 from service import demo
-from service.cli.files.access import Access
 from service.cli.files.outputs import FileError, Finished, Outputs
 from tests.service.cli.files.test_batch import zipped
 from tests.service.cli.test_commands import reports
@@ -18,6 +17,7 @@ from tests.support.inputs.instances import picture, write_instance
 from tests.support.inputs.ultrasound_loops import write_loop
 from tests.support.inputs.ultrasound_phantom import echo
 from tests.support.product.services import pacspress
+from workers.access import Access
 
 
 def run(command, *arguments, status=0):
