@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -110,7 +110,7 @@ class _Run:
         from service.cli.files.outputs import Finished, scratch
         from workers.sandbox import isolated
 
-        recipe, target = self.recipe_for(source.path), self.output / source.relative
+        recipe, target = replace(self.recipe_for(source.path), is_new=True), self.output / source.relative
         mask_target = self.masks and self.masks / self.mask_names[source.relative]
         with scratch(self.output) as folder, scratch(self.masks or self.output) as mask_folder:
             if self.resume and (
@@ -154,7 +154,7 @@ def _recipes(
         fail(error, WRONG_USAGE)
 
     def by_the_rules(path: Path) -> "Recipe":
-        with Instance(path, scratch=scratch) as instance:
+        with Instance(path, is_new=True, scratch=scratch) as instance:
             _, rule = routing.first_match(config, instance, routing.Sender()) or (None, Rule())
             wanted = override
             if profile is None and rule.profile is None:  # whatever a destination allows

@@ -84,7 +84,7 @@ class Intake:
         override: Override | None,
         study: str | None,
     ) -> Job:
-        with Instance(path) as instance:
+        with Instance(path, is_new=True) as instance:
             if study and instance.text("StudyInstanceUID") != study:
                 raise OtherStudyError("it belongs to another study than the request names")
             is_decoded = origin.channel is Channel.DICOM and decoded.is_suspected(self._config, instance)

@@ -52,7 +52,7 @@ def decode_lossless(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> F
     header, image, ended = _image(data, fmt)
     if not header.is_predictive:
         raise CodecError("a frame is lossy JPEG, but its transfer syntax says lossless")
-    decoded = _decode(image, fmt, "RGB")
+    decoded = _decode(_without_unused_scan_fields(image), fmt, "RGB")
     found = jpeg_lossless.condition(image, decoded, header.precision)
     if found is not Condition.SOUND and not ended:
         raise CodecError(_CUT_SHORT)
@@ -63,6 +63,15 @@ def decode_lossless(data: bytes, fmt: PixelFormat, *, strict: bool = False) -> F
             "a lossless JPEG frame may be damaged: its coded data does not fit its pixels exactly"
         )
     return conformed(decoded, fmt, header.precision)
+
+
+def _without_unused_scan_fields(data: bytes) -> bytes:
+    """Se and Ah mean nothing in a lossless scan (T.81 table B.3), but libjpeg refuses any value except 0."""
+    cleared = bytearray(data)
+    for segment in jpeg_markers.segments(data):
+        if segment.marker == jpeg_markers.START_OF_SCAN and len(segment.payload) >= 6:
+            cleared[segment.end - 2 : segment.end] = 0, segment.payload[-1] & 15
+    return bytes(cleared)
 
 
 def _image(data: bytes, fmt: PixelFormat) -> tuple[Header, bytes, bool]:

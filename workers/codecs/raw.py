@@ -12,11 +12,11 @@ CHROMA_SHARED = ("YBR_FULL_422", "YBR_PARTIAL_422")
 
 def stored_bits(fmt: PixelFormat) -> int:
     """The size of one frame. One-bit frames need not end on a byte."""
-    samples = 2 if _shares_chroma(fmt) else fmt.samples
+    samples = 2 if shares_chroma(fmt) else fmt.samples
     return fmt.rows * fmt.columns * samples * fmt.bits_allocated
 
 
-def _shares_chroma(fmt: PixelFormat) -> bool:
+def shares_chroma(fmt: PixelFormat) -> bool:
     return fmt.photometric in CHROMA_SHARED and fmt.samples == 3 and not fmt.full_chroma
 
 
@@ -29,7 +29,7 @@ def decode(data: bytes, fmt: PixelFormat, first_bit: int = 0) -> Frame:
         bits = np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
         return bits[first_bit : first_bit + count].reshape(fmt.shape)
     samples = np.frombuffer(data, fmt.dtype, count)
-    if _shares_chroma(fmt):
+    if shares_chroma(fmt):
         if count % 4:
             raise CodecError("its pixels share chroma in pairs, but their number is odd")
         return samples.reshape(-1, 4)[:, [0, 2, 3, 1, 2, 3]].reshape(fmt.shape)
@@ -40,7 +40,7 @@ def decode(data: bytes, fmt: PixelFormat, first_bit: int = 0) -> Frame:
 
 def encode(frame: Frame, fmt: PixelFormat) -> bytes:
     """The reverse of `decode`, for interleaved samples of whole bytes."""
-    return (frame.reshape(-1, 6)[:, [0, 3, 1, 2]] if _shares_chroma(fmt) else frame).tobytes()
+    return (frame.reshape(-1, 6)[:, [0, 3, 1, 2]] if shares_chroma(fmt) else frame).tobytes()
 
 
 def decode_fragment(data: bytes, fmt: PixelFormat) -> Frame:

@@ -23,27 +23,32 @@ from workers.dicom.parsing.headers import CHUNK_BYTES as CHUNK_BYTES
 from workers.dicom.parsing.headers import Headers
 from workers.dicom.parsing.walker import Walker
 from workers.dicom.repairs import Findings, Repair
-from workers.dicom.structure import Element, Span
+from workers.dicom.structure import PIXEL_DATA, Element, Span
 from workers.dicom.transcode import Transcoder, vr_of
 
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
 _SHORT_BYTES = 1024
 _CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
+_COLOUR_MODEL, _OF_JPEG_2000 = 0x00280004, ("YBR_RCT", "YBR_ICT")
+"""Some toolkits decompress JPEG 2000, which gives RGB, and leave its label."""
 _SOP_UIDS = {0x00080016: meta.SOP_CLASS, 0x00080018: meta.SOP_INSTANCE}
 
 
 class Instance:
     """Use as a context manager. Opening raises `DicomError` for a file that is not whole DICOM."""
 
-    def __init__(self, path: Path, *, meta_only: bool = False, scratch: Path | None = None) -> None:
+    def __init__(
+        self, path: Path, *, meta_only: bool = False, is_new: bool = False, scratch: Path | None = None
+    ) -> None:
         """With `meta_only`, the data set is left unread: only the size, UIDs and syntax are known.
 
         A deflated data set is inflated in `scratch`, or else beside the file, under no name.
+        A file that `is_new`, and so is not stored yet, is held to the tighter of `limits.most_elements`.
         """
         self.path = path
         self.elements: dict[int, Element] = {}
         self.supplied: dict[int, Element] = {}
-        """SOP UIDs that only the file meta information has."""
+        """What a written file gains: SOP UIDs from the file meta information, and a true colour model."""
         self.unreadable: str | None = None
         """Why the data set cannot be read to its end, if so. Such a file can only be kept as it is."""
         self.encoding = EXPLICIT
@@ -65,7 +70,7 @@ class Instance:
             self.syntax = next(iter(self._meta.syntaxes), "")
             """The transfer syntax UID; worked out from the bytes where the file names none that fits."""
             if not meta_only:
-                self._read_dataset(scratch or path.parent)
+                self._read_dataset(scratch or path.parent, is_new)
             self._files = self._files.pop_all()
 
     def __enter__(self) -> Self:
@@ -203,15 +208,18 @@ class Instance:
         element = self.elements.get(_PIXEL_REPRESENTATION)
         return element is not None and element.value.length == 2 and any(self.read(element.value))
 
-    def _read_dataset(self, scratch: Path) -> None:
+    def _read_dataset(self, scratch: Path, is_new: bool) -> None:
         stated = encoding_of(self.syntax)
         at = self._inflate(scratch) if stated and stated.deflated else self.dataset_offset
-        found = DataSetReader(self._headers, self._findings, stated).read(at)
+        found = DataSetReader(self._headers, self._findings, stated, is_new=is_new).read(at)
         self.elements = found.elements
         self.syntax = self.syntax or _native_syntax(found.encoding)
         self.syntax = pixel_coding.settle(self, self._headers, self._findings, self._meta.syntaxes[1:])
         self.encoding = encoding_of(self.syntax) or found.encoding
         self.unreadable = wholeness.judge(self, found, self._headers, self._findings)
+        if self.encoding.native and PIXEL_DATA in self and self.text(_COLOUR_MODEL) in _OF_JPEG_2000:
+            self.supplied[_COLOUR_MODEL] = Element.of(_COLOUR_MODEL, b"CS", b"RGB ")
+            self._findings.note(Repair.COLOUR_MODEL, _COLOUR_MODEL)
         for tag, meta_tag in _SOP_UIDS.items():
             if not self.text(tag) and not self.unreadable:
                 self.supplied[tag] = Element.of(tag, b"UI", self._meta.texts[meta_tag].encode("latin-1"))

@@ -25,6 +25,7 @@ class Repair(StrEnum):
     OPAQUE_VR = "An attribute that receivers must read has the VR UN or OB, and gets its own"
     DEFLATE_FORMAT = "The data set is not deflated as its transfer syntax says, and is recoded"
     WRONG_SYNTAX = "The transfer syntax does not describe the pixel data, and is replaced by one that does"
+    COLOUR_MODEL = "Uncompressed pixels cannot have a colour model of JPEG 2000, and are labelled RGB"
     NESTED_FRAGMENTS = "A compressed thumbnail under an uncompressed transfer syntax is decompressed"
     # PS3.5 7.5: items and delimiters.
     UNCLOSED_ITEM = "A sequence item that lacks its delimiter is closed"

@@ -13,6 +13,11 @@ from workers.pipeline.models.report import Fidelity
 from workers.pipeline.verify import VerificationError
 from workers.pipeline.work import DeclinedError, Result, Work
 
+_NEVER_MASKED = (
+    *(syntaxes.JPEGLS_LOSSLESS, syntaxes.JPEGLS_NEAR_LOSSLESS, syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000),
+    *(syntaxes.HTJ2K_LOSSLESS, syntaxes.HTJ2K_RPCL, syntaxes.HTJ2K),
+)
+
 
 def compress(work: Work) -> Result:
     source, options = work.source, work.options
@@ -40,11 +45,25 @@ def _keep_coefficients(work: Work, codecs: list[str]) -> Result:
     return METHODS[codecs[-1]](work)
 
 
+def shown_high_bits(work: Work) -> str | None:
+    """Why JPEG-LS or JPEG 2000 would give some readers other values than the source does, if it would.
+
+    pydicom masks the bits above Bits Stored in uncompressed data, RLE and JPEG, but not in those two.
+    """
+    if work.pixels.layout.syntax in _NEVER_MASKED or not work.pixels.uses_high_bits:
+        return None
+    return "its unused high bits hold data, such as an overlay, which some readers would then show"
+
+
 def _candidates(work: Work, frames: Frames) -> Iterator[FrameEncoder]:
     """The encoders to try, in order: the codec that the user named, then the allowed ones."""
     fmt, options = work.pixels.coding_format, work.options
     named = selection.encoders_for(fmt, [options.codec]) or selection.on_request(fmt, options.codec)
     others = selection.encoders_for(fmt, [codec for codec in options.codecs if codec != options.codec])
+    if reason := shown_high_bits(work):
+        named, others = ([each for each in some if each.syntax == syntaxes.RLE] for some in (named, others))
+        if not named and not others:
+            raise DeclinedError(reason)
     if not named and not others:
         raise DeclinedError(
             f"no allowed codec carries its {fmt.bits_allocated}-bit pixels in their colour model"
@@ -84,7 +103,7 @@ def _no_worse_than_usual(
     """A sample can mislead. Measuring plain JPEG-LS costs a fraction of what its rivals took."""
     allowed = selection.encoders_for(work.pixels.coding_format, work.options.codecs)
     usual = next((encoder for encoder in allowed if encoder.usual), None)
-    if usual is None or not selection.takes_less(usual, frames, size):
+    if usual is None or shown_high_bits(work) or not selection.takes_less(usual, frames, size):
         return written
     if _attempt(work, frames, changes, usual) is not None:
         return usual

@@ -60,6 +60,8 @@ class Recipe:
     """Any profile's lossless result is to hold the record of its original, as those of `archive` do."""
     fingerprinted: bool = False
     """The report is to have the source's fingerprint."""
+    is_new: bool = False
+    """The file has not passed the service's intake, and is held to the same limits."""
 
 
 def recipe(profile: str, options: Mapping[str, object], name: str | None = None) -> Recipe:

@@ -75,12 +75,23 @@ def restore_file(path: Path, output: Path, syntax: str = syntaxes.EXPLICIT_LITTL
         if syntax not in _UNCOMPRESSED:
             copy.unpack()
         elif pixels is None or (
-            pixels.fragments is None and (source.encoding.native or not pixels.value.length)
+            pixels.fragments is None
+            and (source.encoding.native or not pixels.value.length)
+            and not _contradicts_its_label(source)
         ):
             copy.carry_over(pixels and _little_endian(source, pixels))
         else:
             copy.decompress()
         return copy.account()
+
+
+def _contradicts_its_label(source: Instance) -> bool:
+    """Whether uncompressed frames are laid out otherwise than the header says, and hold nothing else."""
+    try:
+        layout = Pixels(source).layout
+    except UnreadablePixelsError:
+        return False
+    return bool(layout.doubts) and not layout.omitted
 
 
 def _little_endian(source: Instance, pixels: Element) -> Element | None:

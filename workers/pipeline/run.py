@@ -28,7 +28,7 @@ def compress_file(
 
     `give_up` is a reason to keep the instance without touching its pixels. Raises `DicomError`.
     """
-    with Instance(path, scratch=output.parent) as source:
+    with Instance(path, is_new=recipe.is_new, scratch=output.parent) as source:
         profile = recipe.profile
         if profile == profiles.AUTO:
             profile = profiles.built_in_choice(source.text("Modality"), source.frame_count)

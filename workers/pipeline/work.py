@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
-from workers.dicom.output.labels import Changes
+from workers.dicom.output.labels import Changes, describe_depth
 from workers.dicom.pixel_data.icons import decompress_icons
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.heartbeat import beat
@@ -65,6 +65,7 @@ class Work:
     def changes(self) -> Changes:
         """The changes that any new transfer syntax needs, for a method to add its own to."""
         changes = Changes()
+        describe_depth(changes, self.pixels)
         if omitted := decompress_icons(changes, self.source):
             raise UnreadablePixelsError(f"a result would lack {' and '.join(omitted)}")
         return changes

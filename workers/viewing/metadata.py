@@ -50,7 +50,7 @@ def _with_frames(found: Description, file: StoredFile) -> Description:
         return replace(found, frames=floats.count, frame_bits=8 * floats.frame_bytes)
     if file.pixels is None:
         return found
-    is_slow = file.instance.syntax not in syntaxes.NATIVE and file.coding not in LOSSY_JPEG
+    is_slow = file.pixels.layout.syntax not in syntaxes.NATIVE and file.coding not in LOSSY_JPEG
     count, named = len(file.pixels), int(file.instance.number("RepresentativeFrameNumber") or 1)
     return replace(
         found,

@@ -109,3 +109,14 @@ def odd_frames():
         (lossy_jpeg(loop[0, :16]), "AS_IT_IS"),
         (b"no JPEG", "AS_IT_IS"),
     ]
+
+
+def lossless_in_bytes(frame, samples="u1", first=128, differences="i2"):
+    """First-order lossless JPEG of a grey frame, from an encoder that computes in these integer types."""
+    values = frame.astype(samples).astype(int)
+    steps = np.diff(values, axis=1, prepend=np.array([first, *values[:-1, 0]])[:, None]).astype(differences)
+    bits = "".join(f"{step.bit_length():04b}{_further_bits(step)}" for step in steps.ravel().tolist())
+    bits += "1" * (-len(bits) % 8)
+    stream = b"\xff\xd8" + segment(0xC3, struct.pack(">BHH4B", 8, *frame.shape, 1, 1, 0x11, 0))
+    stream += segment(0xC4, [0, 0, 0, 0, 12, *bytes(12), *range(12)]) + segment(0xDA, [1, 1, 0, 1, 0, 0])
+    return stream + int(bits, 2).to_bytes(len(bits) // 8, "big").replace(b"\xff", b"\xff\0") + b"\xff\xd9"

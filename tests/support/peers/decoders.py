@@ -17,7 +17,11 @@ from workers.pipeline.restore import restore_file
 from workers.pipeline.run import compress_file
 
 CODING = {"PixelData", "PhotometricInterpretation", "PlanarConfiguration"}
-_DCMTK = {syntaxes.JPEGLS_LOSSLESS: "dcmdjpls", syntaxes.RLE: "dcmdrle"}
+_DCMTK = {
+    syntaxes.JPEGLS_LOSSLESS: "dcmdjpls",
+    syntaxes.RLE: "dcmdrle",
+    syntaxes.JPEG_LOSSLESS_SV1: "dcmdjpeg",
+}
 _KNOWN_RELATIVE = {
     syntaxes.HTJ2K_LOSSLESS: syntaxes.JPEG2000_LOSSLESS,
     syntaxes.HTJ2K_RPCL: syntaxes.JPEG2000_LOSSLESS,

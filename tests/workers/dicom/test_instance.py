@@ -72,12 +72,15 @@ def test_other_files_are_not_dicom(content, tmp_path):
         Instance(tmp_path / "in.dcm")
 
 
-def test_a_file_cut_anywhere_in_its_image_is_refused(tmp_path):
+def test_a_file_cut_within_any_element_of_its_image_is_refused(tmp_path):
     path = write_instance(tmp_path / "in.dcm", picture(1, 4, 4))
     _, result = compressed(path, codec="jpegls")
     for whole in (path.read_bytes(), result.read_bytes()):
         last = len(whole.removesuffix(header(SEQUENCE_END, b"", 0)))
-        for length in range(whole.index(b"\x28\0\0\1US") + 10, last):
+        path.write_bytes(whole)
+        with Instance(path) as instance:
+            between = {each.start for each in instance.elements.values()}
+        for length in set(range(whole.index(b"\x28\0\0\1US") + 10, last)) - between:
             path.write_bytes(whole[:length])
             with pytest.raises(CutShortError):
                 Instance(path)

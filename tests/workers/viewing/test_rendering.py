@@ -1,4 +1,6 @@
 import io
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,10 @@ from tests.support.inputs.ultrasound_loops import item, voi_lut
 from tests.support.peers import installed
 from tests.support.peers.dicomweb import largest_difference
 from tests.support.peers.installed import corpus
+from workers.dicom.instance import Instance
+from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.presentation.display import Display
+from workers.dicom.presentation.grayscale import Window
 from workers.viewing import comparing, metadata
 from workers.viewing import rendering as rendered
 from workers.viewing.models import File, HeldFrame, OutsideImageError, Rendering, UndecodableError, Viewport
@@ -128,3 +134,36 @@ def test_a_reports_text_stays_text(tmp_path):
     assert b"<li>Finding: &lt;b&gt;&amp;<ul><li>Size: 4.5 mm</li></ul></li>" in metadata.report(
         File(path), "text/html"
     )
+
+
+NOT_AS_DCMTK = {
+    "jpll_ybr_called_rgb.dcm": "DCMTK believes the label, and shows false colours",
+    "us_ybr422_odd_columns.dcm": "DCMTK shears it",
+    "xa_jpeg12_stored10_overshoot.dcm": "DCMTK shows its brightest pixels black",
+    "xa_window_under_one.dcm": "DCMTK takes no window that is narrower than 1",
+}
+
+
+def dcmtk_window(path):
+    """DCMTK reads no functional groups and no decimal comma, so it is told our window where it finds none."""
+    with Instance(path, scratch=Path(tempfile.gettempdir())) as instance:
+        if "PixelData" not in instance or not (display := Display(Pixels(instance))).is_grey:
+            return []
+        own = display.grayscale.own(0)
+        if not isinstance(own, Window):
+            return ["+Wl", 1] if own else [] if instance.number("BitsAllocated") == 8 else ["+Wm"]
+        is_plain = "WindowCenter" in instance and "," not in instance.text("WindowCenter")
+        return ["+Wi", 1] if is_plain else ["+Ww", own.center, own.width]
+
+
+def test_every_shared_file_that_dcmtk_shows_is_shown_alike(tmp_path):
+    paths, differing, compared = sorted(corpus("other").parents[1].rglob("*.dcm")), set(), 0
+    for path in paths:
+        options = ["--no-overlays", "--write-raw-pnm", *dcmtk_window(path)]
+        if installed.run("dcmj2pnm", *options, path, tmp_path / "theirs.pnm", check=False).returncode == 0:
+            compared += 1
+            if largest_difference(rendering(path), np.asarray(Image.open(tmp_path / "theirs.pnm"))) > 2:
+                differing.add(path.name)
+
+    assert differing == NOT_AS_DCMTK.keys() & {path.name for path in paths}
+    assert compared > len(paths) / 2

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,23 @@ class Condition(IntEnum):
     DAMAGED = 2
 
 
+class _Arithmetic(NamedTuple):
+    """The integer types in which an encoder holds samples, their first prediction, and differences."""
+
+    samples: str = "u2"
+    first: str = "u2"
+    differences: str = "u2"
+
+
+_IN_BYTES = (
+    _Arithmetic("i1", "i1"),
+    _Arithmetic("i1"),
+    _Arithmetic(differences="i1"),
+    _Arithmetic(differences="u1"),
+)
+"""How scanners code 8-bit samples. Their differences are right modulo 256, and decoders keep the low byte."""
+
+
 @dataclass(frozen=True)
 class _Scan:
     components: list[int]
@@ -50,9 +68,10 @@ def condition(data: bytes, decoded: Frame, precision: int) -> Condition:
     words = decoded.reshape(*decoded.shape[:2], -1)
     worst = Condition.IRREGULAR if int(words.max()) >> precision else Condition.SOUND
     for scan in _scans(data):
-        found = _scan_condition(scan, words, precision, modulus_bits=16)
-        if found is Condition.DAMAGED and precision <= 8:  # some encoders take differences modulo 256
-            found = max(Condition.IRREGULAR, _scan_condition(scan, words, precision, modulus_bits=8))
+        found = _scan_condition(scan, words, precision, _Arithmetic())
+        for arithmetic in _IN_BYTES if precision == 8 else ():
+            if found is not Condition.SOUND:
+                found = min(found, _scan_condition(scan, words, precision, arithmetic))
         worst = max(worst, found)
     return worst
 
@@ -90,19 +109,20 @@ def _tables(payload: bytes) -> Iterator[tuple[int, NDArray[np.int32]]]:
         payload = payload[17 + len(lengths) :]
 
 
-def _scan_condition(scan: _Scan, words: Frame, precision: int, modulus_bits: int) -> Condition:
+def _scan_condition(scan: _Scan, words: Frame, precision: int, arithmetic: _Arithmetic) -> Condition:
     rows, columns = words.shape[:2]
     step = scan.restart_interval // columns or rows
     intervals, starts = _RESTART.split(scan.coded), range(0, rows, step)
     if len(intervals) < len(starts) or any(rest.strip(b"\0\xff") for rest in intervals[len(starts) :]):
         return Condition.DAMAGED
     worst = Condition.SOUND
+    first = np.int32(1 << max(0, precision - scan.shift - 1)).astype(arithmetic.first)
     for start, coded in zip(starts, intervals, strict=False):
         bits = 0
         for component, costs in zip(scan.components, scan.costs, strict=True):
-            plane = words[start : start + step, :, component]
-            for strip in _differences(plane, scan, 1 << max(0, precision - scan.shift - 1)):
-                wrapped = strip.astype(f"i{modulus_bits // 8}").astype(np.uint16)
+            plane = words[start : start + step, :, component].astype(arithmetic.samples, copy=False)
+            for strip in _differences(plane, scan, int(first)):
+                wrapped = strip.astype(arithmetic.differences).astype(np.uint16, copy=False)
                 bits += int(costs.take(wrapped).sum(dtype=np.int64))
         worst = max(worst, _fit(coded.rstrip(b"\xff").replace(b"\xff\0", b"\xff"), bits))
     return worst

@@ -55,7 +55,12 @@ _X265_PRESETS: dict[Preset, tuple[str, Parameters]] = {
     "slow": ("slower", {}),
 }
 _X264: Parameters = {"threads": 1, "sliced-threads": 0, "psy": 0}
-_X264_PRESETS: dict[Preset, str] = {"fast": "veryfast", "default": "slow", "slow": "veryslow"}
+_X264_PRESETS: dict[Preset, tuple[str, int]] = {
+    "fast": ("veryfast", 1),
+    "default": ("slow", 5),
+    "slow": ("veryslow", 16),
+}
+"""Each with its number of reference frames, which x264 does not lower to fit a level that it is given."""
 
 
 def encoder_options(settings: Settings, geometry: Geometry) -> dict[str, str]:
@@ -63,10 +68,11 @@ def encoder_options(settings: Settings, geometry: Geometry) -> dict[str, str]:
     asked = {"vbv-maxrate": level.max_kbps, "vbv-bufsize": level.max_kbps}
     parameters = _BOTH | asked | _structure(settings) | _rate(settings, geometry)
     if settings.codec == "h264":
-        parameters = _X264 | {"level": level.name} | parameters | (_resilience(settings))
+        preset, references = _X264_PRESETS[settings.preset]
+        within = {"level": level.name, "ref": min(references, level.most_pictures(geometry))}
+        parameters = _X264 | within | parameters | _resilience(settings)
         if settings.resilient or settings.structure == "intra":
             parameters["mbtree"] = 0
-        preset = _X264_PRESETS[settings.preset]
         return {"preset": preset, "profile": "high", "forced-idr": "1", "x264-params": _joined(parameters)}
     preset, tools = _X265_PRESETS[settings.preset]
     unit = settings.unit

@@ -26,6 +26,8 @@ class Layout:
     count: int
     coded_size: tuple[int, int] | None = None
     """The rows and columns that the codestreams name, where those are not the picture's."""
+    has_padded_rows: bool = False
+    """Whether each uncompressed row has one more pixel, which completes its last pair."""
     gives_rgb: bool = False
     frames: list[list[Span]] = field(default_factory=list)
     """Each frame's fragments, where frames are coded one by one."""

@@ -17,6 +17,12 @@ def settle(layout: Layout, instance: Instance, value: Span) -> None:
         layout.stored = full
         layout.doubts.append("its label says that chroma is subsampled, but its pixel data is of full size")
         return
+    fmt = layout.stored
+    padded = replace(layout, stored=replace(fmt, columns=fmt.columns + 1))
+    if raw.shares_chroma(fmt) and fmt.columns % 2 and held == _length(padded):
+        layout.has_padded_rows = True
+        layout.doubts.append("its rows are padded to whole pairs of pixels, which decompressing corrects")
+        return
     if held < expected:
         raise UnreadablePixelsError(f"its pixel data is {held:,} bytes; the header makes it {expected:,}")
     if held <= _even(expected):

@@ -12,7 +12,7 @@ from workers.codecs.inspection.codestreams import Codestream
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.layout.base import Layout
-from workers.dicom.pixel_data import fragments
+from workers.dicom.pixel_data import fragments, lossy
 from workers.dicom.structure import Span
 
 _CLEARLY = 1.5
@@ -47,6 +47,7 @@ def settle(layout: Layout, instance: Instance, items: list[Span]) -> None:
     try:
         for step in (_settle_samples, _settle_size, _settle_depth, _settle_colour):
             step(layout, stream, probe)
+        _settle_overshoot(layout, instance, stream, probe)
     except CodecError as error:
         raise UnreadablePixelsError(str(error)) from error
 
@@ -111,6 +112,23 @@ def _settle_depth(layout: Layout, stream: Codestream, probe: Probe) -> None:
         layout.doubts.append(
             f"its frames hold {stream.precision}-bit values, but the header allocates 8 bits, "
             "which decompressing corrects"
+        )
+
+
+def _settle_overshoot(layout: Layout, instance: Instance, stream: Codestream, probe: Probe) -> None:
+    """Lossy coding can lift white past Bits Stored, where a reader that masks would show black."""
+    fmt = layout.stored
+    is_narrower = fmt.bits_stored < stream.precision <= fmt.bits_allocated and stream.precision > 8
+    if fmt.signed or not is_narrower or not registry.lossy_method(layout.syntax):
+        return
+    # DCT JPEG has only 8 or 12 bits, and any frame may overshoot. Other codings seldom differ from the label.
+    if stream.name == codestreams.LOSSY_JPEG or (
+        lossy.own_method(instance) and int(probe(fmt).max()) >> fmt.bits_stored
+    ):
+        layout.stored = replace(fmt, bits_stored=stream.precision)
+        layout.notes.append(
+            f"its lossy frames hold {stream.precision}-bit values, so Bits Stored is corrected from "
+            f"{fmt.bits_stored}"
         )
 
 

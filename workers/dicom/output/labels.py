@@ -64,10 +64,18 @@ class Changes:
 def describe_coding(changes: Changes, source: Instance, photometric: str, *, planar: bool = False) -> None:
     """Label pixel data that holds the source's pixels in another coding."""
     changes.remove(*OFFSET_TABLES)
-    if photometric != source.text("PhotometricInterpretation"):
+    is_corrected = tag_of("PhotometricInterpretation") in source.supplied
+    if is_corrected or photometric != source.text("PhotometricInterpretation"):
         changes.set("PhotometricInterpretation", photometric)
     if source.number("SamplesPerPixel") == 3 and source.number("PlanarConfiguration") != planar:
         changes.set("PlanarConfiguration", int(planar))
+
+
+def describe_depth(changes: Changes, pixels: Pixels) -> None:
+    """Correct Bits Stored where the frames have another depth."""
+    fmt = pixels.format
+    if fmt.bits_stored != (pixels.instance.number("BitsStored") or fmt.bits_allocated):
+        changes.update(BitsStored=fmt.bits_stored, HighBit=fmt.bits_stored - 1)
 
 
 def describe_decoding(changes: Changes, pixels: Pixels) -> None:
@@ -76,8 +84,7 @@ def describe_decoding(changes: Changes, pixels: Pixels) -> None:
     describe_coding(changes, source, fmt.photometric)
     true = {"Rows": fmt.rows, "Columns": fmt.columns, "BitsAllocated": fmt.bits_allocated}
     changes.update(**{keyword: value for keyword, value in true.items() if value != source.number(keyword)})
-    if fmt.bits_stored != (source.number("BitsStored") or fmt.bits_allocated):
-        changes.update(BitsStored=fmt.bits_stored, HighBit=fmt.bits_stored - 1)
+    describe_depth(changes, pixels)
     if fmt.signed != (source.number("PixelRepresentation") == 1):
         changes.set("PixelRepresentation", int(fmt.signed))
     if fmt.samples != (source.number("SamplesPerPixel") or 1):

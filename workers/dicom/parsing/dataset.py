@@ -50,10 +50,12 @@ class DataSet:
 
 
 class DataSetReader:
-    def __init__(self, headers: Headers, findings: Findings, stated: Encoding | None) -> None:
+    def __init__(
+        self, headers: Headers, findings: Findings, stated: Encoding | None, *, is_new: bool
+    ) -> None:
         """`stated` is what the transfer syntax says, if there is one that we know."""
         self._headers, self._findings, self._stated = headers, findings, stated
-        self._walker = Walker(headers, findings)
+        self._walker = Walker(headers, findings, is_new=is_new)
         self._found: dict[int, Element] = {}
         self._deviating: list[int] = []
         self._order, self._explicit, self._expected = "<", True, True

@@ -39,13 +39,15 @@ _LONGEST_NUMBER_BYTES = 8
 class Walker:
     """Raises `CutShortError`, `MalformedError` or `LimitError`; what it can read past goes to `findings`."""
 
-    def __init__(self, headers: Headers, findings: Findings, *, keep_items: bool = False) -> None:
+    def __init__(
+        self, headers: Headers, findings: Findings, *, keep_items: bool = False, is_new: bool = False
+    ) -> None:
         self.headers = headers
         self.findings = findings
         self._note = findings.note
         self.keep_items = keep_items
-        self._count = 0
-        self._next_check = min(_COUNT_AHEAD_EVERY, limits.MAX_ELEMENTS + 1)
+        self._count, self._most = 0, limits.most_elements(headers.size, is_new=is_new)
+        self._next_check = min(_COUNT_AHEAD_EVERY, self._most + 1)
         self._counter = Counter(headers)
 
     def header(self, at: int, order: str, explicit: bool, expected: bool) -> Header:
@@ -116,10 +118,10 @@ class Walker:
         self._count += count
         if self._count < self._next_check:
             return
-        left = limits.MAX_ELEMENTS - self._count
-        self._next_check = min(self._count + _COUNT_AHEAD_EVERY, limits.MAX_ELEMENTS + 1)
+        left = self._most - self._count
+        self._next_check = min(self._count + _COUNT_AHEAD_EVERY, self._most + 1)
         if left < 0 or self._counter.exceeds(at, order, left + 1):
-            raise LimitError(f"the file has more than {limits.MAX_ELEMENTS:,} elements, the limit")
+            raise LimitError(f"the file has more than {self._most:,} elements, the limit for its size")
 
     def _read_value(self, element: Element, depth: int, limit: int | None) -> None:
         tag, vr, length = element.tag, element.vr, element.stated_length

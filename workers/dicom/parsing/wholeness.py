@@ -6,14 +6,9 @@ from workers.dicom.parsing.headers import Headers
 from workers.dicom.parsing.meta import LONGEST_TEXT_BYTES
 from workers.dicom.parsing.pixel_coding import Parsed, native_bytes
 from workers.dicom.repairs import Findings, Repair
-from workers.dicom.structure import PIXEL_DATA, UNDEFINED, Element, is_private
+from workers.dicom.structure import UNDEFINED, Element
 
 _MEDIA_DIRECTORY = "1.2.840.10008.1.3.10"
-_RT_DOSE = "1.2.840.10008.5.1.4.1.1.481.2"  # may hold histograms and no grid
-_BEST_RATIO = 200
-"""A private value that is smaller than the image by more than this is not taken for its pixels."""
-_LEAST_PIXEL_BYTES = 80
-"""Nor is one that a line of text could fill."""
 
 
 def judge(instance: Parsed, found: DataSet, headers: Headers, findings: Findings) -> str | None:
@@ -31,10 +26,8 @@ def judge(instance: Parsed, found: DataSet, headers: Headers, findings: Findings
     _require_identity(instance, problem)
     if problem is not None and not whole:
         return str(problem)
-    if pixels is None and _describes_image(instance):
-        _require_pixels_elsewhere(instance)
-        if findings.omissions():
-            return "its pixel data may be in a part whose reading is in doubt"
+    if pixels is None and "BitsAllocated" in instance and findings.omissions():
+        return "its pixel data may be in a part whose reading is in doubt"
     if has_rest:  # zeros after too few samples may be the missing ones
         padding = (problem is None and (whole or pixels is None)) or _is_half_delimiter(found, headers)
         findings.note(Repair.PADDING if padding else Repair.TRAILING)
@@ -69,18 +62,3 @@ def _require_identity(instance: Parsed, problem: DicomError | None) -> None:
         raise NotDicomError("the file is a DICOMDIR, which lists instances and is none itself")
     if not (instance.sop_class_uid and instance.sop_instance_uid):
         raise DicomError("the file is not a DICOM instance: it has no SOP Class UID or SOP Instance UID")
-
-
-def _describes_image(instance: Parsed) -> bool:
-    exempt = "PixelDataProviderURL" in instance or instance.sop_class_uid == _RT_DOSE
-    return bool(instance.number("Rows")) and "BitsAllocated" in instance and not exempt
-
-
-def _require_pixels_elsewhere(instance: Parsed) -> None:
-    """A file that is cut between two elements shows it only by what it lacks."""
-    least = max(_LEAST_PIXEL_BYTES, native_bytes(instance) // _BEST_RATIO)
-    for tag, element in instance.elements.items():
-        later = tag > PIXEL_DATA and tag & 0xFFFF
-        if later or element.holds_pixels or (is_private(tag) and element.value.length >= least):
-            return
-    raise CutShortError("the file is cut short: it describes an image but ends before the pixel data")

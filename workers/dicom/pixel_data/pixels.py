@@ -11,6 +11,7 @@ import numpy as np
 from workers.codecs import jpegxl, raw, registry, syntaxes, threads
 from workers.codecs.base import CodecError, Frame, PixelFormat, sign_extended
 from workers.codecs.inspection import codestreams
+from workers.dicom.encodings import GE_BIG_ENDIAN_PIXELS, encoding_of
 from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.layout import native, stills
@@ -40,6 +41,14 @@ def decoded_format(stored: PixelFormat, syntax: str) -> PixelFormat:
     return replace(stored, photometric=model, planar=False, full_chroma=False)
 
 
+def _without_pixel_data(instance: Instance) -> str:
+    if "FloatPixelData" in instance or "DoubleFloatPixelData" in instance:
+        return "its pixels are floating-point"
+    if "BitsAllocated" in instance:
+        return "it holds no image, although its header describes one: it has no Pixel Data"
+    return "it holds no image"
+
+
 class Pixels:
     """The frames of an instance, as read-only arrays of whole stored words.
 
@@ -60,8 +69,7 @@ class Pixels:
         read_ahead: bool = False,
     ) -> None:
         if PIXEL_DATA not in instance:
-            floating = "FloatPixelData" in instance or "DoubleFloatPixelData" in instance
-            raise UnreadablePixelsError("its pixels are floating-point" if floating else "it holds no image")
+            raise UnreadablePixelsError(_without_pixel_data(instance))
         self.instance = instance
         self._on_frame, self._strict, self._read_ahead = on_frame, strict, read_ahead
         self._element = instance.elements[PIXEL_DATA]
@@ -122,11 +130,18 @@ class Pixels:
         fmt = self.format
         if fmt.precision == fmt.bits_allocated:
             return fmt
+        if self.uses_high_bits:
+            return replace(fmt, bits_stored=fmt.bits_allocated)
+        return replace(fmt, bare_sign=self._extended)
+
+    @cached_property
+    def uses_high_bits(self) -> bool:
+        """Whether any word holds something above Bits Stored, such as an overlay."""
+        fmt = self.format
         low = -(1 << (fmt.bits_stored - 1)) if fmt.signed else 0
         high = low + (1 << fmt.bits_stored)
-        fits = all(int(f.max()) < high and (not fmt.signed or int(f.min()) >= low) for f in self)
-        return (
-            replace(fmt, bare_sign=self._extended) if fits else replace(fmt, bits_stored=fmt.bits_allocated)
+        return fmt.bits_stored < fmt.bits_allocated and any(
+            int(frame.max()) >= high or (fmt.signed and int(frame.min()) < low) for frame in self
         )
 
     @cached_property
@@ -142,6 +157,8 @@ class Pixels:
     @property
     def swapped_word_bytes(self) -> int:
         """In big endian, OW swaps pairs of bytes even where samples are single bytes (PS3.5 7.3)."""
+        if self.instance.syntax == GE_BIG_ENDIAN_PIXELS:
+            return self.stored.dtype.itemsize
         big = self._element.order == ">"
         return max(self.stored.dtype.itemsize, 2 if self._element.vr == b"OW" else 1) if big else 1
 
@@ -186,11 +203,12 @@ class Pixels:
         instance, items = self.instance, self._element.fragments
         layout = as_described(instance, coded=items is not None)
         decoder = registry.DECODERS.get(instance.syntax)
-        if decoder is None and instance.syntax not in syntaxes.NATIVE:
+        if decoder is None and not getattr(encoding_of(instance.syntax), "native", False):
             raise UnreadablePixelsError("there is no decoder for its transfer syntax")
         if (decoder is None) != (items is None):
             raise UnreadablePixelsError("its pixel data is not stored as its transfer syntax says")
         if decoder is None or items is None:
+            layout.syntax = syntaxes.EXPLICIT_LITTLE  # a private or retired syntax holds plain samples too
             native.settle(layout, instance, self._element.value)
         elif decoder.frame:
             stills.settle(layout, instance, items)
@@ -252,12 +270,14 @@ class Pixels:
         return frame.reshape(self.format.shape)
 
     def _native(self, index: int) -> Frame:
-        width, bits = self.swapped_word_bytes, raw.stored_bits(self.stored)
+        fmt = self.stored
+        fmt = replace(fmt, columns=fmt.columns + 1) if self.layout.has_padded_rows else fmt
+        width, bits = self.swapped_word_bytes, raw.stored_bits(fmt)
         first, last = index * bits // (8 * width) * width, -(-(index + 1) * bits // (8 * width)) * width
         data = self.instance.read(Span(self._element.value.offset + first, last - first))
         data = swapped(data, width) if width > 1 else data
         skipped, first_bit = divmod(index * bits - 8 * first, 8)
-        return raw.decode(data[skipped:], self.stored, first_bit)
+        return np.ascontiguousarray(raw.decode(data[skipped:], fmt, first_bit)[:, : self.stored.columns])
 
     def _with_sign(self, frame: Frame) -> Frame:
         bits = self.stored.bits_stored

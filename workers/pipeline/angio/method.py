@@ -14,6 +14,8 @@ def compress_progressive(work: Work) -> Result:
     named = work.options.codec
     if suppression.is_coded_with_loss(work) and named != "jpeg2000":
         raise DeclinedError("it is already coded with loss, and would only grow without")
+    if reason := lossless.shown_high_bits(work):
+        raise DeclinedError(reason)
     encoders = progressive.encoders(work.pixels.coding_format)
     if not encoders:
         raise DeclinedError("layered JPEG 2000 cannot carry these pixels")

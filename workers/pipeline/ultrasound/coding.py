@@ -5,8 +5,9 @@ import tempfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from workers import durable
 from workers.codecs.video.decoder import decode_planes
-from workers.codecs.video.levels import level_for
+from workers.codecs.video.levels import level_for, require_level
 from workers.codecs.video.settings import MAX_QP, Settings
 from workers.dicom.output import labels, writing
 from workers.dicom.output.labels import Changes
@@ -146,14 +147,17 @@ def _write(job: _Job, settings: Settings) -> tuple[Changes, int]:
         path = Path(folder) / "video.mp4"
         job.plan.encode(path, settings)
         size = path.stat().st_size
-        changes = _labels(job, settings, job.ratio(size))
+        changes = _labels(job, settings, job.ratio(size), durable.sha256_of(path))
+        level = level_for(settings.codec, geometry)
         with path.open("rb") as video:
-            syntax = level_for(settings.codec, geometry).syntax
-            writing.write_instance(work.output, work.source, syntax, changes, writing.single_fragment(video))
+            require_level(video, level, geometry)
+            pixel_data = writing.single_fragment(video)
+            writing.write_instance(work.output, work.source, level.syntax, changes, pixel_data)
     return changes, size
 
 
-def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
+def _labels(job: _Job, settings: Settings, ratio: float, video_sha256: str) -> Changes:
+    """The UID follows the video itself, since another encoder version gives other pixels from one setting."""
     work, geometry, options = job.work, job.plan.loop.geometry, job.work.options
     changes = work.changes()
     clauses = describe_video(changes, work.pixels, geometry.rows, geometry.columns)
@@ -174,7 +178,7 @@ def _labels(job: _Job, settings: Settings, ratio: float) -> Changes:
         codes.insert(0, labels.SMOOTHING)
     description = ", ".join([description, *clauses])
     asked = options.model_dump_json(include=set(UltrasoundOptions.model_fields))
-    labels.mark_derived(changes, work.source, description, codes, f"{settings}{asked}", work.created_at)
+    labels.mark_derived(changes, work.source, description, codes, f"{asked}{video_sha256}", work.created_at)
     labels.mark_lossy(changes, work.pixels, ratio, _METHODS[settings.codec])
     return changes
 

@@ -131,11 +131,17 @@ def test_an_empty_last_element_is_not_taken_for_blanks(tmp_path):
     assert ("PatientOrientation" in instance, instance.repairs) == (True, ())
 
 
-def test_a_short_private_value_does_not_stand_in_for_the_pixels(tmp_path):
-    draft = Draft(UID, elements={PRIVATE: element(PRIVATE, "LO", b"A REMARK")})
-    del draft.elements[PIXELS]
-    with pytest.raises(CutShortError, match="ends before the pixel data"):
-        Instance(draft.write(tmp_path / "in.dcm"))
+def test_a_new_file_may_have_only_as_many_elements_as_its_size_warrants(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FREE_ELEMENTS", 100)
+    draft = Draft(UID)
+    draft.sequence(item(b"") * 20_000)
+    with pytest.raises(LimitError, match="the limit for its size"):
+        Instance(draft.write(tmp_path / "dense.dcm"), is_new=True)
+    assert opened(tmp_path / "dense.dcm").repairs == ()  # as it may have been stored
+
+    draft.elements[PRIVATE] = element(PRIVATE, "OB", bytes(20_000 * limits.BYTES_PER_ELEMENT))
+    with Instance(draft.write(tmp_path / "large.dcm"), is_new=True) as instance:
+        assert PIXELS in instance
 
 
 class TestDeflate:
