@@ -68,7 +68,7 @@ def _read(file: Path) -> dict[str, Any]:
         tables += systems.values() if isinstance(systems, dict) else []
     for table in tables:
         for key in _PATH_KEYS if isinstance(table, dict) else ():
-            if isinstance(table, dict) and isinstance(table.get(key), str):
+            if isinstance(table, dict) and isinstance(table.get(key), str) and "://" not in table[key]:
                 table[key] = file.absolute().parent / os.path.expanduser(table[key])  # noqa: PTH111
     return values
 

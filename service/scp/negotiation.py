@@ -83,7 +83,8 @@ def results(request: Associate, config: Config, rights: Collection[Right] = ()) 
     found: list[ContextResult] = []
     for context in request.contexts:
         roles = request.roles.get(context.abstract_syntax)
-        if gets and roles and roles.scp and is_storage_class(context.abstract_syntax):
+        # Horos asks for a C-GET with no role selection, and takes the instances all the same.
+        if gets and (roles is None or roles.scp) and is_storage_class(context.abstract_syntax):
             found.append(_for_get(context, roles, found))
         else:
             found.append(_result(context, roles, config, rights))
@@ -136,7 +137,7 @@ def _result(
     return ContextResult(context.id, sop_class, Result.ACCEPTANCE, syntax, roles)
 
 
-def _for_get(context: ContextItem, roles: Roles, earlier: Sequence[ContextResult]) -> ContextResult:
+def _for_get(context: ContextItem, roles: Roles | None, earlier: Sequence[ContextResult]) -> ContextResult:
     """A context that we are to send on, before we know what (PS3.4 C.5.3).
 
     So each class first gets an uncompressed syntax, which any instance can be had in. Its other contexts get
@@ -148,7 +149,9 @@ def _for_get(context: ContextItem, roles: Roles, earlier: Sequence[ContextResult
         e.transfer_syntax for e in earlier if e.abstract_syntax == context.abstract_syntax and not e.result
     }
     plain = [syntax for syntax in UNCOMPRESSED if syntax in offered and has.isdisjoint(UNCOMPRESSED)]
-    return ContextResult(context.id, context.abstract_syntax, Result.ACCEPTANCE, (plain or offered)[0], roles)
+    return ContextResult(
+        context.id, context.abstract_syntax, Result.ACCEPTANCE, (plain or offered)[0], roles, is_for_get=True
+    )
 
 
 def _offered(context: ContextItem) -> list[str]:

@@ -1,9 +1,10 @@
 """The listener's side of an open association: it hands each request to a service, and sends the responses."""
 
+import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import BinaryIO, Protocol
 
@@ -25,6 +26,8 @@ class ContextResult:
     transfer_syntax: str
     roles: Roles | None = None
     """The reply to a role selection. With none, the requestor is the SCU."""
+    is_for_get: bool = False
+    """A C-GET's instances may be sent on it."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,8 @@ class Transfer:
         self._operations: deque[Operation] = deque()
         """The first is the one that is running."""
         self._cancelled: set[int | None] = set()
+        self._in_use = threading.RLock()
+        """Keeps the thread of `repeating` off the connection."""
 
     def run(self) -> None:
         """Serve requests until the peer asks for release. Raises what reading from the connection does."""
@@ -91,8 +96,28 @@ class Transfer:
     def poll(self, seconds: float = 0) -> None:
         """For an operation: take in what the peer has sent, and sends within that time."""
         deadline = time.monotonic() + seconds
-        while self._connection.has_input(deadline - time.monotonic()):
-            self._serve(self._read_command())
+        with self._in_use:
+            while self._connection.has_input(deadline - time.monotonic()):
+                self._serve(self._read_command())
+
+    @contextmanager
+    def repeating(self, respond: Callable[[], None], seconds: float) -> Iterator[None]:
+        """For an operation: call `respond` at this interval, between the operation's own messages."""
+        ended = threading.Event()
+
+        def repeat() -> None:
+            with suppress(OSError, ProtocolError):  # the operation's next message meets the same error
+                while not ended.wait(seconds):
+                    with self._in_use:
+                        respond()
+
+        thread = threading.Thread(target=repeat, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
 
     def is_cancelled(self) -> bool:
         """Whether C-CANCEL has come for the running operation."""
@@ -100,21 +125,23 @@ class Transfer:
         return self._operations[0].message_id in self._cancelled
 
     def send_command(self, context_id: int, command_set: bytes, data_set: BinaryIO | None = None) -> None:
-        for each in self._connection.pdus_of(context_id, command_set, data_set):
-            self._connection.write(each)
+        with self._in_use:
+            for each in self._connection.pdus_of(context_id, command_set, data_set):
+                self._connection.write(each)
 
     def send(self, context_id: int, fields: Fields, data_set: BinaryIO | None = None) -> None:
         self.send_command(context_id, encode_command(fields, has_data_set=data_set is not None), data_set)
 
     def request(self, context_id: int, fields: Fields, data_set: BinaryIO) -> Message:
         """For an operation: send a request of our own, and give its response."""
-        message_id = self._connection.next_message_id()
-        self.send(context_id, {**fields, Field.MESSAGE_ID: message_id}, data_set)
-        while not (message := self._read_command()).is_response:
-            self._serve(message)
-        message.require_response_to(message_id)
-        for _ in self._connection.read_data_set() if message.has_data_set else ():
-            pass
+        with self._in_use:
+            message_id = self._connection.next_message_id()
+            self.send(context_id, {**fields, Field.MESSAGE_ID: message_id}, data_set)
+            while not (message := self._read_command()).is_response:
+                self._serve(message)
+            message.require_response_to(message_id)
+            for _ in self._connection.read_data_set() if message.has_data_set else ():
+                pass
         return message
 
     def _read_command(self) -> Message:
@@ -154,7 +181,7 @@ class GetTransport:
         self._context_ids = {
             (each.abstract_syntax, each.transfer_syntax): each.id
             for each in transfer.contexts.values()
-            if each.roles and each.roles.scp
+            if each.is_for_get
         }
 
     def accepted(self, sop_class_uid: str, syntaxes: Sequence[str]) -> list[str]:

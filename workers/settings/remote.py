@@ -14,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Field,
     FilePath,
+    IPvAnyNetwork,
     PrivateAttr,
     SecretStr,
     field_validator,
@@ -29,6 +30,7 @@ STALLED_SECONDS = 300
 SyntaxName = Literal["jpegls", "jpeg", "jpeg2000", "htj2k", "rle", "jpegxl", "hevc", "h264", "archive"]
 USUAL_SYNTAXES: tuple[SyntaxName, ...] = ("jpegls", "jpeg")
 """Those that nearly every PACS can show."""
+_PROXY = re.compile(r"https?://([^/?#\s]*@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:(?P<port>[0-9]{1,5}))?/?")
 Right = Literal["find", "retrieve", "commit"]
 
 
@@ -61,6 +63,20 @@ class RemoteSystem(Section):
     oauth_client_id: str | None = Field(default=None, description="Our client id there.")
     oauth_client_secret: SecretStr | None = Field(default=None, description="Its secret.")
     oauth_scope: str | None = Field(default=None, description="The scope to ask for, if any.")
+    oauth_audience: str | None = Field(default=None, description="The audience to ask for, if any.")
+    proxy: SecretStr | None = Field(
+        default=None,
+        description="`http://host:port` of an outbound proxy for DICOMweb and `oauth_token_url`, with "
+        "`user:password@` before the host if it needs a login.",
+    )
+
+    @field_validator("proxy")
+    @classmethod
+    def _usable_proxy(cls, proxy: SecretStr | None) -> SecretStr | None:
+        found = proxy and _PROXY.fullmatch(proxy.get_secret_value())
+        if proxy is not None and not (found and 0 < int(found["port"] or 80) < 2**16):
+            raise ValueError("it must be http://host:port or https://host:port")
+        return proxy
 
     @field_validator("url")
     @classmethod
@@ -82,12 +98,14 @@ class RemoteSystem(Section):
         if (self.tls_ca or self.tls_cert) and self.parts.scheme not in ("dicom+tls", "https"):
             raise ValueError("tls_ca and tls_cert need a dicom+tls:// or https:// url")
         oauth = [self.oauth_token_url, self.oauth_client_id, self.oauth_client_secret]
-        if any([*oauth, self.oauth_scope]) and not all(oauth):
+        if any([*oauth, self.oauth_scope, self.oauth_audience]) and not all(oauth):
             raise ValueError("OAuth needs oauth_token_url, oauth_client_id and oauth_client_secret")
         if sum(map(bool, [self.authorization, self.token_file, self.oauth_token_url])) > 1:
             raise ValueError("give only one of authorization, token_file and oauth_token_url")
         if (self.token_file or self.oauth_token_url) and not self.parts.scheme.startswith("http"):
             raise ValueError("token_file and oauth_token_url need an http:// or https:// url")
+        if self.proxy and not self.parts.scheme.startswith("http"):
+            raise ValueError("proxy needs an http:// or https:// url")
         return self
 
     @property
@@ -205,6 +223,11 @@ class Peer(RemoteSystem):
     )
     may: tuple[Right, ...] = Field(
         default=(), description="What it may ask of us over DICOM: any of `find`, `retrieve` and `commit`."
+    )
+    source_addresses: tuple[IPvAnyNetwork, ...] = Field(
+        default=(),
+        description="Addresses or networks from which it may ask, besides the host in `url`. For a peer "
+        "whose address is changed on the way, as by NAT or a container's published port.",
     )
     pull_method: Literal["auto", "move", "get"] = Field(
         default="auto",

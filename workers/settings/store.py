@@ -117,6 +117,16 @@ class StoreSettings(Section):
     destinations: dict[Name, Destination] = Field(default={})
     peers: dict[Name, Peer] = Field(default={})
 
+    @field_validator("data", mode="before")
+    @classmethod
+    def _not_a_url(cls, folder: object) -> object:
+        if re.match(r"\s*[A-Za-z][A-Za-z0-9+.-]+:/", str(folder)):  # a `Path` has lost the second slash
+            raise ValueError(
+                "it must be a folder's path, not a URL. A bucket would be store.url, which this version does "
+                "not have"
+            )
+        return folder
+
     @field_validator("data")
     @classmethod
     def _absolute(cls, folder: Path) -> Path:

@@ -177,6 +177,7 @@ class Puller:
 
     def _search(self, task: _Task, source: Source) -> None:
         store, state, save_at = self._current(), task.pull.search, 0.0
+        state.match = dict(task.pull.match_keys)
 
         def record(found: Sequence[search.Found]) -> int:
             if new := leases.add_studies(store, task.pull, found):

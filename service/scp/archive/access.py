@@ -34,6 +34,10 @@ MODELS = {  # PS3.4 C.6.1.3, C.6.2.3 and J.3
 RIGHTS = {uid: model.right for uid, model in MODELS.items()}
 GET = [uid for uid, model in MODELS.items() if model.command is Command.C_GET]
 LEVELS = {"PATIENT": Level.PATIENT, "STUDY": Level.STUDY, "SERIES": Level.SERIES, "IMAGE": Level.INSTANCE}
+OTHER_SPELLINGS = {"PATIENTS": "PATIENT", "STUDIES": "STUDY"} | dict.fromkeys(
+    ("IMAGES", "INSTANCE", "INSTANCES"), "IMAGE"
+)
+"""Of the levels. Workstations send them, and Orthanc takes them."""
 
 
 class Status(Enum):
@@ -41,7 +45,7 @@ class Status(Enum):
 
     SUCCESS = 0x0000, "All matches were given or sent, or the request for commitment is recorded"
     PENDING = 0xFF00, "A match, or a sub-operation's end"
-    PENDING_WARNING = 0xFF01, "A match; a key with a value is not supported, and was ignored"
+    PENDING_WARNING = 0xFF01, "A match; a key is not supported, and was ignored or left out"
     CANCELLED = 0xFE00, "Ended by C-CANCEL"
     SOME_FAILED = 0xB000, "Some sub-operations failed or gave a warning"
     OUT_OF_RESOURCES = 0xA700, "C-FIND: the database does not answer"
@@ -51,7 +55,7 @@ class Status(Enum):
     )
     ALL_FAILED = 0xA702, "Every sub-operation failed. Error Comment has the last cause"
     UNKNOWN_DESTINATION = 0xA801, "No peer has the Move Destination as its AE title"
-    BAD_IDENTIFIER = 0xA900, "The level is wrong, or a retrieval lacks its unique key"
+    BAD_IDENTIFIER = 0xA900, "The level is wrong, or a retrieval names nothing, or has a wildcard"
     UNABLE_TO_PROCESS = 0xC000, "The identifier or a value is malformed, or a key needs `index_patients`"
     PROCESSING_FAILURE = 0x0110, "The request for commitment cannot be recorded"
     INVALID_ARGUMENT = 0x0115, "The request for commitment is malformed"
@@ -86,6 +90,8 @@ def our_title(config: Config, peer: Peer) -> str:
 
 
 def _is_at(name: str, peer: Peer, address: str) -> bool:
+    if any(_plain(address) in network for network in peer.source_addresses):
+        return True
     try:
         found = socket.getaddrinfo(peer.parts.hostname, None, type=socket.SOCK_STREAM)
     except (OSError, ValueError) as error:

@@ -12,8 +12,8 @@ from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from service.scp.archive.access import LEVELS, RefusedError, Status
-from workers.catalog.index.keys import Level
+from service.scp.archive.access import LEVELS, OTHER_SPELLINGS, RefusedError, Status
+from workers.catalog.index.keys import UNIQUE, Level
 from workers.dicom import reading
 from workers.dicom.dictionary import keyword_of, standard_vr, tag_of
 from workers.dicom.values import BAD_VALUE
@@ -24,6 +24,7 @@ _NO_KEYS = ("SpecificCharacterSet", "QueryRetrieveLevel", "TimezoneOffsetFromUTC
 """Their values say how to read the request, or nothing."""
 _ASCII_VRS = ("UI", "CS", "IS", "DS", "DA", "TM", "DT", "AE", "AS")
 _MAX_KEYS = 1000
+_LEVEL_OF = {keyword: level for level, keyword in UNIQUE.items()} | {"AccessionNumber": Level.STUDY}
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,11 @@ class Identifier:
     character_set: str
 
     @classmethod
-    def of(cls, data_set: Dataset, root: Level) -> "Identifier":
-        """Raises `RefusedError`, and whatever pydicom does."""
+    def of(cls, data_set: Dataset, root: Level, *, is_retrieval: bool) -> "Identifier":
+        """Read an identifier. A retrieval that names no level has that of its lowest key.
+
+        Raises `RefusedError`, and whatever pydicom does.
+        """
         if len(data_set) > _MAX_KEYS:
             raise RefusedError(
                 Status.UNABLE_TO_PROCESS, f"the identifier has over {_MAX_KEYS} keys, the limit"
@@ -45,13 +49,21 @@ class Identifier:
         vrs = {int(tag): (standard_vr(tag) or "")[:2] for tag in list(data_set.keys()) if _is_key(tag)}
         character_set = "\\".join(reading.values(data_set, "SpecificCharacterSet"))
         match = dict(_texts(data_set, is_labelled=bool(character_set)))
-        level = LEVELS.get(match.get("QueryRetrieveLevel", "").upper())
-        if level is None or level < root:
+        spelt = match.get("QueryRetrieveLevel", "").upper()
+        level = LEVELS.get(OTHER_SPELLINGS.get(spelt, spelt))
+        if is_retrieval and not spelt:
+            level = max((_LEVEL_OF[key] for key in _named(match) if key in _LEVEL_OF), default=None)
+        if level is None or (spelt and level < root):
             levels = ", ".join(name for name, each in LEVELS.items() if each >= root)
             raise RefusedError(Status.BAD_IDENTIFIER, f"Query/Retrieve Level must be {levels}")
         return cls(
             level, {key: text for key, text in match.items() if key not in _NO_KEYS}, vrs, character_set
         )
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The keys that have a value, and so do not match everything."""
+        return _named(self.match)
 
     def response(self, values: Mapping[str, Any], others: Sequence[DataElement]) -> Dataset:
         """With all that was asked for, empty where it is not known."""
@@ -73,6 +85,10 @@ class Identifier:
                 text.encode(charset.python_encoding[self.character_set])
                 return self.character_set
         return _UTF_8
+
+
+def _named(match: Mapping[str, str]) -> dict[str, str]:
+    return {keyword: text for keyword, text in match.items() if text.strip("\\,* \0")}
 
 
 def _is_key(tag: int) -> bool:

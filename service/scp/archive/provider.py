@@ -72,7 +72,9 @@ class _Receiving:
         try:
             if call.request.command is Command.N_ACTION:
                 return commitment.accept(call, self._read(lambda each: each, Status.INVALID_ARGUMENT))
-            identifier = self._read(partial(Identifier.of, root=call.model.root), Status.UNABLE_TO_PROCESS)
+            is_retrieval = call.request.command is not Command.C_FIND
+            read = partial(Identifier.of, root=call.model.root, is_retrieval=is_retrieval)
+            identifier = self._read(read, Status.UNABLE_TO_PROCESS)
         except _REFUSALS as error:
             return _refuse(call.store, call.sender, call.request, error, call.peer_name)
         return Operation(partial(self._run, identifier), call.request.message_id)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 
 from pydicom.config import IGNORE
 from pydicom.dataelem import DataElement
@@ -27,6 +28,8 @@ from workers.net.transport import Transport, UnreachableError
 from workers.sandbox.process import Pool, Sandbox
 from workers.settings.remote import Destination, Peer, RemoteSystem
 
+_PENDING_SECONDS = 10
+"""A large instance can take longer to prepare than a viewer waits: Horos gives up after 40 seconds."""
 _GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
 _MAX_LISTED_CHARACTERS = 0xFFFE
 """The longest value that explicit VR can hold."""
@@ -78,7 +81,7 @@ class _Progress:
 def run(sandboxes: Pool, call: Call, identifier: Identifier, transfer: Transfer) -> None:
     is_move = call.request.command is Command.C_MOVE
     name = _move_destination(call) if is_move else call.peer_name
-    given = selection.unique_keys(identifier, call.model.root)
+    given = selection.keys_of(identifier, call.model.root)
     chosen = selection.instances(call.store, given)
     summary = search.Query(identifier.level, given).summary(f"{len(chosen)} to peer {name}")
     call.audit("move" if is_move else "get", summary)
@@ -105,6 +108,15 @@ class _SubOperations:
 
     def run(self, chosen: Sequence[StoredInstance]) -> _Progress:
         progress = _Progress(len(chosen))
+        with self.transfer.repeating(partial(self._report, progress), _PENDING_SECONDS):
+            self._send_all(chosen, progress)
+        return progress
+
+    def _report(self, progress: _Progress) -> None:
+        if progress.remaining:
+            self.call.respond(self.transfer, Status.PENDING, counts=progress.counts)
+
+    def _send_all(self, chosen: Sequence[StoredInstance], progress: _Progress) -> None:
         for at, each in enumerate(chosen):
             if self.transfer.is_cancelled():
                 break
@@ -118,9 +130,7 @@ class _SubOperations:
             progress.add(each.sop_instance_uid, response)
             if response.action not in (Action.STORED, Action.UNCONFIRMED):
                 logs.warning("an instance was not retrieved", job=each.id, to=self.name, cause=response.cause)
-            if progress.remaining:
-                self.call.respond(self.transfer, Status.PENDING, counts=progress.counts)
-        return progress
+            self._report(progress)
 
     def _send(self, selected: StoredInstance) -> Response:
         store, destination = self.call.store, self.destination

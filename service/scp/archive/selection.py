@@ -15,16 +15,22 @@ MAX_INSTANCES = 0xFFFF
 """A response cannot count further."""
 
 
-def unique_keys(identifier: Identifier, root: Level) -> dict[str, str]:
-    """Those of the levels above may be left out. Raises `RefusedError`."""
-    keywords = [keys.UNIQUE[level] for level in Level if root <= level <= identifier.level]
-    given = {
-        each: identifier.match[each] for each in keywords if identifier.match.get(each, "").strip("\\,* \0")
-    }
-    if keywords[-1] not in given or any("*" in value or "?" in value for value in given.values()):
-        raise RefusedError(Status.BAD_IDENTIFIER, f"it needs {keywords[-1]}, and takes no wildcards")
-    if "PatientID" in given and identifier.match.get("IssuerOfPatientID"):
-        given["IssuerOfPatientID"] = identifier.match["IssuerOfPatientID"]
+def keys_of(identifier: Identifier, root: Level) -> dict[str, str]:
+    """Return the keys that choose the instances. Raises `RefusedError`.
+
+    They are the unique keys, of which those of the levels above may be left out. An accession number may
+    stand for a study's UID. It need not be unique, so a Patient ID counts beside it in either model.
+    """
+    level, named = identifier.level, identifier.named
+    own = keys.UNIQUE[level]
+    if level is Level.STUDY and own not in named and "AccessionNumber" in named:
+        own, root = "AccessionNumber", Level.PATIENT
+    keywords = [*(keys.UNIQUE[each] for each in Level if root <= each < level), own]
+    given = {each: named[each] for each in keywords if each in named}
+    if own not in given or any("*" in value or "?" in value for value in given.values()):
+        raise RefusedError(Status.BAD_IDENTIFIER, f"it needs {own}, and takes no wildcards")
+    if "PatientID" in given and "IssuerOfPatientID" in named:
+        given["IssuerOfPatientID"] = named["IssuerOfPatientID"]
     return given
 
 
@@ -33,10 +39,8 @@ def instances(store: Store, given: dict[str, str]) -> list[StoredInstance]:
     keywords = (keys.UNIQUE[level] for level in (Level.STUDY, Level.SERIES, Level.INSTANCE))
     studies, series, uids = (matching.uid_list(keyword, given.get(keyword, "")) for keyword in keywords)
     among = []
-    if patient := {
-        keyword: value for keyword, value in given.items() if keys.KEYS[keyword].level is Level.PATIENT
-    }:
-        among.append(search.of_patient(store, patient))
+    if indexed := {keyword: value for keyword, value in given.items() if keys.KEYS[keyword].vr != "UI"}:
+        among.append(search.of_patient(store, indexed))
         if not backlog.is_empty(store):
             raise RefusedError(Status.CANNOT_COUNT, "stored instances are still being indexed; try later")
     found = resolver.find(store, studies, series, uids, *among, limit=MAX_INSTANCES + 1)

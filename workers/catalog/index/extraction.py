@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy import Table
 
-from workers.catalog.index import keys, names
+from workers.catalog.index import keys
 from workers.catalog.index.keys import Key
 from workers.database.tables import (
     index_instances,
@@ -15,7 +15,7 @@ from workers.database.tables import (
     index_series,
     index_studies,
 )
-from workers.dicom import reading
+from workers.dicom import names, reading
 from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.dicom.values import date_or_time

@@ -7,8 +7,8 @@ from typing import Any
 
 from sqlalchemy import Column, ColumnElement, Text, and_, func, or_, true
 
-from workers.catalog.index import names
 from workers.catalog.index.keys import KEYS, Key
+from workers.dicom import names
 from workers.dicom.values import date_or_time
 
 Condition = ColumnElement[bool]
@@ -62,15 +62,8 @@ class Matcher:
         return column == int(value)
 
     def _name(self, column: Column[Any], value: str) -> Condition:
-        """A name of one group fits any group of the stored one. Several are compared in their places."""
-        folded, groups = column.table.c[f"{column.name}_folded"], names.groups(value)
-        if len(groups) > 1:
-            patterns = ["=".join(["", *(group or "*" for group in [*groups, ""][: names.GROUPS]), ""])]
-        elif (stem := re.sub(r"(\^\*+)+$", "", groups[0])) != groups[0]:
-            patterns = [f"*={stem}=*", f"*={stem}^*"]  # viewers ask for `Doe^*`, which a bare `Doe` fits
-        else:
-            patterns = [f"*={stem}=*"]
-        exact = or_(*(self.pattern(folded, each) for each in patterns))
+        folded = column.table.c[f"{column.name}_folded"]
+        exact = or_(*(self.pattern(folded, each) for each in names.patterns(value)))
         if not self.fuzzy or not (words := names.words(value)):
             return exact
         if len(words) > _MAX_VALUES:

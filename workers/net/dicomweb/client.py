@@ -21,8 +21,11 @@ def http_client(remote: RemoteSystem, own_mark: str) -> httpx.Client:
 
     urls = (remote.url.lower(), remote.oauth_token_url or "")
     verify = tls_context(remote) if any(url.startswith("https") for url in urls) else False
+    proxy = remote.proxy.get_secret_value() if remote.proxy else None
     return httpx.Client(
-        transport=httpx.HTTPTransport(verify=verify, trust_env=False, socket_options=SOCKET_OPTIONS),
+        transport=httpx.HTTPTransport(
+            verify=verify, proxy=proxy, trust_env=False, socket_options=SOCKET_OPTIONS
+        ),
         headers={"Accept": "application/dicom+json"} | ({MARK_HEADER: own_mark} if own_mark else {}),
         event_hooks={"response": [require_other_site]},
         timeout=remote.timeout_seconds,
@@ -76,6 +79,7 @@ class Credentials:
         )
         form = {"grant_type": "client_credentials"}
         form |= {"scope": destination.oauth_scope} if destination.oauth_scope else {}
+        form |= {"audience": destination.oauth_audience} if destination.oauth_audience else {}
         try:
             response = client.post(url, data=form, auth=login, headers={"Accept": "application/json"})
         except httpx.HTTPError as error:

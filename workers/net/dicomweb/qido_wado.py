@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from email.message import Message
 from urllib.parse import quote, urlencode
 
@@ -29,7 +29,10 @@ from workers.net.retrieval.source import (
 from workers.net.transport import OwnSiteError, UnreachableError
 from workers.settings.remote import Peer
 
-_PAGE = 500
+_PAGES = (200, 100, 50, 25, 10, 1)
+"""Matches to ask for at once, until a server takes the number. Azure's most is 200."""
+_NOT_TAKEN = (400, 413, 422)
+_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _MAX_PAGE_BYTES = 64 << 20
 _DICOM = 'multipart/related; type="application/dicom"'
 _ACCEPTS = (f"{_DICOM}; transfer-syntax=*", _DICOM)
@@ -41,12 +44,17 @@ class _CutOffError(Exception):
     """The request reached the server, and no whole answer came."""
 
 
+class _NotTakenError(QueryError):
+    """The server objects to one of the query's parameters."""
+
+
 class QidoWadoClient:
     def __init__(self, peer: Peer, own_mark: str = "") -> None:
         self._peer, self._own_mark, self._credentials = peer, own_mark, Credentials(peer)
         self.methods = [Method.WADO]
         self.must_stop: Callable[[], bool] = lambda: False
         self._client: httpx.Client | None = None
+        self._limit = _PAGES[0]
 
     def find(self, level: Level, keys: Keys, on_match: Callable[[Keys], None]) -> bool:
         """Page by page, up to an empty one, since a server's pages may be shorter than was asked."""
@@ -55,13 +63,13 @@ class QidoWadoClient:
         if level is not Level.STUDY:
             path = f"/{query.pop(STUDY_UID)}/series"
             path += f"/{query.pop(SERIES_UID)}/instances" if level is Level.IMAGE else ""
-        query |= {"includefield": ",".join(tags.values()), "limit": str(_PAGE)}
+        query |= {"includefield": ",".join(tags.values())}
         offset, previous, longest = 0, None, 0
         while page := self._page(path, query | ({"offset": str(offset)} if offset else {})):
             if page == previous:  # it ignores the offset
-                return len(page) < _PAGE
+                return len(page) < self._limit
             for item in page:
-                on_match({keyword: _text(item.get(tag)) for keyword, tag in tags.items()})
+                on_match({keyword: _text(item[tag]) for keyword, tag in tags.items() if tag in item})
             if len(page) < longest:
                 break
             offset, previous, longest = offset + len(page), page, len(page)
@@ -86,14 +94,27 @@ class QidoWadoClient:
             client.close()
 
     def _page(self, path: str, query: Mapping[str, str]) -> list[dict[str, object]]:
+        """Return one page. If the server takes the query only with a smaller limit, that limit is kept."""
+        try:
+            return self._search(path, query, self._limit)
+        except _NotTakenError:
+            page = self._search(path, query, 1)  # this raises if the limit is not the cause
+        for self._limit in [each for each in _PAGES if 1 < each < self._limit]:
+            with suppress(_NotTakenError):
+                return self._search(path, query, self._limit)
+        self._limit = 1
+        return page
+
+    def _search(self, path: str, query: Mapping[str, str], limit: int) -> list[dict[str, object]]:
         body = bytearray()
         try:
-            with self._get(path, query, "application/dicom+json") as response:
+            with self._get(path, {**query, "limit": str(limit)}, "application/dicom+json") as response:
                 if response.status_code == httpx.codes.NOT_FOUND and not path:
                     advice = "check that its url is the root of a DICOMweb service"
                     raise SourceError(f"it answered QIDO-RS with HTTP 404; {advice}", is_refusal=True)
                 if not response.is_success:
-                    raise QueryError(f"it answered QIDO-RS with HTTP {response.status_code}; see its log")
+                    kind = _NotTakenError if response.status_code in _NOT_TAKEN else QueryError
+                    raise kind(f"it answered QIDO-RS with HTTP {response.status_code}; see its log")
                 for chunk in self._chunks(response):
                     body += chunk
                     if len(body) > _MAX_PAGE_BYTES:
@@ -140,7 +161,12 @@ class QidoWadoClient:
                 yield response
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             advice = f"check that it is running, and can be reached at {self._peer.shown_url}"
+            advice += ", and check its proxy" if self._peer.proxy else ""
             raise SourceError(f"no connection could be made ({error}); {advice}") from error
+        except httpx.ProxyError as error:
+            raise SourceError(
+                f"its proxy refused the connection ({error}); check the proxy setting"
+            ) from error
         except httpx.TimeoutException as error:
             silence = f"it was silent for {self._peer.timeout_seconds:g} seconds"
             raise _CutOffError(f"{silence}; if it is only slow, raise its timeout_seconds") from error
@@ -197,6 +223,10 @@ def _require_served(code: int) -> None:
     if code == httpx.codes.UNAUTHORIZED:
         advice = "check its authorization, token_file or OAuth settings"
         raise SourceError(f"it answered HTTP 401, so it does not accept our login; {advice}", is_refusal=True)
+    if code == httpx.codes.PROXY_AUTHENTICATION_REQUIRED:
+        raise SourceError(
+            "its proxy answered HTTP 407; check the login in the proxy setting", is_refusal=True
+        )
     if code in _BUSY:
         raise SourceError(f"it answered HTTP {code}: it is busy or down; if that lasts, lower pull_parallel")
     if httpx.codes.is_redirect(code):
@@ -205,5 +235,10 @@ def _require_served(code: int) -> None:
 
 def _text(attribute: object) -> str:
     values = attribute.get("Value") if isinstance(attribute, dict) else None
-    plain = [each for each in values if isinstance(each, str | int)] if isinstance(values, list) else []
-    return "\\".join(map(str, plain)).strip("\0 ")
+    return "\\".join(map(_value, values if isinstance(values, list) else [])).strip("\0 ")
+
+
+def _value(value: object) -> str:
+    if isinstance(value, dict):
+        return "=".join(_value(value.get(group)) for group in _NAME_GROUPS).rstrip("=")
+    return str(value) if isinstance(value, str | int) else ""

@@ -7,7 +7,11 @@ from xml.etree import ElementTree
 
 _FAILED, _STORED, _OTHER_FAILURES = "00081198", "00081199", "0008119A"
 _INSTANCE_UID, _WARNING_REASON, _FAILURE_REASON = "00081155", "00081196", "00081197"
-_PROCESSING_FAILURE = 0x0110
+PROCESSING_FAILURE = 0x0110
+_FAILURE_DETAILS = ("00090097", "00091097")
+"""Google's private attribute, without and with the number of its block."""
+_FAILED_ATTRIBUTES, _ERROR_COMMENT = "00741048", "00000902"
+_MAX_COMMENT_CHARACTERS = 500
 
 _Attributes = dict[str, list[Any]]
 """The values of each tag. Those of a sequence are its items."""
@@ -19,6 +23,10 @@ class Reply:
     """It names the instance as stored."""
     warning_reason: int = 0
     failure_reason: int | None = None
+    failure_detail: str = ""
+    """The cause with which Google's Healthcare API refuses an instance for good."""
+    comment: str = ""
+    """What the server says of the failure. It may name a patient."""
     is_error: bool = False
     """It is a web page or an error message, where a report or nothing should be."""
     is_ignored: bool = False
@@ -32,13 +40,25 @@ def read(body: bytes, sop_instance_uid: str) -> Reply:
         if report is None:
             return Reply(is_error=True)
         if failures := report.get(_FAILED, []) + report.get(_OTHER_FAILURES, []):
-            return Reply(failure_reason=int(_first(failures[0], _FAILURE_REASON) or _PROCESSING_FAILURE))
+            return _failed(failures[0])
         for item in report.get(_STORED, []):
             if str(_first(item, _INSTANCE_UID)).strip("\0 \r\n\t") == sop_instance_uid:
                 return Reply(is_listed=True, warning_reason=int(_first(item, _WARNING_REASON) or 0))
     except (ValueError, LookupError, AttributeError, TypeError, ArithmeticError, RecursionError, SyntaxError):
         return Reply(is_error=True)
     return Reply(is_ignored=_STORED in report)
+
+
+def _failed(item: _Attributes) -> Reply:
+    detail = _joined([_first(item, tag) for tag in _FAILURE_DETAILS])
+    comments = [_first(each, _ERROR_COMMENT) for each in (item, *item.get(_FAILED_ATTRIBUTES, []))]
+    reason = int(_first(item, _FAILURE_REASON) or PROCESSING_FAILURE)
+    return Reply(failure_reason=reason, failure_detail=detail, comment=_joined([detail, *comments]))
+
+
+def _joined(texts: list[Any]) -> str:
+    text = "; ".join(str(each) for each in texts if each)[:_MAX_COMMENT_CHARACTERS]
+    return "".join(each if each.isprintable() else " " for each in text).strip()
 
 
 def _parse(body: bytes) -> _Attributes | None:

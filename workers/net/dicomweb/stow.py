@@ -129,7 +129,8 @@ class StowClient:
         except httpx.ProtocolError as error:  # its message quotes the peer
             raise UnreachableError("it closed the connection, or its answer is not HTTP") from error
         except httpx.HTTPError as error:
-            raise UnreachableError(f"the request failed: {error or type(error).__name__}") from error
+            way = " through its proxy" if self._destination.proxy else ""
+            raise UnreachableError(f"the request{way} failed: {error or type(error).__name__}") from error
 
     def _connect(self) -> httpx.Client:
         if self._client is None:
@@ -158,7 +159,8 @@ def _interpret(response: _HttpResponse, said: reply.Reply, destination: Destinat
     if said.failure_reason is not None:
         code = statuses.hexadecimal(said.failure_reason)
         row = statuses.look_up(statuses.STOW_FAILURE, code)
-        return Response(row.action, status, f"{answered}, with failure reason {code}, {row.meaning}")
+        cause = f"{answered}, with failure reason {code}, {row.meaning}"
+        return Response(_refusal(response, said) or row.action, status, cause, said.comment)
     if row.action is not Action.READ_REPLY:
         return Response(row.action, status, f"{answered}, {row.meaning}")
     if said.is_listed:
@@ -168,6 +170,15 @@ def _interpret(response: _HttpResponse, said: reply.Reply, destination: Destinat
     trusted = destination.trust_http_status and not (said.is_error or said.is_ignored)
     cause = f"{answered}, but its reply does not list the instance as stored"
     return Response(Action.UNCONFIRMED if trusted else Action.RETRY, status, cause)
+
+
+def _refusal(response: _HttpResponse, said: reply.Reply) -> Action | None:
+    """Return what follows if a processing failure is for good, as Google's Healthcare API reports one."""
+    if (response.code, said.failure_reason) != (409, reply.PROCESSING_FAILURE) or not said.failure_detail:
+        return None
+    return (
+        Action.NEXT_FORM if "transfersyntax" in said.failure_detail.lower().replace(" ", "") else Action.FAIL
+    )
 
 
 def _suspension(response: _HttpResponse) -> UnreachableError:

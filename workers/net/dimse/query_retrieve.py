@@ -17,7 +17,6 @@ from workers.codecs.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE
 from workers.dicom.output import writing
 from workers.net.dimse.association import AbortedError, Association, Context, RejectedError
 from workers.net.dimse.messages import RESPONSE, Command, Field, Fields, Message, Request
-from workers.net.retrieval.matching import MODALITIES
 from workers.net.retrieval.source import (
     INSTANCE_UID,
     SERIES_UID,
@@ -57,16 +56,6 @@ _MEANINGS = {  # PS3.4 tables C.4-1 to C.4-3, and PS3.7 annex C
     "C": "unable to process",
     "FE00": "cancelled",
 }
-_REQUIRED_KEYS = (
-    "StudyDate",
-    "StudyTime",
-    "AccessionNumber",
-    "PatientName",
-    "PatientID",
-    "StudyID",
-    STUDY_UID,
-)
-"""Every peer matches on these (PS3.4 table C.6-5). It leaves out of its answer any other that it ignores."""
 _POLL_SECONDS = 0.25
 
 
@@ -87,17 +76,12 @@ class QueryRetrieveScu:
         if context is None:
             advice = f"let the AE title {self._peer.calling_ae} query it"
             raise SourceError(f"it does not accept C-FIND in the Study Root model; {advice}", is_refusal=True)
-        optional = [key for key, value in keys.items() if value and key not in (*_REQUIRED_KEYS, MODALITIES)]
         matches = 0
         try:
             with closing(self._responses(context, {Field.COMMAND: Command.C_FIND}, level, keys)) as responses:
                 for response in responses:
                     if (status := response.number(Field.STATUS) or 0) in _PENDING:
-                        match = _decode_identifier(response.data_set, keys, context.transfer_syntax)
-                        _require_matched(
-                            optional if level is Level.STUDY and STUDY_UID in match else [], match
-                        )
-                        on_match(match)
+                        on_match(_decode_identifier(response.data_set, keys, context.transfer_syntax))
                         matches += 1
         except AbortedError as error:
             raise QueryError(self._explained("C-FIND", error)) from error
@@ -263,12 +247,6 @@ class QueryRetrieveScu:
             return f"during {operation}, {error}; if it is only slow, raise its timeout_seconds"
         advice = f"see its log, and check that it knows the AE title {self._peer.calling_ae} and our address"
         return f"during {operation}, {error}; {advice}"
-
-
-def _require_matched(keywords: Sequence[str], match: Keys) -> None:
-    if ignored := [keyword for keyword in keywords if keyword not in match]:
-        cause = f"it does not match on {ignored[0]}, and would give studies that were not asked for"
-        raise SourceError(f"{cause}; choose them by StudyDate, PatientID or AccessionNumber", is_refusal=True)
 
 
 def _unique_keys(selection: Selection) -> Keys:

@@ -17,6 +17,7 @@ from workers.net.retrieval.source import (
 )
 
 _SERIES_COUNT = "NumberOfSeriesRelatedInstances"
+_UNIQUE = {Level.STUDY: STUDY_UID, Level.SERIES: SERIES_UID, Level.IMAGE: INSTANCE_UID}
 _ROUND_NUMBER = 50
 """Limits are multiples of it. With no count to check against, a list of such a length is in doubt."""
 
@@ -35,8 +36,8 @@ class Listing:
 def list_study(source: Source, study_uid: str, counted: int | None) -> Listing:
     """`counted` is what the search was told, perhaps months ago. Raises `SourceError` and `StoppedError`."""
     listing, study = Listing(), {STUDY_UID: study_uid}
-    keys = study | dict.fromkeys((SERIES_UID, "Modality", _SERIES_COUNT), "")
-    for series in _matches(source, Level.SERIES, keys, listing):
+    keys = study | dict.fromkeys((SERIES_UID, "Modality"), "")
+    for series in _matches(source, Level.SERIES, keys, listing, optional=_SERIES_COUNT):
         listing.modalities.add(series.get("Modality", ""))
         before, series_count = len(listing.instances), number(series.get(_SERIES_COUNT))
         if is_uid(series.get(SERIES_UID, "")) and not listing.failure:
@@ -53,8 +54,8 @@ def list_study(source: Source, study_uid: str, counted: int | None) -> Listing:
 
 
 def _list_series(source: Source, study_uid: str, series: Keys, listing: Listing) -> None:
-    keys = {STUDY_UID: study_uid, SERIES_UID: series[SERIES_UID], INSTANCE_UID: "", "SOPClassUID": ""}
-    for image in _matches(source, Level.IMAGE, keys, listing):
+    keys = {STUDY_UID: study_uid, SERIES_UID: series[SERIES_UID], INSTANCE_UID: ""}
+    for image in _matches(source, Level.IMAGE, keys, listing, optional="SOPClassUID"):
         uid, sop_class = image.get(INSTANCE_UID, ""), image.get("SOPClassUID", "")
         if is_uid(uid):
             known_class = sop_class if is_uid(sop_class) else ""
@@ -63,10 +64,28 @@ def _list_series(source: Source, study_uid: str, series: Keys, listing: Listing)
             listing.is_whole = False
 
 
-def _matches(source: Source, level: Level, keys: Keys, listing: Listing) -> list[Keys]:
+def _matches(source: Source, level: Level, keys: Keys, listing: Listing, optional: str = "") -> list[Keys]:
+    """Return the matches that belong to the study and series that `keys` name.
+
+    A query that fails is asked again without the `optional` key. Orthanc reads that from each instance's
+    file, and gives up if one is missing.
+    """
     found: list[Keys] = []
-    try:
-        listing.is_whole &= source.find(level, keys, found.append)
-    except QueryError as error:  # it may still send the study whole
-        listing.is_whole, listing.failure = False, str(error)
-    return found
+
+    def keep(match: Keys) -> None:
+        if all(match.get(key, "") in ("", uid) for key, uid in keys.items() if uid):
+            found.append(match)
+
+    for asked in ({**keys, optional: ""}, keys) if optional else (keys,):
+        try:
+            is_whole, failure = source.find(level, asked, keep), None
+        except QueryError as error:  # it may still send the study whole
+            is_whole, failure = False, str(error)
+        if is_whole:
+            break
+    listing.is_whole &= is_whole
+    listing.failure = failure or listing.failure
+    first: dict[str, Keys] = {}
+    for match in found:
+        first.setdefault(match.get(_UNIQUE[level], ""), match)
+    return list(first.values())

@@ -1,9 +1,12 @@
-"""The keys by which a user chooses studies (PS3.4 C.6.2.1.2)."""
+"""The keys by which a user chooses studies (PS3.4 C.6.2.1.2), and whether a study fits them."""
 
 import re
 from collections.abc import Collection
 from datetime import datetime
+from fnmatch import fnmatchcase
 
+from workers.dicom import names
+from workers.net.retrieval.ranges import SCALES
 from workers.net.retrieval.source import STUDY_UID, Keys, is_uid
 
 MODALITIES = "ModalitiesInStudy"
@@ -12,7 +15,11 @@ KEYWORDS = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientSex"),
     *("ReferringPhysicianName", "InstitutionName", "SOPClassesInStudy"),
 )
-"""A peer ignores a key that it does not match on, and answers with everything. So others are refused."""
+"""Those that a peer may return for a study, so that they can be compared here. Others are refused."""
+REQUIRED = ("StudyDate", "StudyTime", "AccessionNumber", "PatientName", "PatientID", "StudyID", STUDY_UID)
+"""Every peer must return these, but may match a study that has none with any value (PS3.4 C.2.2.1.2)."""
+_WITHOUT_CASE = ("StudyDescription", "InstitutionName", "PatientSex", MODALITIES)
+"""They identify nobody, and many peers match them so."""
 _SPELLINGS = {keyword.lower(): keyword for keyword in KEYWORDS} | {"modality": MODALITIES}
 _MAX_CHARACTERS, _MAX_UID_LIST_CHARACTERS = 256, 60_000
 _TIME = r"(?:[01]\d|2[0-3])(?:[0-5]\d){0,2}"
@@ -33,6 +40,26 @@ def checked(match: Keys) -> dict[str, str]:
             raise MatchError(f"{keyword} is given twice")
         found[keyword] = _value(keyword, text.strip())
     return {keyword: value for keyword, value in found.items() if value != "*"}
+
+
+def fits(keyword: str, wanted: str, given: str) -> bool | None:
+    """Return whether a value that a peer gave matches the user's (PS3.4 C.2.2.2).
+
+    None means that the value is empty or unreadable.
+    """
+    if not given.strip("\\^= "):
+        return None
+    if keyword.endswith(("Date", "Time")):
+        scale = SCALES[f"Study{keyword[-4:]}"]
+        value = scale.parse(given)
+        return None if value is None else scale.matches(wanted, value)
+    patterns, values = wanted.split("\\"), [each.strip("\0 ") for each in given.split("\\")]
+    if keyword in ("PatientName", "ReferringPhysicianName"):
+        patterns = [pattern for each in patterns for pattern in names.patterns(each)]
+        values = list(map(names.folded, values))
+    elif keyword in _WITHOUT_CASE:
+        patterns, values = [each.lower() for each in patterns], [each.lower() for each in values]
+    return any(fnmatchcase(value, each.strip().replace("[", "[[]")) for each in patterns for value in values)
 
 
 def has_modality(match: Keys, modalities: Collection[str]) -> bool:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from datetime import date
 
 _DAY_SECONDS = 86_400
+_UNIT_SECONDS = {2: 3600, 4: 60}
+"""By the number of a time's digits."""
 _FIRST_LIKELY_DAY = date(1990, 1, 1).toordinal()
 
 
@@ -30,6 +32,12 @@ class Scale:
     def holds(self, text: str, value: int) -> bool:
         low, high = self._ends(text)
         return low <= value <= high
+
+    def matches(self, text: str, value: int) -> bool:
+        """Return whether a value is in a user's range. A time stands for all of its last unit."""
+        low, high = self._ends(text)
+        unit = _UNIT_SECONDS.get(len(text.rpartition("-")[2]), 1)
+        return low <= value < high + self.overlap + unit
 
     def divide(self, text: str, values: Sequence[int], *, halve: bool) -> list[str]:
         """At the median of an answer's values, and at the middle too if `halve`. Empty if it cannot be."""
@@ -57,7 +65,7 @@ class Scale:
 
 
 def _day(text: str) -> int | None:
-    digits = text.replace(".", "")  # ACR-NEMA's form
+    digits = re.sub("[.-]", "", text)  # ACR-NEMA's form, and ISO 8601's
     try:
         return date.fromisoformat(digits).toordinal() if len(digits) == 8 and digits.isdigit() else None
     except ValueError:

@@ -2,18 +2,30 @@
 
 A peer's limit is no less than its longest answer so far. So a shorter answer is whole, and any other is asked
 for again in parts: by date, then by time, then by the first characters of an ID.
+
+A peer's matching is not trusted either. Each study that it gives is compared with the user's keys here.
 """
 
 import random
 import string
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from pydantic import BaseModel
 
-from workers.net.retrieval.matching import MODALITIES
+from workers.net.retrieval.matching import MODALITIES, REQUIRED, fits
 from workers.net.retrieval.ranges import SCALES
-from workers.net.retrieval.source import STUDY_UID, Keys, Level, QueryError, Source, is_uid, number
+from workers.net.retrieval.source import (
+    STUDY_UID,
+    Keys,
+    Level,
+    QueryError,
+    Source,
+    SourceError,
+    is_uid,
+    number,
+)
 
 COUNT = "NumberOfStudyRelatedInstances"
 _SPLIT_KEYS = ("StudyDate", "StudyTime", "PatientID", "AccessionNumber")
@@ -25,8 +37,10 @@ _SMALLEST_LIKELY_LIMIT = 5
 """Splitting by ID takes dozens of queries, so a shorter answer is not doubted that far without evidence."""
 _NO_STUDY = {"StudyDate": "19000102"}
 """A query that any working peer answers at once."""
+_NO_UID = {STUDY_UID: "2.25.0"}
+"""Another such query, for a peer that takes no date."""
 _UNDATED = "studies that have no date may be missing, since the peer does not answer a wide query in full"
-_BATCH, _SAMPLE, _MOST_WARNINGS = 500, 1000, 100
+_BATCH, _SAMPLE, _MOST_WARNINGS, _MOST_UNMATCHED = 500, 1000, 100, 2000
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,14 @@ class Search(BaseModel):
 
     pending: list[Query]
     """The last is next."""
+    match: dict[str, str] = {}
+    """The user's keys."""
+    returned_keys: list[str] = []
+    """Those of the user's keys for which the peer has given a value."""
+    refused_keys: list[str] = []
+    """Keys that the peer does not take in a query. It is only asked for their values."""
+    unmatched: list[int] = []
+    """Checksums of the UIDs of the first studies that were left out. A new one can reveal a limit too."""
     answers: int = 0
     longest_answer: int = 0
     has_limit: bool = False
@@ -74,7 +96,10 @@ class Search(BaseModel):
 
     @classmethod
     def of(cls, match: Keys) -> "Search":
-        return cls(pending=[Query(keys=dict(match))])
+        """Start a search. Each modality has its own query, since not every peer takes a list."""
+        modalities = match[MODALITIES].split("\\") if MODALITIES in match else []
+        queries = [Query(keys={**match, MODALITIES: each}) for each in modalities]
+        return cls(pending=queries or [Query(keys=dict(match))], match=dict(match))
 
 
 Record = Callable[[Sequence[Found]], int]
@@ -84,10 +109,13 @@ Record = Callable[[Sequence[Found]], int]
 @dataclass
 class _Answer:
     record: Record
+    search: Search
     length: int = 0
+    matched: int = 0
     new: int = 0
     unusable: int = 0
     is_cut: bool = False
+    present_keys: set[str] = field(default_factory=set)
     sample: list[Keys] = field(default_factory=list)
     _batch: list[Found] = field(default_factory=list)
     _random: random.Random = field(default_factory=lambda: random.Random(0))
@@ -101,11 +129,42 @@ class _Answer:
         if not is_uid(study.get(STUDY_UID, "")):
             self.unusable += 1
             return
+        if not self._is_match(study):
+            self._leave_out(study[STUDY_UID])
+            return
+        self.matched += 1
         texts = (study.get(key, "") for key in (STUDY_UID, "StudyDate", "AccessionNumber", MODALITIES))
         uid, date, accession_number, modalities = texts
         self._batch.append(Found(uid, date, accession_number, modalities, number(study.get(COUNT))))
         if len(self._batch) >= _BATCH:
             self.flush()
+
+    def _is_match(self, study: Keys) -> bool:
+        """Compare a study with the user's keys. Without modalities it passes, and its series decide."""
+        search = self.search
+        verdicts = {key: fits(key, text, study.get(key, "")) for key, text in search.match.items()}
+        unknown = [key for key, verdict in verdicts.items() if verdict is None and key != MODALITIES]
+        self.present_keys.update(study)
+        search.returned_keys += [key for key in verdicts if key not in (*unknown, *search.returned_keys)]
+        if False in verdicts.values():
+            return False
+        if unknown:
+            _warn(search, f"studies for which the peer gives no {unknown[0]} are left out")
+        return not unknown
+
+    def _leave_out(self, uid: str) -> None:
+        known, checksum = self.search.unmatched, zlib.crc32(uid.encode())
+        if len(known) < _MOST_UNMATCHED and checksum not in known:
+            known.append(checksum)
+            self.new += 1
+
+    def require_keys(self) -> None:
+        """Raise `SourceError` if the peer does not return a key, so that no study could be compared."""
+        for key in self.search.match if self.present_keys else ():
+            if key not in self.search.returned_keys and not (key in REQUIRED and key in self.present_keys):
+                cause = f"it does not match on {key}, or gives no study's value to check that by"
+                advice = "choose studies by StudyDate, PatientID or AccessionNumber"
+                raise SourceError(f"{cause}; {advice}", is_refusal=True)
 
     def flush(self) -> None:
         batch, self._batch = self._batch, []
@@ -118,22 +177,67 @@ def step(source: Source, search: Search, record: Record) -> None:
     if query.only_if_limited and not search.has_limit:
         search.pending.pop()
         return
-    answer = _Answer(record)
+    answer, returned = _Answer(record, search), _RETURN_KEYS | dict.fromkeys(search.match, "")
     try:
-        answer.is_cut = not source.find(Level.STUDY, _RETURN_KEYS | query.keys, answer.add)
+        answer.is_cut = not source.find(Level.STUDY, returned | query.keys, answer.add)
     except QueryError:
-        # Some peers refuse a wide query, or take too long over it. This tells them from one that is down.
-        source.find(Level.STUDY, _RETURN_KEYS | query.keys | _NO_STUDY, lambda _: None)
-        parts = _halved(query)
+        # Some peers refuse a wide query, or take too long over it. Others refuse a key, or are down.
+        if not _is_answered(source, _NO_STUDY | _of_no_study(query.keys)):
+            if not (refused := _refused_keys(source, query.keys)):
+                raise
+            _do_without(search, refused)
+            return
+        parts = _halved(search, query)
         if not parts and not query.is_second_pass:
             raise
         if "StudyDate" not in query.keys:
             _warn(search, _UNDATED)
     else:
         answer.flush()
+        answer.require_keys()
         parts = _judged(search, query, answer)
     search.pending[-1:] = reversed(parts)
     search.answers += 1
+
+
+def _is_answered(source: Source, keys: Keys) -> bool:
+    try:
+        source.find(Level.STUDY, {**_RETURN_KEYS, **keys}, lambda _: None)
+    except QueryError:
+        return False
+    return True
+
+
+def _of_no_study(keys: Keys) -> dict[str, str]:
+    """Return the keys with any date replaced by a day or range of the same form that holds no study."""
+    if "StudyDate" not in keys:
+        return dict(keys)
+    first, dash, last = keys["StudyDate"].partition("-")
+    return {
+        **keys,
+        "StudyDate": "29990101-"
+        if dash and not last
+        else f"{first and '19000102'}{dash}{last and '19000103'}",
+    }
+
+
+def _refused_keys(source: Source, keys: Keys) -> list[str]:
+    """Return the keys that each make the peer refuse a query that it answers without them."""
+    plain = next((each for each in (_NO_STUDY, _NO_UID) if keys and _is_answered(source, each)), None)
+    if plain is None:
+        return []
+    return [key for key, text in _of_no_study(keys).items() if not _is_answered(source, plain | {key: text})]
+
+
+def _do_without(search: Search, refused: Sequence[str]) -> None:
+    """Take keys out of every pending query. The parts that differed only by those keys become one query."""
+    search.refused_keys += refused
+    pending: dict[object, Query] = {}
+    for query in search.pending:
+        keys = {key: text for key, text in query.keys.items() if key not in refused}
+        kept = query if keys == query.keys else query.model_copy(update={"keys": keys, "if_empty": None})
+        pending[frozenset(keys.items()), query.is_second_pass, query.only_if_limited] = kept
+    search.pending = list(pending.values())
 
 
 def _judged(search: Search, query: Query, answer: _Answer) -> list[Query]:
@@ -149,6 +253,8 @@ def _judged(search: Search, query: Query, answer: _Answer) -> list[Query]:
         return []
     query = query.model_copy(update={"repeats_answer": True})
     for index in range(query.split_key, len(_SPLIT_KEYS)):
+        if _SPLIT_KEYS[index] in search.refused_keys:
+            continue
         if index < _BY_ID:
             parts = _by_range(query, index, answer)
         elif search.has_limit or answer.length >= _SMALLEST_LIKELY_LIMIT:
@@ -181,13 +287,14 @@ def _is_whole(search: Search, query: Query, answer: _Answer) -> bool:
     if answer.is_cut or search.says_when_cut:
         return not answer.is_cut
     uids = query.keys.get(STUDY_UID)
-    has_all_named = bool(uids and answer.length >= len(set(uids.split("\\"))))
+    has_all_named = bool(uids and answer.matched >= len(set(uids.split("\\"))))
     return has_all_named or answer.length < max(1, search.longest_answer)
 
 
-def _halved(query: Query) -> list[Query]:
+def _halved(search: Search, query: Query) -> list[Query]:
     for index, key in list(enumerate(SCALES))[query.split_key :]:
-        if halves := SCALES[key].divide(query.keys.get(key, ""), [], halve=True):
+        halves = SCALES[key].divide(query.keys.get(key, ""), [], halve=True)
+        if halves and key not in search.refused_keys:
             return [query.part(index, half) for half in halves]
     return []
 

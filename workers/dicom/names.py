@@ -22,6 +22,18 @@ def folded(name: str) -> str:
     return "=".join(["", *[*groups(name), "", ""][:GROUPS], ""])
 
 
+def patterns(value: str) -> list[str]:
+    """Return the wildcard patterns, any of which a folded name must fit to match a query's value.
+
+    A value of one group fits any group of the name. Several groups are compared in their places.
+    """
+    given = groups(value)
+    if len(given) > 1:
+        return ["=".join(["", *(group or "*" for group in [*given, ""][:GROUPS]), ""])]
+    stem = re.sub(r"(\^\*+)+$", "", given[0])  # viewers ask for `Doe^*`, which a bare `Doe` fits
+    return [f"*={stem}=*", *([f"*={stem}^*"] if stem != given[0] else [])]
+
+
 def words(name: str) -> list[str]:
     """Without case or accents."""
     plain = _ACCENTS.sub("", unicodedata.normalize("NFKD", name).casefold()).translate(_STROKED)
