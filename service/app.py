@@ -11,7 +11,7 @@ from service.api import problems, reference
 from service.api.access import session
 from service.api.access.request_checks import RequestChecks
 from service.api.context import Context
-from service.api.dicomweb import stow
+from service.api.dicomweb import stow, uri
 from service.api.dicomweb.qido import search
 from service.api.dicomweb.wado import bulk_data, instances, rendered
 from service.api.monitoring import health, metrics, overview
@@ -54,6 +54,7 @@ ROUTERS = (
     instances.router,
     bulk_data.router,
     rendered.router,
+    uri.router,
     health.router,
     metrics.router,
     reference.router,

@@ -95,7 +95,7 @@ def _routes() -> str:
         )
         for path, methods in App().openapi()["paths"].items()
         for method, operation in methods.items()
-        if not path.startswith("/dicom-web")
+        if not path.startswith(("/dicom-web", "/wado"))
     ]
     return _table(("Route", "Does"), [(route, " ".join(text.split())) for route, text in rows])
 
@@ -155,9 +155,9 @@ def _dicomweb_resources() -> str:
         )
         for path, methods in App().openapi()["paths"].items()
         for method, operation in methods.items()
-        if path.startswith("/dicom-web")
+        if path.startswith(("/dicom-web", "/wado"))
     ]
-    return _table(("Resource, under `/dicom-web`", "Query parameters"), rows)
+    return _table(("Resource, under `/dicom-web` except for `/wado`", "Query parameters"), rows)
 
 
 def _storage_classes() -> str:

@@ -27,6 +27,8 @@ class File:
     name: str
     """What the sender called it. It is only ever shown back to them."""
     spool: Spool
+    headers: Mapping[bytes, bytes]
+    """Those of its part, with their names in lower case."""
 
 
 @dataclass
@@ -61,7 +63,7 @@ async def received(context: Context, request: Request, single: Path | None = Non
             await _read(context, request, splitter.write)
             splitter.finish()
         else:
-            await _read(context, request, spooler.open("body").write)
+            await _read(context, request, spooler.open("body", {}).write)
         yield spooler.body
 
 
@@ -93,13 +95,13 @@ class _Spooler:
         self._parts = self._text_bytes = 0
         self._target: Spool | bytearray = bytearray()
 
-    def open(self, name: str) -> Spool:
+    def open(self, name: str, headers: Mapping[bytes, bytes]) -> Spool:
         if self._single and self.body.files:
             raise ProblemError(400, "the request holds several files, and this route takes one")
         limits = self._context.config.limits
         most_mb = limits.max_instance_mb if self._single else limits.max_upload_mb
         spool = self._scratch.enter_context(Spool(self._context.store.disk, most_mb * MB, self._single))
-        self.body.files.append(File(name, spool))
+        self.body.files.append(File(name, spool, headers))
         return spool
 
     def begin(self, headers: Mapping[bytes, bytes]) -> None:
@@ -113,7 +115,7 @@ class _Spooler:
             self._target = bytearray()
             self.body.fields.append((names.get(b"name", ""), self._target))
         else:
-            self._target = self.open(names.get(b"filename") or f"part {self._parts}")
+            self._target = self.open(names.get(b"filename") or f"part {self._parts}", headers)
 
     def write(self, data: memoryview) -> None:
         if isinstance(self._target, Spool):

@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match
 
 from service.intake import statuses
 from workers import logs
@@ -63,13 +64,26 @@ def problem_of(error: Exception) -> ProblemError:
 
 
 def install(app: FastAPI) -> None:
-    async def answer(_: Request, error: Exception) -> Response:
-        return problem_of(error).response()
+    async def answer(request: Request, error: Exception) -> Response:
+        response = problem_of(error).response()
+        if response.status_code == HTTPStatus.METHOD_NOT_ALLOWED and (methods := _methods(app, request)):
+            response.headers["Allow"] = ", ".join(methods)
+        return response
 
     of_http = (ProblemError, HTTPException, RequestValidationError, MultipartError, ClientDisconnect)
     for kind in (*of_http, BusyError, *statuses.FORESEEN):
         app.add_exception_handler(kind, answer)
     app.add_exception_handler(Exception, answer)
+
+
+def _methods(app: FastAPI, request: Request) -> list[str]:
+    """Return the methods of all routes with the request's path. Starlette names only the first route's."""
+    scope = {"type": "http", "path": request.scope["path"], "headers": []}
+    return [
+        method
+        for method in ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
+        if any(route.matches(scope | {"method": method})[0] is Match.FULL for route in app.routes)
+    ]
 
 
 def documented(*codes: int | str) -> dict[int | str, dict[str, Any]]:

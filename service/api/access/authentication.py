@@ -103,6 +103,6 @@ def _unauthorised(request: Request, detail: str) -> ProblemError:
     since some clients read only the first of a line.
     """
     challenges = [b'Bearer realm="pacspress"']
-    if request.scope["route"].path.startswith("/dicom-web"):
+    if request.scope["route"].path.startswith(("/dicom-web", "/wado")):
         challenges.append(b'Basic realm="pacspress", charset="UTF-8"')
     return ProblemError(401, detail, Headers(raw=[(b"www-authenticate", each) for each in challenges]))

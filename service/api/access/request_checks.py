@@ -1,5 +1,6 @@
 """What every request must pass before its route: no foreign host, no other site, no oversized body."""
 
+import re
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -33,6 +34,8 @@ class RequestChecks:
                     headers.setdefault(name, value)
             await send(message)
 
+        # A client whose base URL ends in a slash asks for //studies.
+        scope["path"] = re.sub(r"^/+(dicom-web/|wado$)/*", r"/\1", scope["path"])
         try:
             headers = Headers(scope=scope)
             self._check_peer(scope, headers)
@@ -60,7 +63,7 @@ class RequestChecks:
             if "cookie" in headers and site != "same-origin" and not _is_own(origin, headers):
                 del MutableHeaders(scope=scope)["cookie"]  # other sites bring a token, not the user's session
             return
-        is_page = not scope["path"].startswith(("/api/", "/dicom-web/"))
+        is_page = not scope["path"].startswith(("/api/", "/dicom-web/", "/wado"))
         if is_page and scope["method"] == "GET" and headers.get("sec-fetch-dest") == "document":
             return  # a link to the dashboard
         foreign_origin = origin and site != "same-origin" and not _is_own(origin, headers)

@@ -1,9 +1,11 @@
-"""Which forms of an instance a WADO-RS client's Accept header allows (PS3.18 8.7)."""
+"""What a client asks for: its query parameters, and the forms that its Accept header allows (PS3.18 8.7)."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
+from pydantic import BaseModel, ModelWrapValidatorHandler, ValidationError, model_validator
 from python_multipart.multipart import parse_options_header
 
 from service.api.problems import ProblemError
@@ -19,6 +21,18 @@ _NOT_ON_THE_WEB = (syntaxes.IMPLICIT_LITTLE, syntaxes.EXPLICIT_BIG)
 _MAX_RANGES = 32
 _WEIGHT = re.compile(rb"\d\.?\d*|\.\d+")
 _MULTIPART_TYPES = (b"multipart/related", b"multipart/*", b"*/*")
+
+
+class QueryParameters(BaseModel):
+    """A query whose mistakes get 400, as the standard has it, where FastAPI would answer 422."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _bad_request(cls, given: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        try:
+            return validate(given)
+        except ValidationError as error:
+            raise ProblemError(400, "; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors())) from None
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,10 @@ class MediaRange:
 
 def media_ranges(accept: str) -> list[MediaRange]:
     """Those of an Accept header that are acceptable at all, best first (RFC 9110 12.5.1)."""
-    ranges = []
+    ranges, accept = (
+        [],
+        re.sub(r"(?<=/dicom) (?=json|xml)", "+", accept),
+    )  # a plus in a query is read as a space
     for text in re.findall(r'(?:[^,"]|"[^"]*")+', accept.strip() or "*/*")[:_MAX_RANGES]:
         kind, parameters = parse_options_header(text.strip().encode("latin-1", "replace"))
         weight = parameters.get(b"q", b"")

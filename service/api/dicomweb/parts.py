@@ -53,15 +53,15 @@ def _response(chunks: Iterable[bytes], kind: str, status: int, headers: Mapping[
 
     A later one breaks the connection, so that no client takes part of an answer for the whole.
     """
-    gathered = _gathered(chunks)
-    first = next(gathered)
+    rest = gathered(chunks)
+    first = next(rest)
     if len(first) < CHUNK_BYTES:
         return Response(first, status, headers, kind)
-    return StreamingResponse(chain([first], gathered), status, headers, kind)
+    return StreamingResponse(chain([first], rest), status, headers, kind)
 
 
-def _gathered(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Only the last is shorter than `CHUNK_BYTES`."""
+def gathered(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Join chunks, so that only the last is shorter than `CHUNK_BYTES`."""
     held: list[bytes] = []
     size = 0
     for chunk in chunks:

@@ -1,6 +1,9 @@
 """STOW-RS (PS3.18 10.5)."""
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 from urllib.parse import quote
 
@@ -16,7 +19,8 @@ from service.api.access.auditing import Caller
 from service.api.access.authentication import Uploader
 from service.api.context import Context, Here
 from service.api.dicomweb import native_model
-from service.api.dicomweb.native_model import JSON, XML
+from service.api.dicomweb.assembly import METADATA_TYPES, Submission, first_text
+from service.api.dicomweb.native_model import JSON, XML, Attributes
 from service.api.dicomweb.negotiation import media_ranges
 from service.api.problems import ProblemError
 from service.api.rest.uploads import override_of, sender_of
@@ -26,7 +30,7 @@ from service.intake.ingest import REFUSALS
 from workers.catalog import store_id
 from workers.catalog.records import Channel
 from workers.database.connection import storable
-from workers.dicom.errors import DicomError
+from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
 from workers.jobs.records import Job
 from workers.net.transport import MARK_HEADER
@@ -42,6 +46,7 @@ async def require_other_site(context: Here, request: Request) -> None:
 
 router = APIRouter(prefix="/dicom-web/studies", tags=["DICOMweb"], dependencies=[Depends(require_other_site)])
 
+_DICOM = "application/dicom"
 _DOES_NOT_MATCH_SOP_CLASS = 0xB007
 """A Warning Reason (PS3.18 I.2.1)."""
 _REPORT = {JSON: {"schema": {"type": "object"}}, XML: {}}
@@ -54,7 +59,10 @@ _DESCRIBED: dict[str, Any] = {
     "openapi_extra": {
         "requestBody": {
             "required": True,
-            "content": {'multipart/related; type="application/dicom"': {"schema": {"type": "string"}}},
+            "content": {
+                kind: {"schema": {"type": "string"}}
+                for kind in (*(f'multipart/related; type="{each}"' for each in (_DICOM, JSON, XML)), _DICOM)
+            },
         }
     },
 }
@@ -76,14 +84,26 @@ async def store_in_study(
 
 async def _store(context: Context, caller: Caller, request: Request, study: str | None) -> Response:
     kind, parameters = parse_options_header(request.headers.get("content-type", ""))
-    part_type = parse_options_header(parameters.get(b"type", b"application/dicom"))[0]
-    if (kind.strip(), part_type.strip()) != (b"multipart/related", b"application/dicom"):
-        raise ProblemError(415, 'the body must be multipart/related; type="application/dicom"')
-    override = override_of(context, request.query_params.multi_items())
+    named = parse_options_header(parameters.get(b"type", _DICOM.encode()).strip(b'"'))[0]
+    is_multipart = kind.strip() == b"multipart/related"
+    root_type = (named if is_multipart else kind).strip().decode("latin-1").lower()
+    if root_type != _DICOM and not (is_multipart and root_type in METADATA_TYPES):
+        raise ProblemError(
+            415, f"the body must be {_DICOM}, or multipart/related of {_DICOM}, {JSON} or {XML}"
+        )
+    query = request.query_params
+    override = override_of(context, (pair for pair in query.multi_items() if pair[0] != "accept"))
     async with bodies.received(context, request) as body:
-        if not body.files:
+        if root_type == _DICOM:
+            offered = [
+                _Offered(partial(nullcontext, each.spool), partial(_identity, each.spool))
+                for each in body.files
+            ]
+        else:
+            offered = await run_in_threadpool(_described, context, body, root_type)
+        if not offered:
             raise ProblemError(400, "the request holds no instance")
-        jobs, failures = await run_in_threadpool(_take_all, context, caller, body, override, study)
+        jobs, failures = await run_in_threadpool(_take_all, context, caller, offered, override, study)
     root = f"{proxies.public_url(request)}{router.prefix}"
     studies = {job.instance.study_instance_uid for job in jobs} - {""}
     report = _attributes(
@@ -92,7 +112,7 @@ async def _store(context: Context, caller: Caller, request: Request, study: str 
         ReferencedSOPSequence=[_stored(root, job) for job in jobs],
     )
     status = 200 if not failures and all(map(_has_place, jobs)) else 202 if jobs else 409
-    if _prefers_xml(request.headers.get("accept", "")):
+    if _prefers_xml(query.get("accept") or request.headers.get("accept", "")):
         return Response(native_model.document(report), status, media_type=XML)
     return JSONResponse(report, status, media_type=JSON)
 
@@ -104,20 +124,46 @@ def _prefers_xml(accept: str) -> bool:
     return xml > max((each.weight for each in ranges if each.kind.endswith(b"json")), default=0)
 
 
+@dataclass(frozen=True)
+class _Offered:
+    """An instance of a request: how to get its file, and how to name it among the failures."""
+
+    file: Callable[[], AbstractContextManager[Spool]]
+    identity: Callable[[], dict[str, str]]
+
+
+def _described(context: Context, body: bodies.Body, root_type: str) -> list[_Offered]:
+    """Return the instances of a request of metadata and bulk data."""
+    submission = Submission(body.files, root_type)
+    if len(submission.instances) > (most := context.config.limits.max_upload_files):
+        raise LimitError(f"the request has more than {most:,} instances, the limit")
+
+    @contextmanager
+    def file(attributes: Attributes) -> Iterator[Spool]:
+        with context.intake.spool() as spool:
+            submission.write(attributes, spool)
+            yield spool
+
+    def identity(attributes: Attributes) -> dict[str, str]:
+        tags = {"ReferencedSOPClassUID": "00080016", "ReferencedSOPInstanceUID": "00080018"}
+        return {keyword: storable(first_text(attributes, tag)) for keyword, tag in tags.items()}
+
+    return [_Offered(partial(file, each), partial(identity, each)) for each in submission.instances]
+
+
 def _take_all(
-    context: Context, caller: Caller, body: bodies.Body, override: routing.Override, study: str | None
+    context: Context, caller: Caller, offered: list[_Offered], override: routing.Override, study: str | None
 ) -> tuple[list[Job], list[dict[str, Any]]]:
     jobs, failures, passing = [], [], []
-    for file in body.files:
+    for each in offered:
         try:
-            jobs.append(context.intake.take(file.spool, Channel.STOW, sender_of(caller), override, study))
+            with each.file() as spool:
+                jobs.append(context.intake.take(spool, Channel.STOW, sender_of(caller), override, study))
         except REFUSALS as error:
             status = statuses.status_of(error)
             statuses.log_refusal(error, Channel.STOW, sender_of(caller))
             comment = status.detail[:64].replace("\\", "/")  # its VR is LO
-            failures.append(
-                _attributes(ErrorComment=comment, **_identity(file.spool), FailureReason=status.dimse)
-            )
+            failures.append(_attributes(ErrorComment=comment, **each.identity(), FailureReason=status.dimse))
             passing += [error] if status.http >= 500 else []
     if passing and not jobs:
         raise passing[0]

@@ -72,6 +72,8 @@ class Identifier:
             answer.add(DataElement(tag, vr, None))
         for element in (*others, *_elements(values)):
             answer.add(element)
+        if not answer.get("TimezoneOffsetFromUTC"):  # it may not be sent empty (PS3.4 C.4.1.1.3.2)
+            answer.pop("TimezoneOffsetFromUTC", None)
         answer.QueryRetrieveLevel = next(name for name, each in LEVELS.items() if each is self.level)
         text = "".join(str(e.value) for e in answer.iterall() if e.VR in CUSTOMIZABLE_CHARSET_VR)
         if not text.isascii() or "SpecificCharacterSet" in answer:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from io import BytesIO
 from typing import TypeVar
@@ -124,13 +125,14 @@ def _refuse(
     return request.response(status.code, cause)
 
 
-_OF_THE_QUERY = ("QueryRetrieveLevel", "RetrieveAETitle", "InstanceAvailability")
-"""No file is opened for these."""
-
-
 def _find(call: Call, identifier: Identifier, transfer: Transfer) -> None:
-    """Answer a C-FIND (PS3.4 C.4.1). The unique keys of the levels above may be left out."""
-    asked = {tag: keyword_of(tag) for tag in identifier.vrs}
+    """Answer a C-FIND (PS3.4 C.4.1). The unique keys of the levels above may be left out.
+
+    A key that is not supported is left out of the responses, whose status then warns of it (C.2.2.1.3).
+    """
+    named = {tag: keyword_of(tag) for tag in identifier.vrs}
+    asked = {tag: each for tag, each in named.items() if other_attributes.is_supplied(each, identifier.level)}
+    identifier = replace(identifier, vrs={tag: identifier.vrs[tag] for tag in asked})
     unique = [keys.UNIQUE[level] for level in Level if call.model.root <= level <= identifier.level]
     query = search.Query(identifier.level, identifier.match, [*unique, *asked.values()])
     call.audit("search", query.summary(f"{search.count(call.store, query)} found"))
@@ -138,9 +140,12 @@ def _find(call: Call, identifier: Identifier, transfer: Transfer) -> None:
     if "InstanceAvailability" in asked.values():
         supplied["InstanceAvailability"] = "ONLINE"
     other_tags = [
-        tag for tag, keyword in asked.items() if keyword not in KEYS and keyword not in _OF_THE_QUERY
+        tag
+        for tag, keyword in asked.items()
+        if keyword not in KEYS and keyword not in other_attributes.OF_THE_QUERY
     ]
-    pending = Status.PENDING_WARNING if query.ignored else Status.PENDING
+    left_out = {named[tag] for tag in named.keys() - asked.keys()} - query.restricting.keys()
+    pending = Status.PENDING_WARNING if query.ignored or left_out else Status.PENDING
     for found in search.find(call.store, query):
         if transfer.is_cancelled():
             call.respond(transfer, Status.CANCELLED)

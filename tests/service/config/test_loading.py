@@ -292,3 +292,9 @@ def test_a_destinations_syntaxes_do_not_turn_the_archive_models_off():
     destination = Destination(url="file:///cold", syntaxes=["jpegls", "archive"])
     assert routing.coding_options("lossless", {}, [destination]) == {"codecs": ["jpegls"]}
     assert routing.coding_options("archive", {}, [destination]) == {}
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/pacs", "gs://bucket", "file:///srv/pacs"])
+def test_a_url_is_not_taken_for_the_data_folder(read, url):
+    with pytest.raises(ConfigError, match=r"data.*not a URL.*store\.url"):
+        read(f"data = '{url}'")

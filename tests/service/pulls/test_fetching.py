@@ -154,3 +154,15 @@ def test_the_command_says_so_when_no_service_runs(site, tmp_path):
     done = pacspress("pull", "plain", "--config", site.config, "--data", tmp_path / "other", status=1)
     assert "no service is running" in done.stderr
     assert not (tmp_path / "other").exists()
+
+
+def test_an_instance_whose_file_the_peer_has_lost_is_named_and_the_others_come(site):
+    instances = study(3, StudyDate="20120704")
+    fill(site.plain, instances)
+    lost = instances[1].SOPInstanceUID
+    for path in (site.folder / "plain").glob("**/??/??/*-*"):
+        if lost.encode() in path.read_bytes():
+            path.unlink()
+    pull = site.pulled("plain", StudyDate="20120704")
+    assert counts(pull) == ["failed", 1, 3, 2, 1]
+    assert lost in site.get(f"/api/v1/pulls/{pull['id']}/failures").text

@@ -45,6 +45,11 @@ class Key:
         return self.column is not None and self.column.table is patients
 
     @property
+    def returned_from(self) -> Level:
+        """The highest level at which it is returned. Viewers list a study's institution."""
+        return Level.STUDY if self.keyword == "InstitutionName" else self.level
+
+    @property
     def is_matched(self) -> bool:
         return self.column is not None or self.keyword in GATHERED
 

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any
 
 from sqlalchemy import Column, ColumnElement, Text, and_, func, or_, true
 
 from workers.catalog.index.keys import KEYS, Key
+from workers.database.tables import index_studies
 from workers.dicom import names
 from workers.dicom.values import date_or_time
 
 Condition = ColumnElement[bool]
 MAX_CHARACTERS, MAX_UIDS, _MAX_VALUES = 1024, 10_000, 64
 _TIME_DIGITS = 12
+_DAY_START, _DAY_END = "000000000000", "235999999999"
+STUDY_MOMENT = ("StudyDate", "StudyTime")
 
 
 class QueryError(ValueError):
@@ -99,6 +103,45 @@ def date_time_ranges(match: Mapping[str, str]) -> dict[str, Condition]:
             moment = date.column + _padded(func.coalesce(time.column, ""))
             found[time.keyword] = _within(moment, days[0] + hours[0], days[1] + hours[1])
     return found
+
+
+def offset_minutes(text: str) -> int | None:
+    """Return a Timezone Offset From UTC in minutes, or None if it is malformed. A URL may lose the plus."""
+    found = re.fullmatch(r"([+-]?)(0[0-9]|1[0-4]):?([0-5][0-9])", text.strip())
+    return found and int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3]))
+
+
+def study_moment(match: Mapping[str, str], later_minutes: int) -> Condition:
+    """Return the condition of Study Date and Time for studies whose clocks are so many minutes ahead."""
+    date, time = (match.get(each, "").strip("\0 ") for each in STUDY_MOMENT)
+    days = _range(KEYS["StudyDate"], date)
+    hours = _range(KEYS["StudyTime"], time)
+    whole_hours = hours[0] or _DAY_START, hours[1] or _DAY_END
+    clock = _padded(index_studies.c.time)
+
+    def period(times: tuple[str, str]) -> Condition:
+        first, last = (day and _later(day + at, later_minutes) for day, at in zip(days, times, strict=True))
+        return _within(index_studies.c.date + clock, first, last)
+
+    if "-" in date and "-" in time and list(map(bool, days)) == list(map(bool, hours)):
+        return period(whole_hours)
+    first, last = (_later(f"20000102{each}", later_minutes)[8:] for each in whole_hours)
+    passes_midnight = first > last and whole_hours[0] <= whole_hours[1]
+    of_day = (or_ if passes_midnight else and_)(clock >= first, clock <= last)
+    return and_(period((_DAY_START, _DAY_END)), of_day)
+
+
+def _later(moment: str, minutes: int) -> str:
+    """Add minutes to a date with a padded time."""
+    try:
+        day = datetime.strptime(moment[:8], "%Y%m%d")
+    except ValueError:
+        raise QueryError("StudyDate is not a day of the calendar") from None
+    minutes += 60 * min(int(moment[8:10]), 23) + min(int(moment[10:12]), 59)
+    try:
+        return re.sub(r"\D", "", (day + timedelta(minutes=minutes)).isoformat())[:12] + moment[12:]
+    except OverflowError:
+        return moment
 
 
 def _checked(keyword: str, text: str) -> str:

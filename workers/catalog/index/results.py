@@ -50,6 +50,15 @@ JOINED: dict[Level, FromClause] = {
 _IS_SOURCE = select(derived.c.number).where(derived.c.derived_from == catalog.c.number).exists()
 
 
+_FIRST_INSTITUTION = (
+    select(series.c.institution)
+    .where(series.c.study == studies.c.number, series.c.institution.is_not(None))
+    .order_by(series.c.number)
+    .limit(1)
+    .scalar_subquery()
+)
+
+
 def _counts() -> dict[str, Select[int]]:
     other, its_series, its_instances = patients.alias(), series.alias(), instances.alias()
     is_same_patient = and_(
@@ -102,7 +111,7 @@ class Reader:
         wanted = [
             KEYS[keyword] for keyword in dict.fromkeys(returned) if keyword in KEYS and "." not in keyword
         ]
-        self._keys = [key for key in wanted if key.level <= level]
+        self._keys = [key for key in wanted if key.returned_from <= level]
 
     def read(self, numbers: Sequence[int]) -> list[Found]:
         """In their order, without those that have been deleted meanwhile."""
@@ -127,6 +136,8 @@ class Reader:
     def _column(self, key: Key) -> ColumnElement[Any]:
         if key.column is None or (key.is_personal and not self._store.settings.store.index_patients):
             return null()
+        if key.keyword == "InstitutionName" and self._level is Level.STUDY:
+            return _FIRST_INSTITUTION
         return func.nullif(key.column, 0) if key.keyword == "NumberOfFrames" else key.column
 
     def _work_out(self, connection: Connection, key: Key, owners: set[int]) -> dict[int, Any]:

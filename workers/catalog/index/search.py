@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import ColumnElement, FromClause, Select, case, func, or_, select
+from sqlalchemy import ColumnElement, FromClause, Select, and_, case, func, or_, select
 
 from workers.catalog import resolver
 from workers.catalog.index import keys, matching, results
@@ -46,6 +46,8 @@ class Query:
     """Keywords. One that the index lacks, or of a lower level, is left out."""
     fuzzy: bool = False
     combined_date_time: bool = False
+    timezone: str = ""
+    """The offset from UTC in which Study Date and Study Time are meant. Empty: each study's own."""
     most_loss: Fidelity = Fidelity.LOSSLESS
     """An instance is listed as its result, under that one's new UID, if this allows the result."""
 
@@ -131,6 +133,7 @@ def matches(store: Store, query: Query) -> Select[int]:
 def _conditions(store: Store, query: Query) -> dict[Level, list[Condition]]:
     found: dict[Level, list[Condition]] = {level: [] for level in Level}
     of_one_item: list[Condition] = []
+    of_moment: list[Condition] = []
     matcher = Matcher(store.database.is_sqlite, query.fuzzy)
     periods = matching.date_time_ranges(query.restricting) if query.combined_date_time else {}
     for keyword, value in query.restricting.items():
@@ -139,10 +142,36 @@ def _conditions(store: Store, query: Query) -> dict[Level, list[Condition]]:
         if key.is_personal:
             _require_patients(store, keyword)
         condition = periods[keyword] if keyword in periods else _condition(matcher, key, value)
-        (of_one_item if keyword.startswith(keys.REQUESTS) else found[key.level]).append(condition)
+        if keyword in matching.STUDY_MOMENT:
+            of_moment.append(condition)
+        else:
+            (of_one_item if keyword.startswith(keys.REQUESTS) else found[key.level]).append(condition)
+    found[Level.STUDY] += _in_timezone(store, query, of_moment) if query.timezone else of_moment
     if of_one_item:
         found[Level.SERIES].append(series.c.number.in_(select(requests.c.series).where(*of_one_item)))
     return found
+
+
+def _in_timezone(store: Store, query: Query, unadjusted: list[Condition]) -> list[Condition]:
+    """Return the conditions of date and time for a query that names its time zone.
+
+    A study that names no zone or no time is compared as it stands.
+    """
+    if (asked := matching.offset_minutes(query.timezone)) is None:
+        raise QueryError("TimezoneOffsetFromUTC must be +HHMM or -HHMM")
+    if not unadjusted:
+        return []
+    with store.database.reading() as connection:
+        held = connection.scalars(select(studies.c.timezone).distinct()).all()
+    zones = {zone: own for zone in held if (own := matching.offset_minutes(zone or "")) not in (None, asked)}
+    adjusted = [
+        (
+            (studies.c.timezone == zone) & studies.c.time.is_not(None),
+            matching.study_moment(query.restricting, (own or 0) - asked),
+        )
+        for zone, own in zones.items()
+    ]
+    return [case(*adjusted, else_=and_(*unadjusted))] if adjusted else unadjusted
 
 
 def _condition(matcher: Matcher, key: Key, value: str) -> Condition:

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
 
-from pydantic import BaseModel, Field, ModelWrapValidatorHandler, ValidationError, model_validator
+from pydantic import Field
 
-from service.api.problems import ProblemError
-from workers.catalog.index import keys
+from service.api.dicomweb.negotiation import QueryParameters
+from workers.catalog.index import keys, other_attributes
 from workers.catalog.index.keys import KEYS, Level
 from workers.catalog.index.matching import QueryError
 from workers.dicom.dictionary import keyword_of, tag_of
@@ -37,28 +36,27 @@ class Asked:
     returned: list[str]
     other_tags: list[int]
     """To be returned too, though the index lacks them."""
+    left_out: list[str]
+    """Attributes that are asked for, and cannot be returned at this level."""
+    timezone: str
+    """The Timezone Offset From UTC in which the query's dates and times are meant (PS3.18 8.3.4.1.1)."""
 
 
-class Parameters(BaseModel):
-    limit: int = Field(default=0, ge=0, description=f"0 stands for {MAX_RESULTS:,}, the most that is given.")
+class Parameters(QueryParameters):
+    limit: int = Field(default=MAX_RESULTS, ge=0, description=f"No more than {MAX_RESULTS:,} are given.")
     offset: int = Field(default=0, ge=0, le=2**53)
     includefield: list[str] = Field(default=[], description="Further attributes to return, or `all`.")
     fuzzymatching: bool = Field(
         default=False, description="Match names by the starts of their words, in any order, without accents."
     )
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _bad_request(cls, given: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        """The standard has 400 where FastAPI would answer 422."""
-        try:
-            return validate(given)
-        except ValidationError as error:
-            raise ProblemError(400, "; ".join(f"{e['loc'][0]}: {e['msg']}" for e in error.errors())) from None
+    emptyvaluematching: bool = Field(default=False, description="Not supported: `Warning` says so.")
+    multiplevaluematching: bool = Field(default=False, description="Not supported: `Warning` says so.")
+    accept: str = Field(default="", description="Goes before the Accept header, for use in links.")
 
     def resolve(self, items: Iterable[tuple[str, str]], level: Level, within: Sequence[str]) -> Asked:
         """`within` has the UIDs in the path. Raises `QueryError`."""
         match = _match(items) | dict(zip(("StudyInstanceUID", "SeriesInstanceUID"), within, strict=False))
+        timezone = match.pop("TimezoneOffsetFromUTC", "")
         fields = {name.strip() for each in self.includefield for name in each.split(",")} - {""}
         if len(fields) + len(match) > _MAX_ATTRIBUTES:
             raise QueryError(f"the search names more than {_MAX_ATTRIBUTES} attributes, the limit")
@@ -72,7 +70,10 @@ class Parameters(BaseModel):
         others = {
             int(each, 16) if _TAG.fullmatch(each) else tag_of(each) for each in named if each not in KEYS
         }
-        return Asked(match, returned, sorted(others))
+        left_out = {
+            each for each in named if not (match.get(each) or other_attributes.is_supplied(each, level))
+        }
+        return Asked(match, returned, sorted(others), sorted(left_out), timezone)
 
 
 def _match(items: Iterable[tuple[str, str]]) -> dict[str, str]:

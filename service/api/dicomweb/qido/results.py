@@ -8,11 +8,11 @@ from typing import Any
 
 from pydicom.dataelem import DataElement
 
+from service.api.dicomweb.native_model import NAME_GROUPS
 from workers.catalog.index.results import Found
 from workers.dicom.dictionary import standard_vr, tag_of
 from workers.dicom.values import BAD_VALUE
 
-_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _ONLY_IF_KNOWN = frozenset({"TimezoneOffsetFromUTC", "Rows", "Columns", "BitsAllocated", "NumberOfFrames"})
 
 
@@ -42,7 +42,7 @@ def _values(vr: str, value: Any) -> list[Any]:
     if vr == "SQ":
         return [_attributes(item) for item in value]
     if vr == "PN":
-        groups = (zip(_NAME_GROUPS, name.split("="), strict=False) for name in listed)
+        groups = (zip(NAME_GROUPS, name.split("="), strict=False) for name in listed)
         return [{group: text for group, text in each if text} for each in groups]
     return list(map(_decimal, listed)) if vr == "DS" else listed
 

@@ -15,7 +15,7 @@ from service.api.dicomweb import native_model, parts
 from service.api.dicomweb.native_model import JSON, XML
 from service.api.dicomweb.negotiation import media_ranges
 from service.api.dicomweb.qido import results
-from service.api.dicomweb.qido.parameters import MAX_RESULTS, Parameters
+from service.api.dicomweb.qido.parameters import MAX_RESULTS, Asked, Parameters
 from service.api.dicomweb.stow import require_other_site
 from service.api.problems import ProblemError
 from workers.catalog.index import backlog, keys, other_attributes, search
@@ -79,7 +79,7 @@ def search_instances_of_series(
 def _search(
     context: Context, caller: Caller, request: Request, given: Parameters, level: Level, *within: str
 ) -> Response:
-    media_type = _media_type(request.headers.get("accept", ""))
+    media_type = _media_type(given.accept or request.headers.get("accept", ""))
     asked = given.resolve(request.query_params.multi_items(), level, within)
     query = search.Query(
         level,
@@ -87,9 +87,10 @@ def _search(
         asked.returned,
         given.fuzzymatching,
         combined_date_time=True,
+        timezone=asked.timezone,
         most_loss=context.config.http.wado_fidelity,
     )
-    limit = min(given.limit or MAX_RESULTS, MAX_RESULTS)
+    limit = min(given.limit, MAX_RESULTS)
     root = f"{proxies.public_url(request)}{router.prefix}"
     matches = [
         results.encode(
@@ -102,7 +103,7 @@ def _search(
     context.auditor.record(caller, "search", query.summary(f"{len(matches)} found"))
     response = _response(matches, media_type)
     remaining = search.count(context.store, query) - given.offset - limit if len(matches) == limit else 0
-    for warning in _warnings(context, query, remaining):
+    for warning in _warnings(context, given, asked, query, remaining):
         response.headers.append("Warning", f'299 pacspress "{warning}"')
     return response
 
@@ -125,12 +126,18 @@ def _response(matches: list[dict[str, Any]], media_type: str) -> Response:
     return Response(body.encode(errors="replace"), media_type=JSON)
 
 
-def _warnings(context: Context, query: search.Query, remaining: int) -> list[str]:
+def _warnings(
+    context: Context, given: Parameters, asked: Asked, query: search.Query, remaining: int
+) -> list[str]:
     """The first is worded as PS3.18 8.3.4.4 has it."""
-    ignored = ", ".join(query.ignored)[:500]
+    ignored, left_out = (", ".join(each)[:500] for each in (query.ignored, asked.left_out))
+    unsupported = "The {} parameter is not supported. {} Value Matching has not been performed".format
     holds = {
         f"There are {remaining} additional results that can be requested": remaining > 0,
         f"These keys cannot be matched, and were ignored: {ignored}": bool(ignored),
+        f"These attributes are not returned at this level: {left_out}": bool(left_out),
+        unsupported("emptyvaluematching", "Empty"): given.emptyvaluematching,
+        unsupported("multiplevaluematching", "Multiple"): given.multiplevaluematching,
         "Stored instances are still being indexed, so some may be missing": not backlog.is_empty(
             context.store
         ),

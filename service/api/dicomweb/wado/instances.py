@@ -3,13 +3,14 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 from fastapi import APIRouter, Response
 
 from service.api.context import Context
-from service.api.dicomweb import native_model, parts
+from service.api.dicomweb import native_model, parts, zipped
 from service.api.dicomweb.native_model import JSON, XML
 from service.api.dicomweb.negotiation import Wanted, media_ranges
 from service.api.dicomweb.parts import Part
@@ -26,16 +27,24 @@ from workers.net.transport import OutboundFile
 router = APIRouter()
 
 
-@route(router, LEVELS, "", ("multipart/related", "application/dicom"))
+@route(router, LEVELS, "", ("multipart/related", "application/dicom", zipped.ZIP))
 def retrieve_instances(resource: Named) -> Response:
     """Uncompressed, unless Accept names a `transfer-syntax`, or `*` for what is stored."""
-    context, wanted = resource.context, Wanted.of(resource.accept, single=resource.is_instance)
+    context, in_zip = resource.context, zipped.wanted(resource.accept)
+    wanted = in_zip or Wanted.of(resource.accept, single=resource.is_instance)
     if not all(any(_choices(context, wanted, each)) for each in resource.stored):
         raise ProblemError(406, "an instance cannot be had in the transfer syntax and fidelity asked for")
     made = _parts(context, wanted, resource.stored)
+    if in_zip:
+        return resource.audited("retrieve", zipped.response(resource.stored, made))
+    made = map(_located, made, resource.instances())
     return resource.audited(
         "retrieve", parts.related(made) if wanted.multipart else parts.single(_only(made))
     )
+
+
+def _located(part: Part, instance: ServedInstance) -> Part:
+    return replace(part, headers={**part.headers, "Content-Location": instance.url})
 
 
 def _only(made: Iterator[Part]) -> Part:

@@ -119,7 +119,7 @@ def retrieve_thumbnail(resource: Named, rendering: Asked) -> Response:
 def _of_instance(resource: Resource, accepted: list[MediaRange], rendering: Rendering) -> Response:
     (instance,) = resource.instances()
     named = resource.frame_indices(instance) if "frames" in resource.request.path_params else None
-    offered = PICTURE_TYPES if named else _offered(instance.description)
+    offered = PICTURE_TYPES if named else offered_types(instance.description)
     if not offered:
         raise ProblemError(406, f"the instance cannot be rendered: {instance.description.no_frames_reason}")
     kind, every_frame = _selected(accepted, offered)
@@ -135,14 +135,14 @@ def _of_all(
 ) -> Iterator[Part]:
     """Instances that have no form among the accepted ones, such as a report among pictures, are left out."""
     for instance in instances:
-        if found := _best(accepted, _offered(instance.description)):
+        if found := _best(accepted, offered_types(instance.description)):
             if value := _stored(instance, found[0]):
                 yield value.part()
             else:
                 yield from _made(instance, found[0], _indices(instance, *found), rendering)
 
 
-def _offered(found: Description) -> tuple[str, ...]:
+def offered_types(found: Description) -> tuple[str, ...]:
     """The default first."""
     if found.document_type in DOCUMENT_TYPES:
         return (found.document_type,)

@@ -126,7 +126,7 @@ def require_frames(instance: ServedInstance) -> int:
     return found.frames
 
 
-def _resource(
+def named(
     context: Here,
     caller: Reader,
     request: Request,
@@ -166,4 +166,4 @@ def _resource(
     )
 
 
-Named = Annotated[Resource, Depends(_resource)]
+Named = Annotated[Resource, Depends(named)]

@@ -104,3 +104,18 @@ def test_a_search_is_audited_without_its_values(site):
     newest = next(each for each in entries if each["action"] == "search")
     assert newest["target"] == "study by PatientName, PatientID: 1 found"
     assert "Brien" not in f"{entries}{site.log}"
+
+
+def test_small_irregularities_of_clients_are_taken_and_what_is_not_done_is_said(site):
+    none = site.http.get(STUDIES, params={"limit": 0})
+    assert (none.status_code, "There are 5 additional" in none.headers["warning"]) == (204, True)
+    assert "emptyvaluematching" in site.get(STUDIES, emptyvaluematching="true").headers["warning"]
+    assert "PatientComments" in site.get(STUDIES, includefield="PatientComments").headers["warning"]
+    for path in ("/dicom-web//studies", f"{STUDIES}/{uid(1)}/metadata"):
+        answer = site.http.get(
+            f"{site.url}{path}?accept=application/dicom+json", headers={"Accept": "text/html"}
+        )
+        assert answer.headers["content-type"] == "application/dicom+json"
+    assert site.http.put(STUDIES).headers["allow"] == "GET, POST"
+    assert len(site.get(STUDIES, TimezoneOffsetFromUTC="+0100").json()) == 5
+    assert site.http.get(STUDIES, params={"TimezoneOffsetFromUTC": "CET"}).status_code == 400

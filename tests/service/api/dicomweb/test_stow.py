@@ -48,7 +48,7 @@ def test_an_instance_that_is_cut_short_is_named_among_the_failures(service, inst
 
 def test_an_instance_of_no_study_gets_no_retrieve_url(service, instance):
     answer = stow(service, instance(StudyInstanceUID=None))
-    assert (answer.status_code, "00081190" in answer.text) == (200, False)
+    assert (answer.status_code, "00081190" in answer.text) == (202, False)
 
 
 def test_retrieve_urls_are_those_of_the_proxy_in_front(serve, instance):

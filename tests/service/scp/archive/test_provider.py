@@ -34,6 +34,7 @@ rules = [{{ profile = "lossless", options.codec = "jpegls" }}]
 viewer = {{ url = "dicom://VIEWER@localhost:{port}", may = {all} }}
 plain = {{ url = "dicom://PLAIN@127.0.0.1:{port}", syntaxes = [] }}
 finder = {{ url = "dicom://FINDER@127.0.0.1:{port}", may = ["find"] }}
+bridged = {{ url = "dicom://BRIDGED@127.0.0.2:{port}", may = {all}, source_addresses = ["127.0.0.1"] }}
 elsewhere = {{ url = "dicom://ELSEWHERE@127.0.0.2:{port}", may = {all} }}
 """
 
@@ -390,3 +391,56 @@ def test_orthanc_searches_retrieves_and_gets_commitment(site, tmp_path):
         assert client.get(report).json()["Status"] == "Success"
         (study,) = post("/dicom-web/servers/archive/qido", Uri="/studies", Arguments={"PatientID": "C3"})
         assert study["00100010"]["Value"] == "O'Brien"
+
+
+def test_a_get_with_no_role_selection_is_served(site):
+    query = dsutils.encode(identifier("IMAGE", SOPInstanceUID=uid(1, 1, 1)), False, True)
+    contexts = upper_layer.context(1, GET), upper_layer.context(3, CT)
+    with upper_layer.connected(site.dicom_port) as scu:
+        scu.associate(upper_layer.request(*contexts, calling=b"VIEWER"))
+        scu.send(upper_layer.message(upper_layer.command(0x0010, GET), query))
+        store = scu.response()
+    assert (store.CommandField, store.AffectedSOPInstanceUID) == (0x0001, uid(1, 1, 1))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("level", "keys", "status", "sent"),
+    [
+        ("STUDY", {"AccessionNumber": "50abc"}, "0000", [511]),
+        ("STUDY", {"AccessionNumber": "50abc", "PatientID": "A-1"}, "0000", []),
+        ("", {"AccessionNumber": "50abc"}, "0000", [511]),
+        ("", {"StudyInstanceUID": uid(1), "SeriesInstanceUID": uid(1, 2)}, "0000", [121]),
+        ("", {"PatientID": "b2"}, "0000", [411]),
+        ("INSTANCE", {"SOPInstanceUID": uid(1, 1, 2)}, "0000", [112]),
+        ("STUDY", {"AccessionNumber": "50*"}, "A900", []),
+        ("STUDY", {"AccessionNumber": "*", "PatientID": "b2"}, "A900", []),
+        ("SERIES", {"AccessionNumber": "50abc"}, "A900", []),
+        ("", {"StudyInstanceUID": "", "StudyDate": "20240105"}, "A900", []),
+    ],
+)
+def test_a_retrieval_may_name_an_accession_number_or_no_level_but_never_everything(
+    site, level, keys, status, sent
+):
+    received = []
+    handlers = [(evt.EVT_C_STORE, lambda event: received.append(event.request.AffectedSOPInstanceUID) or 0)]
+    takes = [(each, uids.ExplicitVRLittleEndian) for each in (CT, MR, CAPTURE)]
+    with associated(site, GET, takes=takes, handlers=handlers) as association:
+        ending = outcome(association.send_c_get(identifier(level, **keys), GET))
+    assert (ending[0], list(map(numbers, received))) == (status, sent)
+
+
+def test_a_key_that_is_not_supported_is_left_out_with_a_warning_and_so_is_an_empty_time_zone(site):
+    def answer(level, **keys):
+        with associated(site, FIND) as association:
+            (status, match), _ = association.send_c_find(identifier(level, PatientID="C3", **keys), FIND)
+        return f"{status.Status:04X}", [keyword for keyword in keys if keyword in match]
+
+    assert answer("STUDY", PatientComments="", StudyID="") == ("FF01", ["StudyID"])
+    assert answer("STUDY", TimezoneOffsetFromUTC="", InstitutionName="") == ("FF00", ["InstitutionName"])
+    assert answer("IMAGES", SOPInstanceUID="") == ("FF00", ["SOPInstanceUID"])
+
+
+def test_a_peer_is_served_from_its_source_addresses(site):
+    with associated(site, FIND, title="BRIDGED") as association:
+        assert [each.abstract_syntax for each in association.accepted_contexts] == [FIND]

@@ -146,3 +146,30 @@ def test_only_star_and_question_mark_are_wildcards(store, stored, data):
         connection.execute(update(index_studies).where(index_studies.c.uid == uid(5)).values(study_id=stored))
     expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
     assert (5 in matches(store, {"StudyID": pattern})) == bool(re.fullmatch(expression, stored))
+
+
+@pytest.fixture(scope="module")
+def zoned(new_store, tmp_path_factory):
+    """Studies of 23:30 on 5 January, in three time zones and in none."""
+    store = new_store()
+    for study, zone in enumerate(["-0500", "+0000", "+0900", ""], 6):
+        moment = {"StudyDate": "20240105", "StudyTime": "233000", "TimezoneOffsetFromUTC": zone}
+        receive(store, catalogue.write(tmp_path_factory.mktemp("in"), study, 1, 1, **moment))
+    return store
+
+
+@pytest.mark.parametrize(
+    ("match", "found"),
+    [
+        ({}, {6, 7, 8, 9}),
+        ({"StudyDate": "20240106"}, {6}),
+        ({"StudyDate": "-20240105"}, {7, 8, 9}),
+        ({"StudyTime": "14"}, {8}),
+        ({"StudyTime": "0400-1500"}, {6, 8}),
+        ({"StudyDate": "20240105", "StudyTime": "0400-1500"}, {8}),
+        ({"StudyDate": "20240105-20240106", "StudyTime": "2000-0500"}, {6, 7, 9}),
+    ],
+    ids=str,
+)
+def test_dates_and_times_are_meant_in_the_time_zone_that_a_query_names(zoned, match, found):
+    assert set(matches(zoned, match, timezone="+0000", combined_date_time=True)) == found

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from workers.net.retrieval import search
 from workers.net.retrieval.search import Search
-from workers.net.retrieval.source import QueryError
+from workers.net.retrieval.source import QueryError, SourceError
 
 
 class Archive:
@@ -100,3 +100,80 @@ def test_a_peer_that_answers_nothing_is_not_asked_day_by_day():
     with pytest.raises(QueryError):
         searched(archive)
     assert archive.queries == 2
+
+
+HELD = [
+    {
+        "PatientName": "Müller^Änne",
+        "PatientID": "A1",
+        "StudyDescription": "Chest [PA]",
+        "StudyTime": "170059.5",
+    },
+    {
+        "PatientName": "Doe",
+        "PatientID": "a1",
+        "StudyDescription": "Knee",
+        "StudyTime": "17:01",
+        "StudyID": "7",
+    },
+    {
+        "PatientName": "Yamada=山田",
+        "PatientID": "A12",
+        "StudyDate": "2019.01.31",
+        "ModalitiesInStudy": "US\\SR",
+    },
+]
+
+
+@pytest.mark.parametrize(
+    ("match", "count"),
+    [
+        ({"PatientName": "MÜLLER*"}, 1),
+        ({"PatientName": "doe^*"}, 1),
+        ({"PatientName": "山田"}, 1),
+        ({"PatientID": "A1"}, 1),
+        ({"PatientID": "A1*"}, 2),
+        ({"StudyDescription": "chest [pa]"}, 1),
+        ({"StudyDescription": "Knee", "PatientID": "A1"}, 0),
+        ({"StudyTime": "0800-1700"}, 1),
+        ({"StudyTime": "17"}, 2),
+        ({"StudyDate": "20190101-20190131"}, 1),
+        ({"StudyDate": "-20190130"}, 0),
+        ({"StudyInstanceUID": "1.0\\1.2"}, 2),
+        ({"ModalitiesInStudy": "CT\\MR"}, 2),  # the two without any are judged by their series
+    ],
+    ids=str,
+)
+def test_only_what_matches_is_found_at_a_peer_that_ignores_the_keys(match, count):
+    assert searched(Archive(HELD, 10, ignores=match), **match)[0] == count
+
+
+def test_studies_without_the_value_are_left_out_with_a_warning():
+    count, state = searched(Archive(HELD, 10, ignores=["StudyID"]), StudyID="7")
+    assert (count, state.warnings) == (1, ["studies for which the peer gives no StudyID are left out"])
+
+
+def test_a_key_that_the_peer_never_returns_is_refused():
+    with pytest.raises(SourceError, match="does not match on InstitutionName"):
+        searched(Archive(HELD, 10, ignores=["InstitutionName"]), InstitutionName="X")
+
+
+@pytest.mark.parametrize("refused", [{"StudyTime"}, {"StudyDate"}, {"StudyTime", "PatientSex", "StudyDate"}])
+def test_a_search_does_without_the_keys_that_a_peer_refuses(refused):
+    class Refusing(Archive):
+        def find(self, level, keys, on_match):
+            if any(map(keys.get, refused)):
+                raise QueryError("400")
+            return super().find(level, keys, on_match)
+
+    held = [
+        {
+            "StudyDate": day(n // 12),
+            "StudyTime": f"{n:02}00",
+            "PatientID": f"{n:02}",
+            "PatientSex": "MF"[n % 2],
+        }
+        for n in range(24)
+    ]
+    count, state = searched(Refusing(held, 5), PatientSex="F", StudyDate=f"{day(0)}-{day(1)}")
+    assert (count, set(state.refused_keys), state.is_incomplete) == (12, refused, False)
