@@ -95,10 +95,7 @@ async def _store(context: Context, caller: Caller, request: Request, study: str 
     override = override_of(context, (pair for pair in query.multi_items() if pair[0] != "accept"))
     async with bodies.received(context, request) as body:
         if root_type == _DICOM:
-            offered = [
-                _Offered(partial(nullcontext, each.spool), partial(_identity, each.spool))
-                for each in body.files
-            ]
+            offered = [_whole(each.spool) for each in body.files]
         else:
             offered = await run_in_threadpool(_described, context, body, root_type)
         if not offered:
@@ -130,6 +127,10 @@ class _Offered:
 
     file: Callable[[], AbstractContextManager[Spool]]
     identity: Callable[[], dict[str, str]]
+
+
+def _whole(spool: Spool) -> _Offered:
+    return _Offered(lambda: nullcontext(spool), partial(_identity, spool))
 
 
 def _described(context: Context, body: bodies.Body, root_type: str) -> list[_Offered]:

@@ -6,6 +6,7 @@ from datetime import datetime
 from fnmatch import fnmatchcase
 
 from workers.dicom import names
+from workers.dicom.values import date_or_time
 from workers.net.retrieval.ranges import SCALES
 from workers.net.retrieval.source import STUDY_UID, Keys, is_uid
 
@@ -50,8 +51,8 @@ def fits(keyword: str, wanted: str, given: str) -> bool | None:
     if not given.strip("\\^= "):
         return None
     if keyword.endswith(("Date", "Time")):
-        scale = SCALES[f"Study{keyword[-4:]}"]
-        value = scale.parse(given)
+        scale, vr = (SCALES["StudyDate"], "DA") if keyword.endswith("Date") else (SCALES["StudyTime"], "TM")
+        value = scale.parse(date_or_time(given, vr) or "")
         return None if value is None else scale.matches(wanted, value)
     patterns, values = wanted.split("\\"), [each.strip("\0 ") for each in given.split("\\")]
     if keyword in ("PatientName", "ReferringPhysicianName"):

@@ -65,7 +65,7 @@ class Scale:
 
 
 def _day(text: str) -> int | None:
-    digits = re.sub("[.-]", "", text)  # ACR-NEMA's form, and ISO 8601's
+    digits = text.replace(".", "")  # ACR-NEMA's form
     try:
         return date.fromisoformat(digits).toordinal() if len(digits) == 8 and digits.isdigit() else None
     except ValueError:
