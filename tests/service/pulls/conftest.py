@@ -43,6 +43,7 @@ class Site(Running):
         knows = {
             "DicomModalities": {"us": ["PACSPRESS", "127.0.0.1", self.dicom_port]},
             "SyncStorageArea": False,
+            "MaximumStorageCacheSize": 0,
         }
         self.plain = servers.enter_context(orthanc(folder / "plain", **knows))
         limits = {"LimitFindResults": 3, "LimitFindInstances": 3}
