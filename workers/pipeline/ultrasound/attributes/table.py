@@ -195,8 +195,8 @@ RULES = (
         "Frame Time, Frame Time Vector",
         "C.7.6.5.1",
         "Kept, and the video has these times, even or not. Failing both, they are written from Cine Rate, "
-        f"Recommended Display Frame Rate or Actual Frame Duration, or as {timing.ASSUMED_RATE} frames a "
-        "second. Derivation Description says which",
+        "Recommended Display Frame Rate, Actual Frame Duration or each frame's date and time, "
+        f"or as {timing.ASSUMED_RATE} frames a second if it states none. Derivation Description says which",
         "Unreadable, under 0.1 ms or over a minute; or the source is video, and no attribute has its times",
         timing.unplayable,
         bars_streaming=True,
