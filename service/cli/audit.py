@@ -118,13 +118,18 @@ def existing_store(config: "Config") -> "Store":
 
 def _require_store(config: "Config") -> None:
     from workers.catalog import store_id
-    from workers.database.connection import Database
+    from workers.database.connection import RECOVER, Database
 
     with store_errors():
         store_id.require_data_folder(config.data)
         # Every release has made `scratch`, whereas a database may be elsewhere and `store-id` missing.
         needed = [config.data, Database(config).file or config.data / "scratch"]
         if not all(path.exists() for path in needed):
+            if (config.data / store_id.FILE).exists() or (config.data / "originals").exists():
+                fail(
+                    f"the store in {config.data} has no database. "
+                    f"Check `database_url`; if it is lost, {RECOVER}"
+                )
             fail(
                 f"there is no store in {config.data}; name it with --data or --config, "
                 "or make a new one with `pacspress serve`"
@@ -142,7 +147,7 @@ def store_errors() -> Iterator[None]:
 
     from sqlalchemy.exc import DBAPIError
 
-    from workers.database.connection import DatabaseError
+    from workers.database.connection import DatabaseError, explained
     from workers.maintenance.backup import BackupError
 
     try:
@@ -150,7 +155,6 @@ def store_errors() -> Iterator[None]:
     except (BackupError, DatabaseError) as error:
         fail(error)
     except (DBAPIError, sqlite3.Error) as error:
-        cause = str(getattr(error, "orig", error)).partition("\n")[0]  # later lines may quote a row
-        fail(f"the database cannot be read or written: {cause}")
+        fail(f"the database cannot be read or written: {explained(error)}")
     except OSError as error:
         fail(f"{error.filename or 'a file'} cannot be read or written: {error.strerror}")

@@ -26,6 +26,11 @@ Original = Annotated[
     ),
 ]
 
+_USE_EXPORT = (
+    "note: this is a data folder, so the files are named by job, and include earlier and deleted versions. "
+    "`pacspress export` gives the current instances, by study and series."
+)
+
 
 def restore(
     paths: Paths,
@@ -40,6 +45,8 @@ def restore(
     from service.cli.files.outputs import Finished, Outputs, scratch
 
     found = inputs.gather(paths, output)
+    if original and any((path / "originals").is_dir() and (path / "scratch").is_dir() for path in paths):
+        typer.echo(_USE_EXPORT, err=True)
     losses: dict[Path, str | None] = {}
     with (
         Outputs([each.stored_in for each in found], overwrite=overwrite) as outputs,

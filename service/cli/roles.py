@@ -127,10 +127,14 @@ def worker(
 
 def prepare(shared: "SharedConfig", *, no_config: bool = False, advice: str = _ADVICE) -> "Service":
     """Make everything ready for `serve` or `demo`. `advice` is for a store whose settings are missing."""
+    from service.cli.audit import store_errors
     from service.processes import service
+    from workers.database.connection import Database
 
     with _start_errors(advice):
         service.require_unserved(shared.current().data)
+    with store_errors():
+        Database(shared.current()).require_sound()
     with _starting(shared, no_config, advice) as store:
         return service.prepare(shared, store)
 

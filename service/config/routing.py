@@ -14,6 +14,7 @@ from service.config.model import SENDER_KEYS, Config, Rule, attribute_tag
 from workers.dicom.instance import Instance
 from workers.forwarding import policy
 from workers.intake.arrivals import Route
+from workers.jobs.records import Job
 from workers.net import peers
 from workers.pipeline import profiles
 from workers.settings.remote import USUAL_SYNTAXES, Destination, SyntaxName
@@ -170,6 +171,15 @@ def route_for_unknown_sender(config: Config, instance: Instance) -> Route:
     if depends_on_sender:
         return Route("lossless", "lossless", destinations=tuple(shared))
     return route(config, instance, Sender())
+
+
+def is_by_rule(config: Config, destination: str, job: Job, instance: Instance) -> bool:
+    """Return whether the rules would send a stored instance to the destination, coded as its job codes it."""
+    ruled = route_for_unknown_sender(config, instance)
+    ours, theirs = (
+        (each.profile, each.base_profile, {**each.options, "codecs": None}) for each in (job, ruled)
+    )
+    return destination in ruled.destinations and ours == theirs
 
 
 def ordered_rules(config: Config) -> list[tuple[str, Rule]]:

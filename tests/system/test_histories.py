@@ -4,6 +4,9 @@ To cover a new kind of event, add a rule that does it to the archive and notes i
 A rule's precondition may depend on the model only, so that the seed alone decides the history.
 """
 
+import io
+import shutil
+import subprocess
 from dataclasses import dataclass
 
 import pydicom
@@ -18,9 +21,18 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from tests.support.inputs.rejection_notes import note
 from tests.support.product.archive import SYNTAXES, Archive, image, in_syntax, with_other_pixels
+from tests.support.product.custody import changed, command, exported
 from tests.support.product.damage import delete, flip, require_whole, sound_files, truncate
-from tests.support.product.protocols import require_never_wrong, require_served
+from tests.support.product.protocols import (
+    facts_of,
+    instance_path,
+    require_hidden,
+    require_never_wrong,
+    require_served,
+)
+from tests.support.product.services import PACSPRESS, environment, until
 
 SEED, HISTORIES, STEPS = 1, 3, 12
 MOST_INSTANCES, MOST_KILLS = 3, 1
@@ -51,6 +63,11 @@ class Held:
     needs_repair: bool = False
     is_lost: bool = False
     """The archive has no sound copy."""
+    was_damaged: bool = False
+    hidden_as: str | None = None
+    """`rejected` or `deleted`, until a rule chooses the instance again."""
+    returns: int = 0
+    """How often it was brought back, which settles its conflicts."""
 
 
 def has_one_file(job):
@@ -66,12 +83,27 @@ class History(RuleBasedStateMachine):
         self.archive, self.held, self.kills = archive, [], 0
 
     def chosen(self, choice):
-        return self.held[choice % len(self.held)]
+        """Return an instance, brought back if it was rejected or deleted."""
+        held, http = self.held[choice % len(self.held)], self.archive.http
+        if held.hidden_as:
+            self.check(held)
+            if held.hidden_as == "rejected":
+                http.post(f"/api/v1/jobs/{held.job['id']}/make-current").raise_for_status()
+            else:
+                entries = self.archive.get("/api/v1/trash").json()["entries"]
+                for entry in entries:
+                    if entry["study_instance_uid"] == held.current.StudyInstanceUID:
+                        http.post(f"/api/v1/trash/{entry['id']}/restore").raise_for_status()
+            held.hidden_as, held.returns = None, held.returns + 1
+        return held
 
     def uncompacted(self):
-        return [held for held in self.held if not held.is_compacted and not held.is_lost]
+        return [held for held in self.held if not (held.is_compacted or held.is_lost or held.hidden_as)]
 
     def check(self, held):
+        if held.hidden_as:
+            require_hidden(self.archive, held.current)
+            return
         if held.is_lost:
             require_never_wrong(self.archive, held.current)
             return
@@ -101,7 +133,28 @@ class History(RuleBasedStateMachine):
 
     @rule(choice=choices)
     def conflict(self, choice):
-        assert self.archive.post(with_other_pixels(self.chosen(choice).current))["flag"] == "uid-conflict"
+        held = self.chosen(choice)
+        other = with_other_pixels(held.current, ImageComments=str(held.returns))
+        assert self.archive.post(other)["flag"] == "uid-conflict"
+
+    @rule(choice=choices)
+    def correct(self, choice):
+        held, fresh = self.chosen(choice), image()
+        if not held.was_damaged:
+            held.current = changed(held.current, PatientID=fresh.PatientID, PatientName=fresh.PatientName)
+            held.job, held.has_two_files, held.is_compacted = self.archive.post(held.current), True, False
+
+    @rule(choice=choices)
+    def reject(self, choice):
+        if not (held := self.chosen(choice)).was_damaged:
+            self.archive.post(note(held.current))
+            held.hidden_as = "rejected"
+
+    @rule(choice=choices)
+    def move_to_trash(self, choice):
+        if not (held := self.chosen(choice)).was_damaged:
+            self.archive.http.delete(instance_path(held.current)).raise_for_status()
+            held.hidden_as = "deleted"
 
     @precondition(lambda self: self.uncompacted())
     @rule()
@@ -125,6 +178,7 @@ class History(RuleBasedStateMachine):
         needs_original = held.current.StudyDescription == "standard" and "original" in roles
         held.needs_repair, held.is_lost = True, not held.has_two_files or len(roles) == 2 or needs_original
         held.has_two_files &= not held.is_lost
+        held.was_damaged = True
         for role in files if held.is_lost else roles:
             harm(files[role])
 
@@ -133,6 +187,31 @@ class History(RuleBasedStateMachine):
     def kill(self):
         self.kills += 1
         self.archive.kill()
+        self.archive.start()
+
+    @precondition(lambda self: self.kills < MOST_KILLS and not any(held.was_damaged for held in self.held))
+    @rule()
+    def recover_and_export(self):
+        """The service is killed and loses its database, and the first `recover` is killed too."""
+        self.kills += 1
+        self.archive.kill()
+        data, out = self.archive.data, self.archive.folder / "out"
+        for path in data.glob("jobs.db*"):
+            path.unlink()
+        flags = ["--config", self.archive.config, "--data", data]
+        with subprocess.Popen([*PACSPRESS, "recover", *flags], env=environment()) as first:
+            until((data / "scratch/recovery/listing.db").exists)
+            first.kill()
+        command("recover", *flags, status=None)  # earlier histories have left damaged files
+        studies = ",".join(held.current.StudyInstanceUID for held in self.held)
+        shutil.rmtree(out, ignore_errors=True)
+        command("export", out, "--match", f"StudyInstanceUID={studies}", *flags, status=None)
+        given = [pydicom.dcmread(io.BytesIO(file)) for file in exported(out).values()]
+        assert {each.SOPInstanceUID: facts_of(each) for each in given if each.Modality != "KO"} == {
+            held.current.SOPInstanceUID: facts_of(held.current) for held in self.held if not held.hidden_as
+        }
+        for held in self.held:
+            held.has_two_files = False
         self.archive.start()
 
     @rule(choice=choices)
@@ -167,6 +246,21 @@ def test_after_a_history_with_every_rule_each_protocol_gives_what_the_model_hold
     history.compact()
     history.read(1)
     history.teardown()
+
+
+def test_corrections_rejections_and_deletions_outlast_the_database_and_can_still_be_undone(archive):
+    history = History(archive)
+    for syntax, description in [("implicit", "archive"), ("explicit", "standard"), ("jpeg-ls", "archive")]:
+        history.store(syntax, description)
+    history.conflict(0)
+    history.compact()
+    history.correct(0)
+    history.reject(1)
+    history.move_to_trash(2)
+    history.recover_and_export()
+    history.resend(0, "jpeg-ls")
+    for choice in range(3):
+        history.read(choice)
 
 
 def test_after_random_histories_each_protocol_gives_what_the_model_holds(archive):

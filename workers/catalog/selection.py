@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from sqlalchemy import ColumnElement, select, true
+from sqlalchemy import ColumnElement, func, select, true
 
 from workers.catalog import resolver
 from workers.catalog.index import backlog, search
@@ -15,6 +15,7 @@ from workers.net.retrieval.matching import checked
 
 _STUDY_UID = "StudyInstanceUID"
 _BATCH = 500
+_KEPT = (instances.c.id.is_not(None), instances.c.state != State.DELETED)
 
 
 def matching(store: Store, match: Mapping[str, str]) -> ColumnElement[bool]:
@@ -38,14 +39,18 @@ def matching(store: Store, match: Mapping[str, str]) -> ColumnElement[bool]:
     return instances.c.number.in_(listed) | instances.c.study_instance_uid.in_(whole)
 
 
+def count(store: Store, *conditions: ColumnElement[bool]) -> int:
+    """Return how many instances `batches` would yield."""
+    with store.database.reading() as connection:
+        return connection.scalar(select(func.count()).select_from(instances).where(*_KEPT, *conditions)) or 0
+
+
 def batches(store: Store, *conditions: ColumnElement[bool]) -> Iterator[list[StoredInstance]]:
     """Yield the received instances that meet the conditions, as they came. Those in the trash are left out.
 
     They are chosen at the start, so the caller may change them as it goes.
     """
-    chosen = select(instances.c.number).where(
-        instances.c.id.is_not(None), instances.c.state != State.DELETED, *conditions
-    )
+    chosen = select(instances.c.number).where(*_KEPT, *conditions)
     with store.database.reading() as connection:
         numbers = connection.scalars(chosen.order_by(instances.c.number)).all()
     for at in range(0, len(numbers), _BATCH):

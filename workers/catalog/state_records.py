@@ -6,7 +6,7 @@ the latest time counts. It holds nothing of a patient or a study.
 
 import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from sqlalchemy import select, text, tuple_, update
@@ -57,12 +57,13 @@ def write_pending(store: Store) -> None:
             )
 
 
-def read_all(storage: Storage) -> Iterator[Recorded]:
-    """Yield every recorded state, in no order. Raises `ValueError`, with the key, for a damaged record."""
+def read_all(storage: Storage, on_damaged: Callable[[str], None]) -> Iterator[Recorded]:
+    """Yield every recorded state, in no order. `on_damaged` is given the key of each damaged record."""
     for listed in storage.list(STATES):
         try:
             found = json.loads(storage.read(listed.key).path.read_bytes())
             recorded = [Recorded(name, State(state), float(at)) for name, (state, at) in found.items()]
-        except (ValueError, TypeError, AttributeError) as error:
-            raise ValueError(f"{listed.key} is damaged") from error
-        yield from recorded
+        except (OSError, ValueError, TypeError, AttributeError):
+            on_damaged(listed.key)
+        else:
+            yield from recorded

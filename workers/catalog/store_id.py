@@ -11,8 +11,8 @@ from sqlalchemy import Connection, insert, inspect, select
 
 from workers import durable
 from workers.catalog.recorded_files import recorded_files
-from workers.database.connection import Database, DatabaseError
-from workers.database.tables import store
+from workers.database.connection import RECOVER, Database, DatabaseError
+from workers.database.tables import jobs, store
 from workers.storage.base import KINDS, Storage
 
 FILE = "store-id"
@@ -34,11 +34,11 @@ def require_data_folder(root: Path) -> None:
 def require_match(root: Path, storage: Storage, database: Database) -> None:
     """Give the id to whichever lacks it, if they belong together. Raises `DatabaseError` if they do not."""
     with database.reading() as connection:
-        if (identity := recorded(connection)) is not None and identity == _read(root):
+        if (identity := recorded(connection)) is not None and identity == read(root):
             return
     with database.writing(exclusive=True) as connection:
         identity = of_pair(root, storage, database, connection) or uuid.uuid4().hex
-        if _read(root) is None:
+        if read(root) is None:
             write(root, identity)
         if recorded(connection) is None:
             connection.execute(insert(store).values(id=identity))
@@ -46,7 +46,7 @@ def require_match(root: Path, storage: Storage, database: Database) -> None:
 
 def of_pair(root: Path, storage: Storage, database: Database, connection: Connection) -> str | None:
     """The id that either has. Raises `DatabaseError` if they do not belong together."""
-    known, found = recorded(connection), _read(root)
+    known, found = recorded(connection), read(root)
     is_proved = known is not None and known == found
     if not is_proved and (problem := _mismatch(storage, connection, known, found, database.is_in(root))):
         raise DatabaseError(f"the data folder {root} and the database do not belong together: {problem}")
@@ -60,7 +60,7 @@ def recorded(connection: Connection) -> str | None:
 
 def mark(root: Path) -> str:
     """Return the 16 characters by which a site knows itself over the network. They do not reveal the id."""
-    return "PP" + hashlib.sha256(f"mark {_read(root)}".encode()).hexdigest()[:14].upper()
+    return "PP" + hashlib.sha256(f"mark {read(root)}".encode()).hexdigest()[:14].upper()
 
 
 def write(root: Path, identity: str) -> None:
@@ -80,9 +80,15 @@ def _mismatch(
         return None
     if found is None and not is_inside and (known or names):
         return f"the folder has no {FILE} file, and none of the database's images. {advice}"
-    if found and (names or any(each for kind in KINDS for each in storage.list(kind))):
-        return f"the database knows none of the folder's images. {advice}, or delete {FILE} to start anew"
+    # Release 0.1.0 wrote no id, so its folder is known by its images.
+    is_new = not (known or connection.scalar(select(jobs.c.number).limit(1)))
+    if (found and names) or ((found or is_new) and has_images(storage)):
+        return f"the database knows none of the folder's images. {advice}. If the database is lost, {RECOVER}"
     return None
+
+
+def has_images(storage: Storage) -> bool:
+    return any(each for kind in KINDS for each in storage.list(kind))
 
 
 def _is_stored(storage: Storage, key: str) -> bool:
@@ -91,7 +97,8 @@ def _is_stored(storage: Storage, key: str) -> bool:
     return False
 
 
-def _read(root: Path) -> str | None:
+def read(root: Path) -> str | None:
+    """Return the folder's id, if it has one."""
     try:
         return (root / FILE).read_text("ascii", "replace").strip() or None
     except FileNotFoundError:

@@ -6,7 +6,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from sqlalchemy import Connection, Table, create_engine, event, func, inspect, make_url, select, text
@@ -17,6 +17,7 @@ from workers.settings.store import StoreSettings
 
 SQLITE_FILE = "jobs.db"
 REVISION_TABLE = "alembic_version"
+RECOVER = "`pacspress recover` builds a new database from the stored files"
 _MIGRATIONS = Path(__file__).with_name("migrations")
 _EXCLUSIVE_LOCK = 0x70616373
 # now() would give the start of the transaction, which may have waited for a lock since.
@@ -124,7 +125,35 @@ class Database:
             with self.writing() as connection, _upgrading(connection):
                 migrate(connection)
         except DBAPIError as error:
-            raise DatabaseError(f"the database cannot be opened: {error.orig}") from error
+            raise DatabaseError(f"the database cannot be opened: {explained(error)}") from error
+
+    def require_sound(self) -> None:
+        """Read every page of a SQLite database. Raises `DatabaseError` if one is damaged."""
+        if not (self.file and self.file.exists()):
+            return
+        try:
+            with closing(sqlite3.connect(self.file, timeout=60)) as connection:
+                (found,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+        except sqlite3.Error as error:
+            raise DatabaseError(f"the database cannot be opened: {explained(error)}") from error
+        except UnicodeDecodeError:  # SQLite quotes a damaged schema
+            found = None
+        if found != "ok":
+            raise DatabaseError(f"the database is damaged; {RECOVER}")
+
+
+def is_damage(error: BaseException) -> bool:
+    """Return whether a driver's error says that the database's files are corrupt."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_corrupt_page = getattr(error, "sqlstate", None) in ("XX001", "XX002")
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_corrupt_page
+
+
+def explained(error: Exception) -> str:
+    """Return a database error's cause, and what to do if it is damage."""
+    own = getattr(error, "orig", error)
+    cause = str(own).partition("\n")[0]  # later lines may quote a row
+    return f"{cause}; {RECOVER}" if is_damage(own) else cause
 
 
 def now(connection: Connection) -> float:

@@ -29,13 +29,6 @@ from workers.jobs.replacements import OvertakenError
 from workers.pipeline.models.report import Fidelity
 from workers.storage.base import key_for
 
-_TEXT_COLUMNS = {
-    "series_instance_uid": "SeriesInstanceUID",
-    "study_instance_uid": "StudyInstanceUID",
-    "accession_number": "AccessionNumber",
-    "study_description": "StudyDescription",
-    "modality": "Modality",
-}
 _ADD_JOB = insert(jobs)
 _NEW = Comparison()
 
@@ -271,17 +264,11 @@ def _patient_of(store: Store, version: StoredInstance) -> str | None:
 
 
 def _describe(instance: Instance, origin: Origin) -> dict[str, Any]:
-    texts = {column: instance.text(keyword) for column, keyword in _TEXT_COLUMNS.items()} | {
-        "sop_class_uid": instance.sop_class_uid,
-        "sop_instance_uid": instance.sop_instance_uid,
-        "original_transfer_syntax": instance.syntax,
-        "sender": origin.sender,
-    }
-    return {column: storable(value) for column, value in texts.items()} | {
+    return extraction.catalog_columns(instance) | {
         "id": origin.job_id or uuid.uuid4().hex,
         "door": origin.channel,
-        "patient_digest": extraction.patient_digest(instance),
+        "sender": storable(origin.sender),
         "received_at": time.time(),
-        "frames": min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0,
         "input_bytes": instance.size,
+        "original_transfer_syntax": storable(instance.syntax),
     }

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import Generic, Self, TypeVar
@@ -59,11 +60,12 @@ class Batch:
 
     def run(self, verb: str, work: Callable[[Sandbox, Input], T]) -> Iterator[Ending[T]]:
         """In the inputs' order. Files that are passed over are reported here, and not yielded."""
-        self._held.enter_context(_in_use(self._output))
+        self._held.enter_context(in_use(self._output))
         futures = [self._pool.submit(self._attempt, work, source) for source in self._inputs]
-        with _progress(verb, len(futures)) as advance:
+        ended = count(1)
+        with progress(verb) as show:
             for future in futures:
-                future.add_done_callback(lambda _: advance())
+                future.add_done_callback(lambda _: show(next(ended), len(futures)))
             for future in futures:
                 ending = future.result()
                 if ending.problem:
@@ -120,7 +122,7 @@ def require_codecs(check: Callable[[], object] = required.require_bindings) -> N
 
 
 @contextmanager
-def _in_use(output: Path) -> Iterator[None]:
+def in_use(output: Path) -> Iterator[None]:
     """Delete what a killed run left unfinished, unless another run is writing to the folder."""
     with ExitStack() as held:
         with suppress(OSError):  # where the folder cannot be locked, nothing is deleted
@@ -135,9 +137,10 @@ def _in_use(output: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _progress(verb: str, total: int) -> Iterator[Callable[[], None]]:
+def progress(verb: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that shows how many are done, and of how many, on a terminal."""
     if not sys.stderr.isatty():
-        yield lambda: None
+        yield lambda _done, _total: None
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -145,8 +148,8 @@ def _progress(verb: str, total: int) -> Iterator[Callable[[], None]]:
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     redirect = sys.stdout.isatty()
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=redirect) as bar:
-        task = bar.add_task(verb, total=total)
-        yield lambda: bar.advance(task)
+        task = bar.add_task(verb, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def finish(endings: Sequence[Ending[T]]) -> None:

@@ -8,6 +8,7 @@ from sqlalchemy import Table
 
 from workers.catalog.index import keys
 from workers.catalog.index.keys import Key
+from workers.database.connection import storable
 from workers.database.tables import (
     index_instances,
     index_patients,
@@ -26,6 +27,13 @@ _LONGEST_BYTES, _LONGEST_CHARACTERS = 4096, 256
 _LONGEST_SEQUENCE_BYTES = 1 << 16
 _PLAIN = re.compile(rb"[ -~]*\0?")
 """Text that reads alike in every character set, and so needs no decoder."""
+_CATALOG_TEXTS = {
+    "series_instance_uid": "SeriesInstanceUID",
+    "study_instance_uid": "StudyInstanceUID",
+    "accession_number": "AccessionNumber",
+    "study_description": "StudyDescription",
+    "modality": "Modality",
+}
 _COLUMNS = {
     table: {name: key for name, key in keys.held_in(table).items() if name != "uid"}
     for table in (index_patients, index_studies, index_series, index_requests, index_instances)
@@ -92,6 +100,16 @@ def value(instance: Instance, key: Key) -> str | int | None:
 
 def _storable(text: str) -> str | None:
     return text[:_LONGEST_CHARACTERS].replace("\0", "").encode(errors="replace").decode().strip() or None
+
+
+def catalog_columns(instance: Instance) -> Values:
+    """Return the columns of `tables.instances` that attributes fill."""
+    texts = {column: instance.text(keyword) for column, keyword in _CATALOG_TEXTS.items()}
+    texts |= {"sop_class_uid": instance.sop_class_uid, "sop_instance_uid": instance.sop_instance_uid}
+    return {column: storable(text) for column, text in texts.items()} | {
+        "patient_digest": patient_digest(instance),
+        "frames": min(max(instance.frame_count, 0), 2**31 - 1) if "Rows" in instance else 0,
+    }
 
 
 def patient_digest(instance: Instance) -> str:

@@ -21,7 +21,7 @@ from workers.catalog.records import Condition
 from workers.catalog.store import Store
 from workers.catalog.store_id import UNFINISHED_RESTORE
 from workers.database import audit_log
-from workers.database.connection import SQLITE_FILE, Database, revision
+from workers.database.connection import RECOVER, SQLITE_FILE, Database, revision
 from workers.database.tables import instances, jobs
 from workers.maintenance.backup import BackupError, copies, copying, folder, postgresql, snapshots, strays
 from workers.maintenance.backup.copies import Checksums
@@ -68,9 +68,16 @@ def restore(
     Raises `BackupError`, `DatabaseError`, `OSError` or a database driver's error.
     """
     backup, database = backup.expanduser().resolve(), Database(settings)
+    if backup == settings.data:
+        raise BackupError(
+            f"the backup and the data folder must lie outside each other. In a data folder itself, {RECOVER}"
+        )
     folder.require_apart(backup, settings.data)
     if folder.read_manifest(backup) is None and not (backup / SQLITE_FILE).is_file():
-        raise BackupError(f"{backup} is no backup: it has no {store_id.BACKUP_MANIFEST} and no {SQLITE_FILE}")
+        raise BackupError(
+            f"{backup} is no backup: it has no {store_id.BACKUP_MANIFEST} and no {SQLITE_FILE}. "
+            f"If it is a data folder, {RECOVER}"
+        )
     try:
         _require_empty(settings.data, database)
         with folder.locked(backup, writing=False), folder.private_files(), _staging(settings.data) as stage:
@@ -78,7 +85,10 @@ def restore(
             run.build(intake)
             if run.result.damaged and not allow_damaged:
                 raise DamagedBackupError(run.result.damaged)
-            _install_database(stage / SQLITE_FILE, database, settings.data)
+            if database.file and database.is_in(settings.data):
+                durable.move(stage / SQLITE_FILE, stage / database.file.relative_to(settings.data))
+            else:
+                install_database(stage / SQLITE_FILE, database)
     finally:
         database.engine.dispose()
     return run.result
@@ -86,7 +96,10 @@ def restore(
 
 def _require_empty(data: Path, database: Database) -> None:
     if others := folder.contents(data) - {UNFINISHED_RESTORE}:
-        raise BackupError(f"the data folder {data} is not empty: it holds {min(others)}. Name a new one")
+        raise BackupError(
+            f"the data folder {data} is not empty: it holds {min(others)}. Name a new one. "
+            f"If only its database is lost or damaged, {RECOVER}"
+        )
     if database.file is None:
         with database.reading() as connection:
             postgresql.require_empty(connection)
@@ -113,7 +126,7 @@ def _staging(data: Path) -> Iterator[Path]:
         except BaseException:
             shutil.rmtree(marker, ignore_errors=True)
             raise
-        _give_to_owner_of(data, stage.rglob("*"))
+        give_to_owner_of(data, stage.rglob("*"))
         for path in stage.iterdir():
             path.rename(data / path.name)
         durable.sync(data)
@@ -121,22 +134,21 @@ def _staging(data: Path) -> Iterator[Path]:
     durable.sync(data)
 
 
-def _install_database(staged: Path, database: Database, data: Path) -> None:
+def install_database(staged: Path, database: Database) -> None:
+    """Make a SQLite file the store's database, in one step. There must be none."""
     if database.file is None:
         with snapshots.opened(staged) as engine, engine.connect() as snapshot:
             postgresql.load(snapshot, database)
         staged.unlink()
-    elif database.is_in(data):
-        durable.move(staged, staged.parent / database.file.relative_to(data))
     else:
         unfinished = Path(f"{database.file}.unfinished")
         durable.make_folders(unfinished.parent)
         shutil.move(staged, unfinished)
-        _give_to_owner_of(unfinished.parent, [unfinished])
+        give_to_owner_of(unfinished.parent, [unfinished])
         durable.move(unfinished, database.file)
 
 
-def _give_to_owner_of(parent: Path, paths: Iterable[Path]) -> None:
+def give_to_owner_of(parent: Path, paths: Iterable[Path]) -> None:
     """Root may restore into a folder of the service's user, who must then be able to read what is there."""
     owner = parent.stat()
     if os.geteuid() == 0 and owner.st_uid != 0:

@@ -41,9 +41,9 @@ def take(database: Database, target: Path) -> None:
 
 def require_sound(snapshot: Connection, what: str) -> None:
     if (check := snapshot.exec_driver_sql("PRAGMA integrity_check(1)").scalar_one()) != "ok":
-        raise BackupError(f"{what} is damaged: {check.splitlines()[-1]}")
+        raise BackupError(f"{what} is damaged: {check.splitlines()[-1]}; {databases.RECOVER}")
     if databases.revision(snapshot) is None:
-        raise BackupError(f"{what} holds no pacspress tables")
+        raise BackupError(f"{what} holds no pacspress tables; {databases.RECOVER}")
 
 
 def knows_job(connection: Connection, job_id: str) -> bool:

@@ -11,6 +11,7 @@ from workers.dicom.errors import UnreadablePixelsError
 from workers.dicom.instance import Instance
 from workers.dicom.output import writing
 from workers.dicom.pixel_data.pixels import Pixels
+from workers.dicom.structure import PIXEL_DATA
 from workers.heartbeat import beat
 from workers.pipeline.models.report import Restored
 from workers.pipeline.original import codings, record
@@ -43,10 +44,17 @@ def restore_original(path: Path, output: Path) -> Restored:
                 return Restored()
         except (CodecError, UnreadablePixelsError) as error:
             raise OriginalError(str(error)) from error
-        if result.syntax == syntaxes.ARCHIVE or result.implementation_uid == writing.IMPLEMENTATION_UID:
+        if _may_be_a_result(result):
             raise OriginalError(_NO_RECORD)
     shutil.copyfile(path, output)  # `compress` kept it
     return Restored((_COPIED,))
+
+
+def _may_be_a_result(file: Instance) -> bool:
+    """The listener writes our header too. But a result always has pixel data, and never uncompressed."""
+    is_coded = PIXEL_DATA in file and file.syntax not in syntaxes.NATIVE
+    is_ours = file.implementation_uid == writing.IMPLEMENTATION_UID
+    return file.syntax == syntaxes.ARCHIVE or (is_coded and is_ours)
 
 
 def rebuilt(found: Record, result: Instance, pixels: Pixels) -> Iterator[bytes]:
