@@ -1,11 +1,13 @@
 """Filling a new catalog from the stored files, and settling which version of each UID is served."""
 
 import calendar
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -81,10 +83,14 @@ def _add_all(store: Store, pool: Pool, listing: Listing, watcher: Watcher) -> li
 
 def _stored_at(listed: Listed) -> float:
     """A copy of the folder may have later times than the files had. A key still tells the hour."""
+    return min(listed.modified_at, _end_of_hour(*listed.key.split("/")[1:3]))
+
+
+@lru_cache
+def _end_of_hour(day: str, hour: str) -> float:
     with suppress(ValueError):
-        hour = calendar.timegm(time.strptime("/".join(listed.key.split("/")[1:3]), "%Y-%m-%d/%H"))
-        return min(listed.modified_at, hour + _HOUR_SECONDS)
-    return listed.modified_at
+        return calendar.timegm(time.strptime(f"{day} {hour}", "%Y-%m-%d %H")) + _HOUR_SECONDS
+    return math.inf
 
 
 def _read_ahead(

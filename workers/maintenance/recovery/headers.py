@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from workers.heartbeat import beat
 from workers.pipeline.models.report import Fidelity
 from workers.pipeline.original import record
 from workers.pipeline.original.record import Operation, OriginalError
+from workers.storage.base import job_id_of
 
 _TRANSFER_SYNTAX = re.compile(rb"\x02\x00\x10\x00(?:UI|..)..([0-9.]+)", re.DOTALL)
 _META_BYTES = 1024
@@ -47,7 +48,7 @@ class Content:
     references: tuple[str, ...]
     rejected: tuple[str, ...]
     has_pixels: bool
-    holds_jpeg: bool
+    holds_jpeg: bool = False
     rebuilds: Received | None = None
     """What a result's record of its original describes."""
     source_uid: str | None = None
@@ -82,46 +83,67 @@ class _ReadAttributes(Attributes):
 
 def read_all(files: Sequence[tuple[str, Path]], scratch: Path, with_patients: bool) -> list[Header]:
     """Read files, each given by its key and its local path. It runs in a sandbox."""
-    parents: dict[str, Any] = {}
-    return [_read(Header(key), path, scratch, with_patients, parents) for key, path in files]
+    reader = _Reader(scratch, with_patients)
+    return [reader.read(Header(key), path) for key, path in files]
 
 
-def _read(header: Header, path: Path, scratch: Path, with_patient: bool, parents: dict[str, Any]) -> Header:
-    beat()
-    try:
-        header = replace(header, size=path.stat().st_size, sha256=durable.sha256_of(path))
-        if header.role is FileRole.MASK:
-            return header
-        with Instance(path, scratch=scratch) as instance:
-            content = _content(instance, with_patient, parents)
-            if header.role is FileRole.RESULT:
-                content = _as_result(instance, content)
-            return replace(header, syntax=storable(instance.syntax), content=content)
-    except (DicomError, CodecError) as error:
-        return replace(header, problem=str(error))
-    except OSError as error:
-        return replace(header, problem=f"it cannot be read: {error.strerror}")
+@dataclass
+class _Reader:
+    scratch: Path
+    with_patient: bool
+    parents: dict[str, Any] = field(default_factory=dict)
+    originals: dict[str | None, Header] = field(default_factory=dict)
+    """Those read so far, by job."""
+
+    def read(self, header: Header, path: Path) -> Header:
+        beat()
+        try:
+            header = replace(header, size=path.stat().st_size, sha256=durable.sha256_of(path))
+            if header.role is FileRole.MASK:
+                return header
+            with Instance(path, scratch=self.scratch) as instance:
+                header = replace(header, syntax=storable(instance.syntax))
+                if header.role is FileRole.RESULT:
+                    return replace(header, content=self._result(instance, job_id_of(header.key)))
+                self.originals[job_id_of(header.key)] = header = replace(
+                    header, content=self._content(instance)
+                )
+                return header
+        except (DicomError, CodecError) as error:
+            return replace(header, problem=str(error))
+        except OSError as error:
+            return replace(header, problem=f"it cannot be read: {error.strerror}")
+
+    def _content(self, instance: Instance) -> Content:
+        columns = extraction.catalog_columns(instance)
+        series = f"{columns['study_instance_uid']} {columns['series_instance_uid']}"
+        return Content(
+            columns,
+            _ReadAttributes(instance, self.with_patient, series, self.parents),
+            tuple(dict.fromkeys(map(storable, references.referenced_uids(instance)))),
+            tuple(map(storable, references.rejected_uids(instance))),
+            has_pixels=PIXEL_DATA in instance,
+        )
+
+    def _result(self, result: Instance, job_id: str | None) -> Content:
+        """A lossless result has its original's attributes, so they are not read a second time."""
+        came, original = _recorded_original(result), self.originals.get(job_id)
+        content = original.content if original and (came is None or came.sha256 == original.sha256) else None
+        if content is None or content.columns["sop_instance_uid"] != storable(result.sop_instance_uid):
+            content = self._content(result) if came else _with_source(result, self._content(result))
+        return replace(content, rebuilds=came, holds_jpeg=hold_jpeg(result))
 
 
-def _content(instance: Instance, with_patient: bool, parents: dict[str, Any]) -> Content:
-    columns = extraction.catalog_columns(instance)
-    series = f"{columns['study_instance_uid']} {columns['series_instance_uid']}"
-    return Content(
-        columns,
-        _ReadAttributes(instance, with_patient, series, parents),
-        tuple(dict.fromkeys(map(storable, references.referenced_uids(instance)))),
-        tuple(map(storable, references.rejected_uids(instance))),
-        has_pixels=PIXEL_DATA in instance,
-        holds_jpeg=hold_jpeg(instance),
-    )
-
-
-def _as_result(result: Instance, content: Content) -> Content:
+def _recorded_original(result: Instance) -> Received | None:
     with suppress(OriginalError):  # the reason why there is no record stands in its place
         if span := record.find(result):
             found = record.unpacked(result.read(span))
-            came = Received(found.size, found.sha256.hex(), _original_syntax(found, result))
-            return replace(content, rebuilds=came)
+            return Received(found.size, found.sha256.hex(), _original_syntax(found, result))
+    return None
+
+
+def _with_source(result: Instance, content: Content) -> Content:
+    """Add where a result came from, if pacspress changed its pixels."""
     # Release 0.1.0 wrote no Instance Creator UID, but it named itself here as every release does.
     steps = result.values("ContributingEquipmentSequence")
     is_ours = steps and steps[-1].get("Manufacturer") == "pacspress"

@@ -26,7 +26,6 @@ SENDER = "recover"
 _UNKNOWN_PROFILE = "unknown"
 _NO_FILES_CHECKSUM = "0" * 64
 """For a damaged result, so that no later check takes it for sound."""
-_SAME_IN_A_RESULT = ("study_instance_uid", "series_instance_uid", "sop_class_uid")
 _ADD_INSTANCE, _ADD_JOB = insert(tables.instances).returning(tables.instances.c.number), insert(tables.jobs)
 
 
@@ -94,10 +93,7 @@ def _may_be_made_from(result: Header, original: Header) -> bool:
     made, source = result.content, original.content
     if made is None or source is None or made.rebuilds:
         return True
-    return all(made.columns[name] == source.columns[name] for name in _SAME_IN_A_RESULT) and (
-        made.columns["patient_digest"] == source.columns["patient_digest"]
-        or made.source_uid == source.columns["sop_instance_uid"]
-    )
+    return source.columns["sop_instance_uid"] in (made.columns["sop_instance_uid"], made.source_uid)
 
 
 def _rebuilds(store: Store, sandbox: Sandbox, result: Header, came: Received) -> bool:
