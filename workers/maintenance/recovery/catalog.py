@@ -52,7 +52,7 @@ def build(settings: StoreSettings, storage: Storage, folder: Path, watcher: Watc
     """Return a store of `storage`'s files, which are only read, with a new SQLite database in `folder`."""
     own = settings.model_copy(update={"data": folder, "database_url": None})
     store = Store(settings, Disk(own), storage, Database(own))
-    with closing(Pool(usable_cores())) as pool:
+    with closing(Pool(usable_cores(), preload=headers)) as pool:
         pool.start()
         store.database.upgrade()
         with closing(Listing(folder / "listing.db", storage, watcher.on_problem)) as listing:

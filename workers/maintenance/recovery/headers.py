@@ -27,6 +27,7 @@ from workers.storage.base import job_id_of
 
 _TRANSFER_SYNTAX = re.compile(rb"\x02\x00\x10\x00(?:UI|..)..([0-9.]+)", re.DOTALL)
 _META_BYTES = 1024
+_ROLES = {role.kind: role for role in FileRole}
 _ONLY_BACKGROUND = re.compile("Background outside the X-ray field.*; all other pixels unchanged")
 """How a diagnostically lossless result describes itself, in every release."""
 
@@ -68,7 +69,7 @@ class Header:
 
     @property
     def role(self) -> FileRole:
-        return FileRole(self.key.partition("/")[0].removesuffix("s"))
+        return _ROLES[self.key.partition("/")[0]]
 
 
 class _ReadAttributes(Attributes):
