@@ -10,6 +10,7 @@ demo: install
 	@$(BIN)/pacspress demo $(ARGS)
 
 install: $(VENV)/.installed
+	@$(BIN)/pacspress compile
 
 test: $(VENV)/.developing
 	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)

@@ -19,6 +19,8 @@ ENV PATH=/opt/pacspress/bin:$PATH \
 # PACSPRESS_DICOM_HOST=0.0.0.0 and PACSPRESS_DICOM_ALLOWED_ADDRESSES, or mount a file from `init --scanner`.
 USER 10001
 WORKDIR /tmp
+# On another kind of processor the codecs are compiled again at their first use, which the log announces.
+RUN pacspress compile
 VOLUME /data
 EXPOSE 8080 11112
 HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["pacspress", "health"]

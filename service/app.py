@@ -36,6 +36,7 @@ from service.dashboard import routes as dashboard
 from workers import VERSION
 
 ROUTERS = (
+    bulk_data.router,  # routes are tried in order, and most requests are for a frame
     calls.router,
     uploads.router,
     jobs.router,
@@ -54,7 +55,6 @@ ROUTERS = (
     search.router,
     stow.router,
     instances.router,
-    bulk_data.router,
     rendered.router,
     uri.router,
     health.router,

@@ -28,7 +28,8 @@ def is_settled(service):
 def archived(folder, paths, workers):
     """With the file that `init archive` writes: each path's job and bytes on disk, and the folder's bytes."""
     pacspress("init", "archive", "--config", folder / "written.toml")
-    with Running(folder / "site", (folder / "written.toml").read_text(), workers=workers) as service:
+    config, uncached = (folder / "written.toml").read_text(), {"PACSPRESS_STORE_CACHE_MB": "0"}
+    with Running(folder / "site", config, workers=workers, env=uncached) as service:
         jobs = {path: service.upload(path) for path in paths}
         until(lambda: time.sleep(1) or is_settled(service), 3600)
         jobs = {path: service.done(job) for path, job in jobs.items()}

@@ -1,44 +1,70 @@
-"""How soon a viewer has a loop's first frame, and the rest, from an archive and from Orthanc."""
+"""How long loops take to reach a viewer, and a study a workstation, from an archive and from Orthanc."""
 
 import argparse
 import statistics
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import httpx
+import numpy as np
 import psutil
+from pydicom.uid import XRayAngiographicImageStorage, generate_uid
 
 from benchmarks.disk.site import ORTHANC, OWN_JPEGLS
 from benchmarks.markdown import print_table
+from tests.support.inputs.instances import write_instance
 from tests.support.peers.dicomweb import ANY_SYNTAX, path_of
-from tests.support.peers.installed import corpus
-from tests.support.peers.servers import orthanc
+from tests.support.peers.installed import corpus, free_port, program, run
+from tests.support.peers.servers import orthanc, started
 from tests.support.product.services import Running, pacspress, until
-from workers.dicom.instance import Instance
-from workers.dicom.presentation.cine import timing_of
+from workers.imaging.simulation.angiogram import simulated_angiogram
 
-LOOPS = (
-    *("ultrasound/cine_sonosite_120f_jpeg", "ultrasound/cine_acuson_65f_jpeg", "xray/rubo_0002_coronary_96f"),
-    *("ultrasound/cine_barre_palette_rle_10f", "xray/barre_catheter_12f"),
-)
+OTHER = "xray/siemens_coronary_1f"
+ANGIOGRAMS = ("xray/barre_catheter_12f", *(f"xray/ge_phantom_cine_{n}" for n in (1, 2, 7)))
+JPEG_LOOPS = ("ultrasound/cine_sonosite_120f_jpeg", "xray/rubo_0002_coronary_96f")
+CACHED, MOVED = "Whole loops, from the cache", "C-MOVE of a cath study, cold"
+COLD = {"Angiograms, cold": ANGIOGRAMS, "JPEG loops, cold": JPEG_LOOPS}
 CONNECTIONS = 4
+RUN_MB = 20
+WORKSTATION = '\n[peers.workstation]\nurl = "dicom://VIEW@127.0.0.1:{}"\nmay = ["find", "retrieve"]\n'
 
 
-def view(client, job):
-    """Seconds for the metadata and the first frame, as OHIF asks; then frames a second for the rest."""
+def view(client, jobs):
+    """Return the seconds for each series' metadata and then every frame, as OHIF asks."""
 
-    def frame(number):
-        client.get(f"{path_of(job)}/frames/{number}", headers={"Accept": ANY_SYNTAX}).raise_for_status()
+    def frame(url):
+        client.get(url, headers={"Accept": ANY_SYNTAX}).raise_for_status()
 
-    started = time.perf_counter()
-    client.get(f"{path_of(job).partition('/instances')[0]}/metadata").raise_for_status()
-    frame(1)
-    first = time.perf_counter()
+    series = defaultdict(list)
+    for job in jobs:
+        urls = (f"{path_of(job)}/frames/{n}" for n in range(1, job["frames"] + 1))
+        series[path_of(job).partition("/instances")[0]] += urls
+    began = time.perf_counter()
     with ThreadPoolExecutor(CONNECTIONS) as pool:
-        list(pool.map(frame, range(2, job["frames"] + 1)))
-    return first - started, (job["frames"] - 1) / (time.perf_counter() - first)
+        for path, urls in series.items():
+            client.get(f"{path}/metadata").raise_for_status()
+            list(pool.map(frame, urls))
+    return time.perf_counter() - began
+
+
+def move(port, title, study):
+    """Return the seconds for a C-MOVE of the study. `movescu` fails unless every instance arrives."""
+    keys = ("-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={study}")
+    began = time.perf_counter()
+    run("movescu", "-S", "-aet", "VIEW", "-aec", title, "-aem", "VIEW", *keys, "127.0.0.1", port, timeout=900)
+    return time.perf_counter() - began
+
+
+def cath_study(folder, size_mb):
+    """Return the UID and the files of a study whose runs have ten frames each."""
+    frames, study = np.concatenate([simulated_angiogram(seed=seed) for seed in (0, 1)]), generate_uid()
+    kind = {"SOPClassUID": XRayAngiographicImageStorage, "Modality": "XA", "StudyInstanceUID": study}
+    return study, [
+        write_instance(folder / f"run-{n}.dcm", np.roll(frames, 8 * n, axis=2), **kind)
+        for n in range(max(1, round(size_mb / RUN_MB)))
+    ]
 
 
 def wait_until_idle(service):
@@ -55,69 +81,64 @@ def wait_until_idle(service):
         except psutil.NoSuchProcess:
             return False
 
-    until(is_idle)
+    until(is_idle, 300)
 
 
-def from_archive(folder, paths, runs):
-    """Each run starts the service anew, so that it has read and decoded nothing."""
+def viewed(client, jobs, cases):
+    view(client, [jobs[OTHER]])
+    return {case: view(client, [jobs[name] for name in names]) for case, names in cases.items()}
+
+
+def from_archive(folder, loops, study, cath, workstation, runs):
     pacspress("init", "archive", "--config", folder / "init.toml")
-    with Running(folder / "archive", (folder / "init.toml").read_text()) as service:
-        jobs = [service.job_when(service.upload(path), lambda now: now["compaction"]) for path in paths]
-        assert {job["compaction"] for job in jobs} == {"compacted"}
-        times = []
-        for _ in range(runs):
+    config, times = (folder / "init.toml").read_text() + WORKSTATION.format(workstation), []
+    with Running(folder / "archive", config, workers=2) as service:
+        jobs = {name: service.upload(path) for name, path in [*loops.items(), *enumerate(cath)]}
+        until(lambda: time.sleep(1) or all(job["compaction"] for job in service.jobs()), 1800)
+        jobs = {name: service.done(job) for name, job in jobs.items()}
+        assert all(jobs[name]["compaction"] == "compacted" for name in jobs if name != OTHER)
+        for cases in [{CACHED: ANGIOGRAMS + JPEG_LOOPS}] * runs + [COLD] * runs:
             service.stop()
+            service.env |= {"PACSPRESS_STORE_CACHE_MB": "0"} if cases is COLD else {}
             wait_until_idle(service.start())
-            times.append([view(service.http, job) for job in jobs])
+            times.append(viewed(service.http, jobs, cases))
+        times.append({MOVED: move(service.dicom_port, "PACSPRESS", study)})
     return jobs, times
 
 
-def from_orthanc(folder, paths, jobs, runs):
-    def run(number):
-        with orthanc(folder / "orthanc", **ORTHANC, **OWN_JPEGLS) as pacs:
-            if number:
-                return [or_nothing(pacs, job) for job in jobs]
-            return [pacs.post("/instances", content=path.read_bytes()) for path in paths]
-
-    def or_nothing(pacs, job):
-        """It refuses to store one of the loops."""
-        try:
-            return view(pacs, job)
-        except httpx.HTTPError:
-            return float("nan"), float("nan")
-
-    return [run(number) for number in range(runs + 1)][1:]
+def from_orthanc(folder, loops, study, cath, workstation, runs, jobs):
+    settings = ORTHANC | OWN_JPEGLS | {"DicomModalities": {"view": ["VIEW", "127.0.0.1", workstation]}}
+    with orthanc(folder / "orthanc", **settings) as pacs:
+        for path in [*loops.values(), *cath]:
+            pacs.post("/instances", content=path.read_bytes()).raise_for_status()
+    times = []
+    for number in range(runs):
+        with orthanc(folder / "orthanc", **settings) as pacs:
+            cold = viewed(pacs, jobs, COLD)
+            times.append(cold | {CACHED: sum(cold.values())})
+            if not number:
+                times.append({MOVED: move(pacs.dicom_port, "ORTHANC", study)})
+    return times
 
 
-def row(path, job, *servers):
-    with Instance(path) as instance:
-        size = f"{instance.value('Columns')} × {instance.value('Rows')} × {job['frames']}"
-        timing = timing_of(instance, job["frames"])
-    first = [f"{statistics.median(seconds for seconds, _ in runs):.2f}" for runs in servers]
-    rates = [f"{statistics.median(rate for _, rate in runs):.0f}" for runs in servers]
-    plays = f"{1000 / statistics.mean(timing.steps_ms):.0f}" if timing else "nan"
-    return path.stem, size, *(each.replace("nan", "–") for each in (*first, plays, *rates))
+def row(case, *servers):
+    ours, theirs = (statistics.median(each[case] for each in times if case in each) for times in servers)
+    return case, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("loops", nargs="*", default=LOOPS, help="names in the corpus, without .dcm")
-    parser.add_argument("--runs", type=int, default=3)
-    given = parser.parse_args()
-    paths = [corpus(f"{name}.dcm") for name in given.loops]
-    with TemporaryDirectory() as folder:
-        jobs, ours = from_archive(Path(folder), paths, given.runs)
-        theirs = from_orthanc(Path(folder), paths, jobs, given.runs)
-    header = [
-        "Loop",
-        "Size",
-        "First frame, s",
-        "Orthanc",
-        "Plays, frames/s",
-        "Rest, frames/s",
-        "Orthanc",
-    ]
-    print_table(header, map(row, paths, jobs, zip(*ours, strict=True), zip(*theirs, strict=True)))
+    parser.add_argument("--runs", type=int, default=3, help="of the viewer; the study is moved once")
+    parser.add_argument("--study-mb", type=int, default=500)
+    given, port = parser.parse_args(), free_port()
+    loops = {name: corpus(f"{name}.dcm") for name in (OTHER, *ANGIOGRAMS, *JPEG_LOOPS)}
+    receiver = ["env", "TCP_NODELAY=1", program("storescp"), "--ignore", "--accept-all", "--fork", port]
+    with TemporaryDirectory() as name, started(receiver, port):
+        site = (Path(name), loops, *cath_study(Path(name), given.study_mb), port, given.runs)
+        jobs, ours = from_archive(*site)
+        theirs = from_orthanc(*site, jobs)
+    header = ["Case", "pacspress, s", "Orthanc, s", "Our time over Orthanc's (lower is better)"]
+    print_table(header, [row(case, ours, theirs) for case in (CACHED, *COLD, MOVED)])
 
 
 if __name__ == "__main__":

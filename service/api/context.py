@@ -2,15 +2,18 @@
 
 import pathlib
 import shlex
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Annotated, TypeVar
 
 from fastapi import Depends, Path, Request
 from redis import Redis
+from starlette.types import Scope
 
 from service.api.access.auditing import Auditor
 from service.api.reader import FileReader
+from service.api.rebuilder import Rebuilder
 from service.auth import tokens
 from service.config.model import Config
 from service.intake.ingest import Intake
@@ -30,6 +33,29 @@ from workers.tasks.publisher import Publisher
 T = TypeVar("T")
 
 
+class RequestWork:
+    """The sandboxes that work for one request. The server stops them if its client leaves."""
+
+    def __init__(self) -> None:
+        self._sandboxes: list[weakref.ref[Sandbox]] = []
+        self._is_stopped = False
+
+    @classmethod
+    def of(cls, scope: Scope) -> "RequestWork":
+        work: RequestWork = scope.setdefault("state", {}).setdefault("work", cls())
+        return work
+
+    def add(self, sandbox: Sandbox) -> None:
+        self._sandboxes.append(weakref.ref(sandbox))
+        if self._is_stopped:
+            sandbox.stop()
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        for sandbox in filter(None, [each() for each in self._sandboxes]):
+            sandbox.stop()
+
+
 @dataclass(frozen=True)
 class Context:
     config: Config
@@ -41,13 +67,15 @@ class Context:
     disk_usage: DiskUsage
     sandboxes: Pool
     reader: FileReader
+    rebuilder: Rebuilder
     config_file: pathlib.Path | None
     calls: set[object] = field(default_factory=set)
     """One entry for each call that is under way."""
+    work: RequestWork | None = None
 
     @classmethod
     def of(cls, config: Config, store: Store, config_file: pathlib.Path | None = None) -> "Context":
-        publisher, sandboxes = Publisher(config), Pool(wait_seconds=120)
+        publisher, sandboxes = Publisher(config), Pool(wait_seconds=120, spare=2)
         return cls(
             config,
             store,
@@ -58,6 +86,7 @@ class Context:
             DiskUsage(store),
             sandboxes,
             FileReader(sandboxes, config.http.frame_cache_mb * MB),
+            Rebuilder(),
             config_file,
         )
 
@@ -90,14 +119,17 @@ class Context:
             return read(self.job(job.id))
 
     def sandbox(self) -> Sandbox:
-        """Return a sandbox for one piece of work, which its `stop` calls off."""
-        return Sandbox(self.sandboxes)
+        """Return a sandbox for one piece of work, which is called off if the request's client leaves."""
+        sandbox = Sandbox(self.sandboxes)
+        if self.work:
+            self.work.add(sandbox)
+        return sandbox
 
 
 async def context_of(request: Request) -> Context:
     """A request keeps the settings that were in force when it came."""
     current: Callable[[], Context] = request.app.state.current_context
-    return current()
+    return replace(current(), work=RequestWork.of(request.scope))
 
 
 Here = Annotated[Context, Depends(context_of)]

@@ -15,7 +15,7 @@ from starlette.routing import Match
 from service.intake import statuses
 from workers import logs
 from workers.net.dicomweb.multipart import MultipartError
-from workers.sandbox.process import BusyError
+from workers.sandbox.process import BusyError, StoppedError
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -55,7 +55,7 @@ def problem_of(error: Exception) -> ProblemError:
         return ProblemError(400, str(error))
     if isinstance(error, BusyError):
         return ProblemError(503, str(error))
-    if isinstance(error, ClientDisconnect):
+    if isinstance(error, (ClientDisconnect, StoppedError)):
         return ProblemError(400, "the request was cut short")
     status = statuses.status_of(error)
     if status.http >= 500:
@@ -71,7 +71,7 @@ def install(app: FastAPI) -> None:
         return response
 
     of_http = (ProblemError, HTTPException, RequestValidationError, MultipartError, ClientDisconnect)
-    for kind in (*of_http, BusyError, *statuses.FORESEEN):
+    for kind in (*of_http, BusyError, StoppedError, *statuses.FORESEEN):
         app.add_exception_handler(kind, answer)
     app.add_exception_handler(Exception, answer)
 

@@ -25,6 +25,7 @@ from service.cli import (
     stream,
     token,
 )
+from service.cli.compile import compile_codecs
 from workers import VERSION, logs
 
 app = typer.Typer(
@@ -73,6 +74,7 @@ for command in (
     health.health,
 ):
     app.command()(command)
+app.command("compile")(compile_codecs)
 app.add_typer(init.app, name="init")
 app.add_typer(backup.app, name="backup")
 app.add_typer(config.app, name="config")

@@ -21,6 +21,7 @@ RELOADED = (
     "limits",
     "store.compact",
     "store.recode",
+    "store.cache_mb",
     "store.trash_days",
     "store.scrub_days",
     "store.scrub_mb_per_second",

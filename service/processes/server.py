@@ -6,21 +6,26 @@ import ssl
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
+import anyio.to_thread
 import uvicorn
+from starlette.types import Scope
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from service import app
-from service.api.context import Context
+from service.api.context import Context, RequestWork
 from service.config.model import Config
 from workers.catalog.store import Store
 from workers.tasks import presence
 
 _STOP_SECONDS = 3
+_GRACE_SECONDS = 1
+"""Viewers drop requests all the time, and to let a short call end costs less than to replace its child."""
 
 
 class _Protocol(H11Protocol):
-    """uvicorn would wait for ever on a client that never finishes its headers."""
+    """Closes a connection whose headers never end, and stops a request's work when its client leaves."""
 
     _deadline: asyncio.TimerHandle | None = None
 
@@ -35,6 +40,8 @@ class _Protocol(H11Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if self._deadline:
             self._deadline.cancel()
+        if self.cycle and not self.cycle.response_complete:
+            self.loop.call_later(_GRACE_SECONDS, RequestWork.of(cast(Scope, self.cycle.scope)).stop)
         super().connection_lost(exc)
 
     def _await_headers(self) -> None:
@@ -45,6 +52,14 @@ class _Protocol(H11Protocol):
     def _close_if_idle(self) -> None:
         if self.cycle is None or self.cycle.response_complete:
             self.transport.close()
+
+
+class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        """Every connection may have a thread, so that those which wait for a frame hold up no other."""
+        limiter = anyio.to_thread.current_default_thread_limiter()
+        limiter.total_tokens += self.config.limit_concurrency or 0
+        await super().startup(sockets)
 
 
 def run(
@@ -75,7 +90,7 @@ def run(
         ssl_ca_certs=str(http.tls_client_ca) if http.tls_client_ca else None,
         ssl_cert_reqs=ssl.CERT_REQUIRED if http.tls_client_ca else ssl.CERT_NONE,
     )
-    server = uvicorn.Server(settings)
+    server = _Server(settings)
 
     def stop_when_asked() -> None:
         stop.wait()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, delete, func, select, update
 
+from workers.catalog.records import FileRole
 from workers.catalog.store import Store
 from workers.database.connection import now
 from workers.database.tables import deletions
@@ -34,6 +35,7 @@ def drop(store: Store, connection: Connection, keys: Iterable[str]) -> None:
     if rows := [{"key": key} | _DROPPED for key in keys]:
         add = store.database.upsert(deletions).on_conflict_do_update(index_elements=["key"], set_=_DROPPED)
         connection.execute(add, rows)
+        _uncache(store, (str(row["key"]) for row in rows))  # a backup may hold `purge` up
 
 
 def discard(store: Store, *keys: str) -> None:
@@ -75,12 +77,18 @@ def waiting(connection: Connection) -> int:
 def purge(store: Store) -> None:
     """Delete the files that are due, unless a backup has paused deletions or another process is at it."""
     while keys := _due(store):
+        _uncache(store, keys)
         with store.disk.unless_deletions_paused() as may_delete:
             if not may_delete:
                 return
             store.storage.delete(*keys)
         with store.database.writing(synced=False) as connection:
             connection.execute(delete(deletions).where(deletions.c.key.in_(keys)))
+
+
+def _uncache(store: Store, keys: Iterable[str]) -> None:
+    """A cached original goes with its result."""
+    store.disk.cache.discard(*(key for key in keys if key.startswith(FileRole.RESULT.kind)))
 
 
 def _due(store: Store) -> list[str]:

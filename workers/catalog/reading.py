@@ -1,6 +1,7 @@
 """Which file to read, and reading it checked. Nothing else opens a stored file.
 
 A file that fails its checksum is recorded as damaged, and the instance's other file is read in its place.
+`original` and `cached` read the cache of originals. All else goes by the stored files, as evidence must.
 """
 
 import errno
@@ -11,7 +12,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
-from workers import durable
+from workers import durable, logs
 from workers.catalog import changes, damage, resolver
 from workers.catalog.records import Condition, StoredFile, StoredInstance
 from workers.catalog.store import Store
@@ -21,7 +22,7 @@ from workers.pipeline.models.report import Fingerprint
 from workers.sandbox import isolated
 from workers.sandbox.isolated import RestoreError
 from workers.sandbox.process import Sandbox
-from workers.storage.base import LocalFile
+from workers.storage.base import LocalFile, job_id_of
 
 T = TypeVar("T")
 _TRUSTED_SECONDS = 3600
@@ -47,13 +48,34 @@ class GoneError(Exception):
 
 def checked(store: Store, file: StoredFile, folder: Path | None = None) -> LocalFile:
     """Return a stored file that has its checksum, as `Storage.read` does. Raises `DamagedError`."""
+    return _checked(store, file, folder, lambda local: _checksum(local, folder))
 
-    def sha256(local: LocalFile) -> str:
-        return (
-            durable.sha256_of(local.path) if folder else _sha256(local, time.monotonic() // _TRUSTED_SECONDS)
-        )
 
-    return _checked(store, file, folder, sha256)
+def cached(store: Store, instance: StoredInstance, folder: Path | None = None) -> LocalFile | None:
+    """Return a compacted instance's original, if the cache has it. A bad one is dropped, and is no damage."""
+    cache, result = store.disk.cache, instance.result
+    if not (instance.compacted and result and (local := cache.read(result.key, folder))):
+        return None
+    try:
+        if _checksum(local, folder) == instance.original_sha256:
+            return local
+    except OSError as error:
+        if error.errno in (errno.ENOENT, *_NOT_THE_FILES_FAULT):
+            return None
+    logs.info("a cached original was not sound, and is dropped", job=job_id_of(result.key))
+    cache.discard(result.key)
+    return None
+
+
+def keep_in_cache(store: Store, instance: StoredInstance, path: Path) -> None:
+    """Cache a compacted instance's original, unless its result has been deleted meanwhile."""
+
+    def is_stored() -> bool:
+        now = resolver.again(store, instance)
+        return bool(now and now.result and result and now.result.key == result.key)
+
+    if result := instance.result:
+        store.disk.cache.put(path, result.key, is_stored)
 
 
 def condition(store: Store, file: StoredFile, sha256: Callable[[Path], str] = durable.sha256_of) -> Condition:
@@ -74,7 +96,9 @@ def following(store: Store, instance: StoredInstance, read: Callable[[StoredInst
             now = resolver.again(store, instance)
             if now and isinstance(error, DamagedError):  # the record of it may not have been written
                 now = now.with_damage(error.file.key, error.condition)
-            if now is None or now.files == instance.files:
+            # A cached original may vanish while the instance's own files stay as they are.
+            is_uncached = instance.compacted and isinstance(error, FileNotFoundError)
+            if now is None or (now.files == instance.files and not is_uncached):
                 raise
             instance = now
     return read(instance)
@@ -110,13 +134,23 @@ def attributes(store: Store, instance: StoredInstance) -> Instance:
     )
 
 
-def original(store: Store, instance: StoredInstance, sandbox: Sandbox, folder: Path) -> Path:
-    """Put the very bytes that came in into `folder`. Raises `DamagedError` or `GoneError`."""
+def original(
+    store: Store, instance: StoredInstance, sandbox: Sandbox, folder: Path, *, use_cache: bool = True
+) -> Path:
+    """Put the very bytes that came in into `folder`. Raises `DamagedError` or `GoneError`.
+
+    Without `use_cache`, success shows that the stored files give them.
+    """
 
     def read(instance: StoredInstance) -> Path:
         file, result = instance.original, instance.result
         if result and instance.compacted:
-            return _rebuilt(store, instance, result, sandbox, folder)
+            if use_cache and (local := cached(store, instance, folder)):
+                return local.path
+            path = _rebuilt(store, instance, result, sandbox, folder)
+            if use_cache:
+                keep_in_cache(store, instance, path)
+            return path
         if file is None:
             raise GoneError("the original has been deleted by the retention rule")
         if result and result.is_sound and not file.is_sound:
@@ -128,10 +162,12 @@ def original(store: Store, instance: StoredInstance, sandbox: Sandbox, folder: P
 
 
 @contextmanager
-def opened_original(store: Store, instance: StoredInstance, sandbox: Sandbox) -> Iterator[Path]:
+def opened_original(
+    store: Store, instance: StoredInstance, sandbox: Sandbox, *, use_cache: bool = True
+) -> Iterator[Path]:
     """As `original`, in a folder that is deleted when the block ends."""
     with store.disk.temporary_folder(instance.input_bytes) as folder:
-        yield original(store, instance, sandbox, folder)
+        yield original(store, instance, sandbox, folder, use_cache=use_cache)
 
 
 def fingerprint(store: Store, instance: StoredInstance, sandbox: Sandbox) -> Fingerprint:
@@ -140,7 +176,7 @@ def fingerprint(store: Store, instance: StoredInstance, sandbox: Sandbox) -> Fin
         return instance.fingerprint
     with store.disk.temporary_folder(instance.input_bytes) as folder:
         try:
-            path = original(store, instance, sandbox, folder)
+            path = original(store, instance, sandbox, folder, use_cache=False)
         except (DamagedError, GoneError):
             path = exact(store, instance, folder).path
         found = isolated.fingerprint(sandbox, path)
@@ -151,7 +187,7 @@ def fingerprint(store: Store, instance: StoredInstance, sandbox: Sandbox) -> Fin
 
 def rebuild(sandbox: Sandbox, result: Path, folder: Path, sha256: str) -> Path:
     """Rebuild an original from a result. Raises `RestoreError` unless it then has this checksum."""
-    output = folder / "original.dcm"
+    (output := folder / "original.dcm").unlink(missing_ok=True)  # the cache may have a link to an earlier one
     try:
         isolated.restore_original(sandbox, result, output)
     except DicomError as error:
@@ -188,6 +224,11 @@ def _checked(
     if found is not Condition.INTACT:
         raise DamagedError(file, found)
     return local
+
+
+def _checksum(local: LocalFile, folder: Path | None) -> str:
+    """A file that is read into a folder is always hashed."""
+    return durable.sha256_of(local.path) if folder else _sha256(local, time.monotonic() // _TRUSTED_SECONDS)
 
 
 @lru_cache(maxsize=20_000)

@@ -14,6 +14,13 @@ _ALL = records.selecting().where(records.IS_RECEIVED)
 _BY_ID = _ALL.where(instances.c.id == bindparam("id"))
 _named = instances.alias("named")
 _SOURCES = select(_named.c.number, _named.c.derived_from).where(_named.c.sop_instance_uid == bindparam("uid"))
+_BY_UID = _ALL.where(
+    or_(
+        instances.c.sop_instance_uid == bindparam("uid"),
+        instances.c.number.in_(_SOURCES.with_only_columns(_named.c.derived_from)),
+    )
+).order_by(instances.c.number)
+"""It is built once, since a viewer asks for each frame, and building a query costs more than running it."""
 
 
 def by_id(store: Store, instance_id: str) -> StoredInstance | None:
@@ -87,6 +94,13 @@ def find(
     An instance that is named by its UID is that very one. It has no file if only its derived instance is
     left. Otherwise each is the one that `shown` chooses.
     """
+    if len(uids) == 1 and not among and limit is None:
+        return [
+            each
+            for each in _current(_by_uid(store, *uids), uids)
+            if (not studies or each.study_instance_uid in studies)
+            and (not series or each.series_instance_uid in series)
+        ]
     levels = ((instances.c.study_instance_uid, studies), (instances.c.series_instance_uid, series))
     # With a lower level named, an expression keeps the planner from the index of a higher one.
     narrowest = next((each for each in (uids, series) if each), studies)
@@ -97,7 +111,7 @@ def find(
     with store.database.reading() as connection:
         found = where(connection, *conditions, *among, limit=limit)
     if uids:
-        return [each for each in _with_uids(found, set(uids)) if each.state is State.CURRENT and each.is_held]
+        return _current(found, uids)
     return [shown(each, most_loss) for each in found]
 
 
@@ -111,6 +125,15 @@ def shown(instance: StoredInstance, most_loss: Fidelity) -> StoredInstance:
         return instance
     is_wanted = derived.state is State.CURRENT and most_loss.allows(derived.fidelity)
     return derived if is_wanted or not instance.exact_files else instance
+
+
+def _by_uid(store: Store, uid: str) -> list[StoredInstance]:
+    with store.database.reading() as connection:
+        return list(map(records.instance_of, connection.execute(_BY_UID, {"uid": uid})))
+
+
+def _current(found: list[StoredInstance], uids: Collection[str]) -> list[StoredInstance]:
+    return [each for each in _with_uids(found, set(uids)) if each.state is State.CURRENT and each.is_held]
 
 
 def _with_uids(found: list[StoredInstance], uids: Collection[str]) -> Iterator[StoredInstance]:

@@ -43,7 +43,8 @@ class Store:
         """Open a store whose disk cannot be written. Changes go to a copy of SQLite's files, and are lost."""
         store_id.require_data_folder(settings.data)
         with TemporaryDirectory(prefix="pacspress-") as folder:
-            own = settings.model_copy(update={"data": Path(folder)})
+            uncached = settings.store.model_copy(update={"cache_mb": 0})
+            own = settings.model_copy(update={"data": Path(folder), "store": uncached})
             if files := Database(settings).files:
                 own = own.model_copy(update={"database_url": None})
                 for path, suffix in zip(files, ("", "-wal"), strict=False):

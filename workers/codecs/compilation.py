@@ -1,13 +1,15 @@
 """Whether this process is compiling a codec, which finishes no frame meanwhile and yet is not hung."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _LONGEST_SECONDS = 600
 """Compiling takes under a minute. After this long it is hung after all."""
 
 _started: list[float] = []
+listeners: list[Callable[[str], None]] = []
+"""Each is given the name of a function that has to be compiled, before that begins."""
 
 
 @contextmanager

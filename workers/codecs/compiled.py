@@ -81,9 +81,11 @@ class _DiskCache(caching.NullCache):
         try:
             stored = path.read_bytes() if path else b""
         except OSError:
-            return None
+            stored = b""
         checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if checksum != self._checksum(code):
+            for tell in compilation.listeners:
+                tell(self._name)
             return None
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))  # type: ignore[no-untyped-call]
 

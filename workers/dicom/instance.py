@@ -176,6 +176,12 @@ class Instance:
             return element
         return Walker(self._headers, Findings(), keep_items=True).again(element)
 
+    def iter_items(self, element: Element) -> Iterator[list[Element]]:
+        """Yield the items of a top-level sequence, with only one in memory at a time."""
+        if element.items or element.value.length == 0:
+            return iter(element.items or ())
+        return Walker(self._headers, Findings(), keep_items=True).items_again(element)
+
     def as_sequence(self, element: Element, depth: int) -> list[list[Element]] | None:
         """The items of a value with no known VR, if it is a sequence in implicit VR and nothing else."""
         findings = Findings()

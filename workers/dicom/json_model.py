@@ -4,6 +4,7 @@ pydicom's own conversion stops at the first value that does not fit its VR, and 
 """
 
 import base64
+import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -67,8 +68,16 @@ class _Scope:
     signed: bool = False
 
 
-def attributes(source: Instance, elements: Iterable[Element], uri: Callable[[str], str]) -> Attributes:
-    """`uri` is given a bulk value's path: its tag, after the tag and number of each item that it is in."""
+def attributes(
+    source: Instance,
+    elements: Iterable[Element],
+    uri: Callable[[str], str],
+    each_item: Callable[[Attributes], object] = lambda item: item,
+) -> Attributes:
+    """`uri` is given a bulk value's path: its tag, after the tag and number of each item that it is in.
+
+    What `each_item` makes of a sequence's item stands in its place.
+    """
 
     def convert(elements: Iterable[Element], outer: _Scope) -> Attributes:
         found: Attributes = {}
@@ -77,13 +86,28 @@ def attributes(source: Instance, elements: Iterable[Element], uri: Callable[[str
             if _is_bulk(element, vr):
                 attribute["BulkDataURI"] = uri(scope.path)
             elif vr == b"SQ":
-                if items := [convert(*each) for each in _items(source, element, scope)]:
+                if items := [each_item(convert(*each)) for each in _items(source, element, scope)]:
                     attribute["Value"] = items
             else:
                 attribute.update(_value(source, element, vr, scope))
         return found
 
     return convert(elements, _Scope())
+
+
+def text(source: Instance, elements: Iterable[Element], uri: Callable[[str], str]) -> str:
+    """Return `attributes` as JSON. Each item is written as it is read, since objects take far more memory."""
+
+    def written(found: Attributes) -> str:
+        return f"{{{','.join(member(*each) for each in found.items())}}}"
+
+    def member(tag: str, attribute: dict[str, Any]) -> str:
+        if attribute["vr"] == "SQ" and "Value" in attribute:
+            return f'"{tag}":{{"vr":"SQ","Value":[{",".join(attribute["Value"])}]}}'
+        return f'"{tag}":{encoder.encode(attribute)}'
+
+    encoder = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
+    return written(attributes(source, elements, uri, written))
 
 
 def bulk_values(source: Instance, elements: Iterable[Element]) -> dict[str, BulkValue]:
@@ -114,8 +138,8 @@ def _resolved(
 
 
 def _items(source: Instance, sequence: Element, scope: _Scope) -> Iterator[tuple[list[Element], _Scope]]:
-    whole = sequence if scope.path.count("/") else source.with_items(sequence)
-    for place, item in enumerate(whole.items or (), 1):
+    items = sequence.items or () if "/" in scope.path else source.iter_items(sequence)
+    for place, item in enumerate(items, 1):
         yield item, replace(scope, path=f"{scope.path}/{place}/")
 
 

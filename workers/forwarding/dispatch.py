@@ -10,7 +10,7 @@ from workers.catalog.records import StoredInstance
 from workers.catalog.store import Store
 from workers.forwarding import forms, policy
 from workers.forwarding.deliveries import DAMAGED
-from workers.forwarding.forms import Choice, Sources
+from workers.forwarding.forms import Choice, HeldOriginal, Sources
 from workers.forwarding.preparation import PreparationError, decodes_whole, prepared
 from workers.forwarding.records import Form, Sent
 from workers.forwarding.watchdog import Watchdog
@@ -44,17 +44,24 @@ class Dispatcher:
     watchdog: Watchdog
 
     def send(
-        self, instance: StoredInstance, aborted: Sequence[str] = (), *, unchanged: bool = False
+        self,
+        instance: StoredInstance,
+        aborted: Sequence[str] = (),
+        *,
+        unchanged: bool = False,
+        held: HeldOriginal | None = None,
     ) -> Attempt:
         """Send an instance, from its other file if one is damaged. Raises `UnreachableError`.
 
         `aborted` has the syntax of each earlier try that was cut off. `unchanged` rules out changed pixels.
+        `held` may have the original already, and is closed.
         """
         send = self._send_unchanged if unchanged else self._send_allowed
         try:
-            return reading.following(
-                self.store, instance, lambda now: send(forms.sources(self.store, now), aborted)
-            )
+            with held or HeldOriginal(self.store) as original:
+                return reading.following(
+                    self.store, instance, lambda now: send(forms.sources(self.store, now, original), aborted)
+                )
         except (DamagedError, GoneError):
             return Attempt(Response(Action.FAIL, None, DAMAGED), is_unprepared=True)
 

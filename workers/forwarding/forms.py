@@ -1,6 +1,8 @@
 """Which form of an instance goes to which destination. docs/reference/forwarding.md shows these tables."""
 
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -59,19 +61,39 @@ class Sources:
         return self if allowed else Sources(self.sop_class_uid, None, self.original)
 
 
-def sources(store: Store, instance: StoredInstance) -> Sources:
+class HeldOriginal(ExitStack):
+    """An instance's original, fetched once for all the forms that are made from it. For any thread."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__()
+        self._store, self._lock = store, threading.Lock()
+        self._paths: dict[str, Path] = {}
+
+    def fetch(self, instance: StoredInstance, sandbox: Sandbox, _folder: Path | None = None) -> Path:
+        """Return the file, which stays until this is closed. Raises as `reading.original` does."""
+        with self._lock:
+            if (sha256 := instance.original_sha256) not in self._paths:
+                opened = reading.opened_original(self._store, instance, sandbox)
+                self._paths[sha256] = self.enter_context(opened)
+            return self._paths[sha256]
+
+
+def sources(store: Store, instance: StoredInstance, held: HeldOriginal | None = None) -> Sources:
     """Return an instance's files. One that is known to be damaged is left out, unless none is sound."""
     has_sound_file = any(file.is_sound for file in instance.exact_files)
     made, original = instance.derived or instance, None
     holder = instance.result if instance.compacted else instance.original
-    if holder and not (holder.damage and has_sound_file):
-        fetch = partial(reading.original, store, instance)
+    is_spared = bool(holder and holder.damage and reading.cached(store, instance))
+    if holder and (is_spared or not (holder.damage and has_sound_file)):
+        fetch: Callable[[Sandbox, Path], Path] = partial(reading.original, store, instance)
+        if held and instance.compacted:
+            fetch = partial(held.fetch, instance)
         original = Source(
             instance.original_sha256, instance.original_transfer_syntax, Fidelity.LOSSLESS, fetch
         )
     if (file := made.result) is None:  # it was kept, or is yet to be compressed
         return Sources(instance.sop_class_uid, original, original)
-    if has_sound_file and not file.is_sound:
+    if (has_sound_file or is_spared) and not file.is_sound:
         return Sources(instance.sop_class_uid, None, original)
 
     def fetch_result(_: Sandbox, folder: Path) -> Path:

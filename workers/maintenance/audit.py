@@ -46,7 +46,7 @@ def held_before(store: Store, number: int | None, limit: int) -> list[StoredInst
 def rebuilt_condition(store: Store, instance: StoredInstance, sandbox: Sandbox) -> Condition:
     """Rebuild a compacted instance's original, and return what that shows of its result."""
     try:
-        with reading.opened_original(store, instance, sandbox):
+        with reading.opened_original(store, instance, sandbox, use_cache=False):
             return Condition.INTACT
     except DamagedError as error:
         return error.condition

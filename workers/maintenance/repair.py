@@ -1,4 +1,4 @@
-"""Making a damaged file again, from the instance's other file or from a backup."""
+"""Making a damaged file again, from the instance's other file, from the cache or from a backup."""
 
 import shutil
 from collections import defaultdict
@@ -31,6 +31,7 @@ _CANNOT = (DamagedError, RestoreError, DicomError, OptionError, SandboxError, Ov
 
 def mend(store: Store, job_id: str, sandbox: Sandbox) -> bool:
     """Check a job's damaged files again, and make anew those that can be. Return whether all are sound."""
+    _take_cached_original(store, job_id, sandbox)
     for role in FileRole:  # the original first, since the others are made from it
         job = queries.job(store, job_id)
         file = next((each for each in job.instance.files if each.role is role), None) if job else None
@@ -61,6 +62,19 @@ def from_backup(store: Store, backup: Storage, job_ids: Iterable[str], sandbox: 
         mend(store, job_id, sandbox)
 
 
+def _take_cached_original(store: Store, job_id: str, sandbox: Sandbox) -> None:
+    """Store a compacted original again, if its result is damaged and the cache has a sound copy."""
+    job = queries.job(store, job_id)
+    if not (job and (result := job.instance.result) and result.damage):
+        return
+    with suppress(*_CANNOT), store.disk.temporary_folder() as folder:
+        local = reading.cached(store, job.instance, folder)
+        if local and not _has_recovered(store, job, result, sandbox):
+            copy = shutil.copyfile(local.path, folder / "copy")  # no stored file is shared with the cache
+            if durable.sha256_of(copy) == job.instance.original_sha256:
+                replacements.replace_original(store, job, copy, _ACTOR)
+
+
 def _copied(backup: Storage, key: str, folder: Path) -> Path:
     """A link would leave the store and its backup with one file between them."""
     try:
@@ -89,7 +103,7 @@ def _take_copy(store: Store, job: Job, key: str, copy: Path, sandbox: Sandbox, a
 def _has_recovered(store: Store, job: Job, file: StoredFile, sandbox: Sandbox) -> bool:
     """Someone may have put the file back, or its disk may have been away."""
     if file.is_sound:  # it has its checksum, and did not give its original back
-        with suppress(DamagedError), reading.opened_original(store, job.instance, sandbox):
+        with suppress(DamagedError), reading.opened_original(store, job.instance, sandbox, use_cache=False):
             return job.instance.compacted
         return False
     return reading.condition(store, file) is Condition.INTACT

@@ -122,7 +122,7 @@ def cause_to_stop(store: Store, peer: Peer) -> str | None:
     if not remote.is_within_hours(peer.pull_hours, datetime.now()):
         return f"it is outside the peer's pull_hours, {', '.join(peer.pull_hours)}"
     least_mb = store.settings.limits.min_free_mb + store.settings.limits.pull_reserve_mb
-    if store.disk.free_bytes() < least_mb * MB:
+    if not store.disk.make_room(least_mb * MB):
         return f"the disk has less than {least_mb:,.0f} MB free, which is kept for the scanners"
     return None
 

@@ -1,4 +1,7 @@
-"""What runs in a sandbox's child process: it answers each call, after a `None` for each sign of progress."""
+"""What runs in a sandbox's child process.
+
+It answers each call, after a `None` for each sign of progress, and the name of each codec that it compiles.
+"""
 
 import ctypes
 import importlib
@@ -39,6 +42,7 @@ def serve(descriptor: int, preload: str | None) -> None:
             parent.send(message)
 
     heartbeat.send_to(send)
+    compilation.listeners.append(send)
     threading.Thread(target=_beat_while_compiling, daemon=True).start()
     try:
         while True:

@@ -18,6 +18,7 @@ from multiprocessing.connection import Connection
 from types import ModuleType
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
+from workers import logs
 from workers.machine import usable_cores
 from workers.sandbox.child import InternalError
 
@@ -26,6 +27,7 @@ T = TypeVar("T")
 
 _START_SECONDS, _STALL_SECONDS = 120, 300
 _WAIT_FOR_SAME_SECONDS = 2
+_WAIT_BEFORE_SPARE_SECONDS = 1
 _MAX_STREAMS = 256
 # The work is spread over processes already; library thread pools would only fight for the same cores.
 _SINGLE_THREADED = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
@@ -80,7 +82,9 @@ class Child:
         try:
             self._pipe.send((function, arguments, options))
             answer = self._receive(_START_SECONDS)
-            while answer is None:
+            while answer is None or isinstance(answer, str):
+                if answer:
+                    logs.info("a codec is being compiled, which `pacspress compile` does ahead", codec=answer)
                 answer = self._receive(stall_seconds)
         except (EOFError, ConnectionError):
             raise SandboxError(f"the codec's process died ({self._cause_of_death()})") from None
@@ -121,7 +125,8 @@ class Pool:
     """Children that start when first needed. The last one used is lent first, since its caches are warm.
 
     A child that has not been used for `idle_seconds` ends. A call that has waited `wait_seconds` for a child
-    raises `BusyError`. `preload` is a module of `remote`, which each child imports as it starts.
+    raises `BusyError`. `preload` is a module of `remote`, which each child imports as it starts. While
+    long calls hold all children, up to `spare` more are added, so that a short call does not wait for them.
     """
 
     def __init__(
@@ -132,8 +137,10 @@ class Pool:
         niceness: int = 0,
         idle_seconds: float | None = None,
         wait_seconds: float | None = None,
+        spare: int = 0,
     ) -> None:
         self._children = [Child(preload, niceness) for _ in range(size or min(max(2, usable_cores()), 8))]
+        self._spare = [Child(preload, niceness) for _ in range(spare)]
         self._idle, self._streams = list(self._children), dict[Hashable, Child]()
         self._idle_seconds, self._wait_seconds = idle_seconds, wait_seconds
         self._threads = ThreadPoolExecutor(len(self._children))
@@ -174,6 +181,13 @@ class Pool:
         with self.changed:
             if same := self._streams.pop(stream, None):
                 self.changed.wait_for(lambda: is_stopped() or same in self._idle, _WAIT_FOR_SAME_SECONDS)
+            if self._spare:
+                is_served = self.changed.wait_for(
+                    lambda: is_stopped() or self._idle, _WAIT_BEFORE_SPARE_SECONDS
+                )
+                if self._spare and not is_served:
+                    self._children.append(self._spare.pop())
+                    self._idle.append(self._children[-1])
             if not self.changed.wait_for(lambda: is_stopped() or self._idle, self._wait_seconds):
                 raise BusyError("too many images are being decoded; try again")
             if is_stopped():

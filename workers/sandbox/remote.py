@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # every module that is called into, for mypy and import-linte
     import workers.pipeline.in_worker
     import workers.pipeline.original.rebuilding
     import workers.pipeline.original.recording
+    import workers.pipeline.precompile
     import workers.pipeline.provenance
     import workers.pipeline.restore
     import workers.pipeline.run

@@ -91,6 +91,11 @@ class Storage(Section):
         default=False,
         description="With `compact`: code what was stored earlier again, with the `archive` profile.",
     )
+    cache_mb: float = Field(
+        default=10_240,
+        ge=0,
+        description="With `compact`: room for originals that came or were read lately. 0 for none.",
+    )
     trash_days: float = Field(
         default=7, ge=0, description="How long what is deleted can be restored. 0 erases it at once."
     )

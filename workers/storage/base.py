@@ -14,6 +14,8 @@ KINDS = ("originals", "results", "masks")
 """Those of the files that the catalog names."""
 STATES = "states"
 """The kind of `catalog.state_records`."""
+CACHE = "cache"
+"""The folder of `cache.OriginalsCache`."""
 _SUFFIXES = {"masks": "png", STATES: "json"}
 _JOB_ID = re.compile(r"[0-9a-f]{32}(?=[-.])")
 
@@ -37,7 +39,7 @@ class Listed:
 
 def own_folders(data: Path) -> list[Path]:
     """Return the folders in which pacspress writes and deletes images. No destination may be inside them."""
-    return [data / name for name in (*KINDS, "scratch")]
+    return [data / name for name in (*KINDS, CACHE, "scratch")]
 
 
 class Storage(Protocol):

@@ -1,6 +1,7 @@
-"""The data folder's own files: scratch, locks and reserved room. Images are behind `base.Storage`."""
+"""The data folder's own files: scratch, the cache, locks and reserved room."""
 
 import copy
+import errno
 import fcntl
 import hashlib
 import os
@@ -16,11 +17,20 @@ from typing import Self
 
 from workers.dicom.errors import LimitError
 from workers.settings.store import StoreSettings
-from workers.storage import permissions
-from workers.storage.base import KINDS, STATES
+from workers.storage import cache, permissions
+from workers.storage.base import CACHE, KINDS, STATES
 
 MB = 1 << 20
-_OTHER_ENTRIES = ("scratch", "store-id", "scratch.lock", "jobs.lock", "serve.lock", "scrub.lock")
+_OTHER_ENTRIES = (
+    CACHE,
+    cache.LOCK,
+    "scratch",
+    "store-id",
+    "scratch.lock",
+    "jobs.lock",
+    "serve.lock",
+    "scrub.lock",
+)
 _ABANDONED_SECONDS = 24 * 3600
 _CHECK_ROOM_BYTES = 32 * MB
 _DATABASE_ROOM_BYTES = 64 * MB
@@ -37,9 +47,9 @@ class Disk:
         self.root = settings.data
         self.scratch = self.root / "scratch"
         """Unfinished disk. Nothing here has been acknowledged."""
-        self._min_free = settings.limits.min_free_mb * MB
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.denied = permissions.denied_bits(self.root)
+        self._set_limits(settings)
         folders = [each.folder for each in settings.destinations.values() if each.folder]
         permissions.restrict_root(self.root, self.denied, folders)
         self.make_scratch()
@@ -49,10 +59,16 @@ class Disk:
         fcntl.flock(self._in_use, fcntl.LOCK_SH)
 
     def under(self, settings: StoreSettings) -> "Disk":
-        """With another limit. It shares this one's lock, so this one must be kept."""
+        """With other limits. It shares this one's lock, so this one must be kept."""
         other = copy.copy(self)
-        other._min_free = settings.limits.min_free_mb * MB
+        other._set_limits(settings)
         return other
+
+    def _set_limits(self, settings: StoreSettings) -> None:
+        self._min_free = settings.limits.min_free_mb * MB
+        self.cache = cache.OriginalsCache(
+            self.root, settings.store.cache_mb * MB, self._min_free, self.denied
+        )
 
     @property
     def file_mode(self) -> int:
@@ -76,7 +92,7 @@ class Disk:
         It is in scratch. While that disk is full or read-only it is in the system's folder for temporary
         files, so that reads go on.
         """
-        is_usable = self.free_bytes() > size + _RESERVE_BYTES and os.access(self.root, os.W_OK)
+        is_usable = self.make_room(size + _RESERVE_BYTES) and os.access(self.root, os.W_OK)
         with TemporaryDirectory(prefix="pacspress-", dir=self.scratch if is_usable else None) as folder:
             yield Path(folder)
 
@@ -111,12 +127,21 @@ class Disk:
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.root).free
 
+    def make_room(self, size: float) -> bool:
+        """Return whether more than `size` bytes are free, once the cache has given way as far as needed."""
+        while (lacking := size - self.free_bytes()) >= 0:
+            before = self.cache.size()
+            self.cache.trim(lacking + 1)
+            if self.cache.size() >= before:
+                return self.free_bytes() > size
+        return True
+
     def has_room(self) -> bool:
-        return self.free_bytes() > self._min_free
+        return self.make_room(self._min_free)
 
     def has_room_to_work(self, size: int) -> bool:
         """Results may use the room that intake leaves, but not its last part, which the database needs."""
-        return self.free_bytes() > size + min(self._min_free / 4, _DATABASE_ROOM_BYTES)
+        return self.make_room(size + min(self._min_free / 4, _DATABASE_ROOM_BYTES))
 
     def require_room(self) -> None:
         if not self.has_room():
@@ -179,7 +204,14 @@ class Spool:
         self.size += len(data)
         rest = memoryview(data)
         while rest:
-            rest = rest[os.write(self._descriptor, rest) :]
+            try:
+                rest = rest[os.write(self._descriptor, rest) :]
+            except OSError as error:
+                held = self._disk.cache.size()
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    self._disk.cache.trim(held)
+                if self._disk.cache.size() >= held:
+                    raise
 
     def finish(self) -> str:
         """End the writing, and give the SHA-256."""

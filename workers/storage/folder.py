@@ -14,6 +14,19 @@ from workers.storage import permissions
 from workers.storage.base import Listed, LocalFile
 
 
+def local_file(stored: Path, folder: Path | None) -> LocalFile:
+    """Return a file as `Storage.read` does. In `folder` it is a hard link if it can be, and takes no room."""
+    path, status = stored, stored.stat()
+    if folder is not None:
+        path = folder / f"{uuid.uuid4().hex}{stored.suffix}"
+        try:
+            path.hardlink_to(stored)
+        except OSError:
+            shutil.copyfile(stored, path)
+    version = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return LocalFile(path, status.st_size, status.st_mtime, version)
+
+
 @dataclass(frozen=True)
 class Folder:
     root: Path
@@ -28,17 +41,7 @@ class Folder:
         durable.move(source, target, 0o777 & ~self.denied)
 
     def read(self, key: str, folder: Path | None = None) -> LocalFile:
-        """The caller's own file is a hard link where it can be, and so takes no room."""
-        path = stored = self._path(key)
-        status = stored.stat()
-        if folder is not None:
-            path = folder / f"{uuid.uuid4().hex}{stored.suffix}"
-            try:
-                path.hardlink_to(stored)
-            except OSError:
-                shutil.copyfile(stored, path)
-        version = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        return LocalFile(path, status.st_size, status.st_mtime, version)
+        return local_file(self._path(key), folder)
 
     def list(self, kind: str) -> Iterator[Listed]:
         for path in (self.root / kind).glob("*/*/*"):

@@ -75,6 +75,7 @@ class Sweeper:
         """Apply retention and clear scratch. Deletions that were cut short, or paused, go on."""
         state_records.write_pending(self._store)
         deletions.purge(self._store)
+        self._store.disk.cache.trim()
         if (started := time.monotonic()) < self._tidy_at:
             return
         if emptied := retention.apply(self._store):

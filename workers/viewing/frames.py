@@ -14,10 +14,11 @@ from workers.codecs.base import CodecError, Frame, PixelFormat
 from workers.dicom.json_model import BulkValue
 from workers.dicom.pixel_data.pixels import Pixels
 from workers.dicom.structure import PIXEL_DATA
-from workers.viewing.models import LOSSLESS_CODECS, CodedFrame, File, HeldFrame, NotAvailableError
+from workers.viewing.models import LOSSLESS_CODECS, CodedFrame, File, HeldFrame, NotAvailableError, Places
 from workers.viewing.stored_file import LOSSY_JPEG, StoredFile, opened
 
 _BATCH_SECONDS, _BATCH_BYTES = 0.05, 16 << 20
+_MAX_PLACES = 20_000
 _MAX_DECODERS = 3
 """For one file, as when viewers stand at different places of a loop."""
 
@@ -80,6 +81,47 @@ def advance(source: File, index: int) -> dict[int, CodedFrame]:
         if len(file.decoders) > _MAX_DECODERS:
             del file.decoders[next(iter(file.decoders))]
         return frames
+
+
+def places(source: File) -> Places:
+    """Return where the frames lie that `frame` would give unchanged."""
+    with opened(source) as file:
+        if file.pixels is None or len(file.pixels) > _MAX_PLACES:
+            return Places()
+        found = _coded_places(file) if file.coding else _native_places(file)
+        if (first := found.read(source, 0)) is None:
+            return found
+        # A data set that had to be inflated does not lie in the file at its offsets.
+        return found if first.data == _in_syntax(file, 0, found.syntax, None) else Places()
+
+
+def _coded_places(file: StoredFile) -> Places:
+    def fits(index: int) -> bool:
+        with suppress(CodecError):
+            return file.coding not in LOSSY_JPEG or _as_held(file, index, file.image).fits_metadata
+        return False
+
+    layout = file.image.layout
+    if layout.syntax != file.coding or not fits(0):
+        return Places()
+    return Places(
+        layout.syntax, tuple(tuple(each) if fits(n) else () for n, each in enumerate(layout.frames))
+    )
+
+
+def _native_places(file: StoredFile) -> Places:
+    stored, element = file.image.stored, file.instance.elements[PIXEL_DATA]
+    is_plain = element.fragments is None and element.order == "<" and stored.bits_allocated >= 8
+    may_lack_signs = stored.signed and stored.bits_stored < stored.bits_allocated
+    if (
+        not is_plain
+        or may_lack_signs
+        or replace(stored, planar=stored.planar and stored.samples > 1) != file.format
+    ):
+        return Places()
+    size = raw.stored_bits(stored) // 8
+    starts = range(element.value.offset, element.end - size + 1, size)[: len(file.image)]
+    return Places(syntaxes.EXPLICIT_LITTLE, tuple(((start, size),) for start in starts))
 
 
 def unpacked(source: File, index: int) -> CodedFrame:

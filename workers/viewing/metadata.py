@@ -1,7 +1,6 @@
 """What a stored file holds: its attributes, its bulk data, and a structured report's text."""
 
 import io
-import json
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -66,8 +65,8 @@ def _with_frames(found: Description, file: StoredFile) -> Description:
 def attributes(source: File, bulk_root: str) -> bytes:
     """In DICOM JSON. A bulk value's URI is `bulk_root` and its path."""
     with opened(source) as file:
-        found = json_model.attributes(file.instance, file.elements, lambda at: f"{bulk_root}/{at}")
-        return json.dumps(found, ensure_ascii=False, separators=(",", ":")).encode(errors="replace")
+        text = json_model.text(file.instance, file.elements, lambda at: f"{bulk_root}/{at}")
+        return text.encode(errors="replace")
 
 
 def bulk_lengths(source: File) -> dict[str, int]:

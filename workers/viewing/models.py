@@ -1,6 +1,7 @@
 """What passes between the HTTP server and its sandboxes. Importing this loads no codec."""
 
 import bisect
+import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,6 +44,9 @@ class File(NamedTuple):
     path: Path
     version: Hashable = None
 
+    def is_there(self) -> bool:
+        return os.path.exists(self.path)  # noqa: PTH110 - it never raises
+
 
 @dataclass(frozen=True)
 class CodedFrame:
@@ -50,6 +54,27 @@ class CodedFrame:
     """Explicit VR little endian stands for uncompressed."""
     data: bytes
     fits_metadata: bool = True
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a file's frames lie, for those that are served as the file holds them, with no codec."""
+
+    syntax: str = ""
+    frames: tuple[tuple[tuple[int, int], ...], ...] = ()
+    """The offset and length of each part of each frame. A frame that has to be converted has none."""
+
+    @property
+    def size(self) -> int:
+        """About the memory that this takes."""
+        return 50 * len(self.frames) + 130 * sum(map(len, self.frames))
+
+    def read(self, file: File, index: int) -> CodedFrame | None:
+        if index >= len(self.frames) or not (spans := self.frames[index]):
+            return None
+        with file.path.open("rb", buffering=0) as opened:
+            data = b"".join([os.pread(opened.fileno(), length, offset) for offset, length in spans])
+        return CodedFrame(self.syntax, data) if len(data) == sum(length for _, length in spans) else None
 
 
 @dataclass(frozen=True)

@@ -74,11 +74,14 @@ def png(shown: NDArray[np.uint8]) -> bytes:
 
 def preload() -> None:
     """Load what an archive's first viewer would wait for. Compiled code is loaded at its first call."""
-    from workers.codecs.archive.jpeg_model import group  # it loads numba
+    from workers.codecs.archive import container, pixels  # they load numba
+    from workers.codecs.archive.jpeg_model import group
 
     ramp = np.arange(256, dtype=np.uint8).reshape(16, 16)
     loop, fmt = [bytes(imagecodecs.jpeg8_encode(each)) for each in (ramp, 255 - ramp)], PixelFormat(16, 16)
     group.decode(group.encode(loop, fmt, is_fast=False), fmt)
+    for kind in (container.Kind.FAST_PIXELS, container.Kind.PIXELS):
+        pixels.decode(container.unpacked(pixels.encode(ramp[None], fmt, kind)), fmt)[0]
 
 
 def _image(held: HeldFrame, rendering: Rendering) -> Image.Image:

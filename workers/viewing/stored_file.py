@@ -4,11 +4,13 @@ That description does not depend on how the file is coded, so it stays true whil
 and compacted.
 """
 
+import threading
+import time
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from workers.codecs import syntaxes
@@ -26,6 +28,7 @@ from workers.dicom.structure import PIXEL_DATA, Element
 from workers.heartbeat import beat
 from workers.viewing.models import PASSED_THROUGH, File, NotAvailableError, UndecodableError
 
+_LOOK_SECONDS = 1
 MAX_OPEN_FILES = 4
 MAX_PIXELS = 64_000_000
 LOSSY_JPEG = (syntaxes.JPEG_BASELINE, syntaxes.JPEG_EXTENDED)
@@ -127,19 +130,38 @@ class StoredFile:
 
 
 _open: OrderedDict[File, StoredFile] = OrderedDict()
+_in_use = threading.RLock()
 
 
 @contextmanager
 def opened(file: File) -> Iterator[StoredFile]:
     """Open a file, and keep it open for the next call. Raises `UndecodableError`, also for the block."""
-    for deleted in [each for each in _open if not each.path.exists()]:  # or its room would stay taken
+    with _in_use:
+        _start_closing_deleted()
+        _close_deleted()
+        try:
+            if file not in _open:
+                _open[file] = StoredFile(file.path)
+            _open.move_to_end(file)
+            while len(_open) > MAX_OPEN_FILES:
+                _open.popitem(last=False)[1].close()
+            yield _open[file]
+        except (CodecError, DicomError, UnreadablePixelsError) as error:
+            raise UndecodableError(str(error)) from error
+
+
+def _close_deleted() -> None:
+    """An open file would keep its room on the disk, and a deleted patient's images with it."""
+    for deleted in [each for each in _open if not each.is_there()]:
         _open.pop(deleted).close()
-    try:
-        if file not in _open:
-            _open[file] = StoredFile(file.path)
-        _open.move_to_end(file)
-        while len(_open) > MAX_OPEN_FILES:
-            _open.popitem(last=False)[1].close()
-        yield _open[file]
-    except (CodecError, DicomError, UnreadablePixelsError) as error:
-        raise UndecodableError(str(error)) from error
+
+
+@cache
+def _start_closing_deleted() -> None:
+    def keep_closing() -> None:
+        while True:
+            time.sleep(_LOOK_SECONDS)
+            with _in_use:
+                _close_deleted()
+
+    threading.Thread(target=keep_closing, daemon=True).start()

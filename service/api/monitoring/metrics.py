@@ -67,6 +67,8 @@ class _Site:
         yield _gauge("processes", "Live processes, by their role or queue.", ["role"], serving)
         stored = self._context.disk_usage.stored_bytes()
         yield _gauge("stored_bytes", "What the data folder's images take.", [], [([], stored)])
+        cached = self._store.disk.cache.size()
+        yield _gauge("cache_bytes", "What the cache of originals takes besides.", [], [([], cached)])
         yield _gauge("broker_up", "1 if the broker answers.", [], [([], alive is not None)])
         yield _gauge("disk_free_bytes", "Room in the data folder.", [], [([], self._store.disk.free_bytes())])
 

@@ -78,6 +78,7 @@ class Disk(Shown):
 class Overview(Shown):
     attention: list[Notice] = Field(description="What someone should look at, errors first.")
     stored_bytes: int = Field(description="What the data folder's images take.")
+    cache_bytes: int = Field(description="What the cache of originals takes besides. It gives way to them.")
     received_bytes: int = Field(description="What the instances that are stored took as received.")
     compaction: CompactionStatus
     scrub: ScrubStatus
@@ -110,10 +111,11 @@ def get_overview(
     processes = [Process(name=each.name, roles=list(each.roles), job_id=each.job_id) for each in alive or ()]
     queues, disk, places = _queues(context, processes), _disk(context), destinations.described(context)
     usage, compaction, scrub = context.disk_usage.usage(), storage.compaction(context), storage.scrub(context)
+    cache_bytes = context.store.disk.cache.size()
     notices = [
         *_about_storage(compaction, scrub),
         *_about_processes(None if alive is None else processes, queues),
-        *_about_disk(disk),
+        *_about_disk(disk.model_copy(update={"free_bytes": disk.free_bytes + cache_bytes})),
         *_about_destinations(places),
         *_about_retention(context, places),
         *_about_jobs(context),
@@ -124,6 +126,7 @@ def get_overview(
     return Overview(
         attention=sorted(notices, key=lambda notice: notice.severity != "error"),
         stored_bytes=usage.stored_bytes,
+        cache_bytes=cache_bytes,
         received_bytes=usage.received_bytes,
         compaction=compaction,
         scrub=scrub,

@@ -210,7 +210,9 @@ class _Pair:
         return file
 
     def frame(self, view: View, number: int) -> HeldFrame:
-        return self.context.reader.held_frame(self.with_frame(view, number), number - 1, to_show=True)
+        return self.context.reader.held_frame(
+            self.with_frame(view, number), number - 1, to_show=True, caller=self.context.sandbox()
+        )
 
     def call(self, function: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
         return self.context.sandbox().call_within(_STALL_SECONDS, function, *arguments, **options)

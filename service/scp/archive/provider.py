@@ -39,7 +39,7 @@ _REFUSALS = (RefusedError, QueryError, DBAPIError)
 
 class Provider:
     def __init__(self, settings: Callable[[], Config], store: Store) -> None:
-        self._settings, self._store, self._sandboxes = settings, store, Pool(idle_seconds=300)
+        self._settings, self._store, self._sandboxes = settings, store, Pool(idle_seconds=300, spare=2)
 
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service | None:
         """None for a request that is served to nobody. A reload counts from the next request."""

@@ -1,9 +1,11 @@
 """C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3). Each instance goes as it would to a destination."""
 
+import time
 from collections.abc import Sequence
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from pathlib import Path
 
 from pydicom.config import IGNORE
 from pydicom.dataelem import DataElement
@@ -18,18 +20,23 @@ from workers import logs
 from workers.catalog import resolver
 from workers.catalog.index import search
 from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
+from workers.codecs import syntaxes
 from workers.dicom.errors import DicomError
 from workers.forwarding.dispatch import Dispatcher
+from workers.forwarding.forms import HeldOriginal
 from workers.forwarding.watchdog import Watchdog
 from workers.net.dimse.messages import Command, Field, Fields
 from workers.net.dimse.storage import StorageScu
 from workers.net.statuses import Action, Response
 from workers.net.transport import Transport, UnreachableError
-from workers.sandbox.process import Pool, Sandbox
+from workers.sandbox.process import Pool, Sandbox, StoppedError
 from workers.settings.remote import Destination, Peer, RemoteSystem
 
-_PENDING_SECONDS = 10
+_PENDING_SECONDS = 5
 """A large instance can take longer to prepare than a viewer waits: Horos gives up after 40 seconds."""
+_LOOK_SECONDS = 0.25
+_AHEAD = Pool(idle_seconds=60)
 _GONE = Response(Action.FAIL, None, "the instance's unchanged pixels have been deleted")
 _MAX_LISTED_CHARACTERS = 0xFFFE
 """The longest value that explicit VR can hold."""
@@ -97,6 +104,61 @@ def run(sandboxes: Pool, call: Call, identifier: Identifier, transfer: Transfer)
     call.respond(transfer, status, progress.failed_list(), counts=progress.counts, comment=comment)
 
 
+class _Requester:
+    """Attends to the peer that asked, while the association's own thread is busy with an instance."""
+
+    def __init__(self, call: Call, transfer: Transfer, progress: _Progress) -> None:
+        self._call, self._transfer, self._progress = call, transfer, progress
+        self._told_at = time.monotonic()
+        self._error: Exception | None = None
+        self.sandboxes: list[Sandbox] = []
+        """They are stopped when the peer cancels or leaves."""
+
+    def tell_progress(self) -> None:
+        if self._progress.remaining:
+            self._call.respond(self._transfer, Status.PENDING, counts=self._progress.counts)
+        self._told_at = time.monotonic()
+
+    def attend(self) -> None:
+        """For another thread. What it meets on the connection is kept for `require_connection`."""
+        try:
+            if not (self._error or self._transfer.is_cancelled()):
+                if time.monotonic() - self._told_at >= _PENDING_SECONDS:
+                    self.tell_progress()
+                return
+        except Exception as error:  # noqa: BLE001 - raised again in the association's thread
+            self._error = error
+        for sandbox in self.sandboxes:
+            sandbox.stop()
+
+    def require_connection(self) -> None:
+        if self._error:
+            raise self._error
+
+
+class _Ahead:
+    """The original of an instance that is soon to be sent, rebuilt meanwhile on another core."""
+
+    def __init__(self, store: Store, instance: StoredInstance | None) -> None:
+        self.held, self.sandbox = HeldOriginal(store), Sandbox(_AHEAD)
+        self._work: Future[Path] | None = None
+        result = instance.result if instance and instance.compacted else None
+        if instance and result and result.transfer_syntax == syntaxes.ARCHIVE:
+            self._work = _AHEAD.submit(lambda _: self.held.fetch(instance, self.sandbox))
+
+    def take(self) -> HeldOriginal:
+        """Work that has not begun is left to the caller, who also meets any error again."""
+        if self._work:
+            self._work.cancel()
+        return self.held
+
+    def close(self) -> None:
+        if self._work and not self._work.cancel():
+            self.sandbox.stop()
+            self._work.exception()
+        self.held.close()
+
+
 @dataclass(frozen=True)
 class _SubOperations:
     call: Call
@@ -108,41 +170,48 @@ class _SubOperations:
 
     def run(self, chosen: Sequence[StoredInstance]) -> _Progress:
         progress = _Progress(len(chosen))
-        with self.transfer.repeating(partial(self._report, progress), _PENDING_SECONDS):
-            self._send_all(chosen, progress)
+        requester = _Requester(self.call, self.transfer, progress)
+        with self.transfer.repeating(requester.attend, _LOOK_SECONDS):
+            self._send_all(chosen, progress, requester)
+        requester.require_connection()
         return progress
 
-    def _report(self, progress: _Progress) -> None:
-        if progress.remaining:
-            self.call.respond(self.transfer, Status.PENDING, counts=progress.counts)
+    def _send_all(self, chosen: Sequence[StoredInstance], progress: _Progress, requester: _Requester) -> None:
+        following = _Ahead(store := self.call.store, None)
+        try:
+            for at, each in enumerate(chosen):
+                requester.require_connection()
+                if self.transfer.is_cancelled():
+                    break
+                with closing(following) as this:
+                    following = _Ahead(store, chosen[at + 1] if at + 1 < len(chosen) else None)
+                    requester.sandboxes = [sandbox := Sandbox(self.sandboxes), this.sandbox]
+                    response = self._send(each, sandbox, this.take())
+                progress.add(each.sop_instance_uid, response)
+                if response.action not in (Action.STORED, Action.UNCONFIRMED):
+                    logs.warning(
+                        "an instance was not retrieved", job=each.id, to=self.name, cause=response.cause
+                    )
+                requester.tell_progress()
+        except UnreachableError as error:
+            logs.warning("a C-MOVE's destination cannot be reached", to=self.name, cause=str(error))
+            for unsent in chosen[at:]:
+                progress.add(unsent.sop_instance_uid, Response(Action.FAIL, None, str(error)))
+        except StoppedError:
+            logs.info("a retrieval was called off while an instance was prepared", to=self.name)
+        finally:
+            following.close()
 
-    def _send_all(self, chosen: Sequence[StoredInstance], progress: _Progress) -> None:
-        for at, each in enumerate(chosen):
-            if self.transfer.is_cancelled():
-                break
-            try:
-                response = self._send(each)
-            except UnreachableError as error:
-                logs.warning("a C-MOVE's destination cannot be reached", to=self.name, cause=str(error))
-                for unsent in chosen[at:]:
-                    progress.add(unsent.sop_instance_uid, Response(Action.FAIL, None, str(error)))
-                break
-            progress.add(each.sop_instance_uid, response)
-            if response.action not in (Action.STORED, Action.UNCONFIRMED):
-                logs.warning("an instance was not retrieved", job=each.id, to=self.name, cause=response.cause)
-            self._report(progress)
-
-    def _send(self, selected: StoredInstance) -> Response:
+    def _send(self, selected: StoredInstance, sandbox: Sandbox, held: HeldOriginal) -> Response:
         store, destination = self.call.store, self.destination
         if (instance := resolver.again(store, selected)) is None or not instance.exact_files:
             return _GONE
         destination = destination.model_copy(update={"fidelity": instance.fidelity})
-        with Sandbox(self.sandboxes) as sandbox:
-            try:
-                dispatcher = Dispatcher(destination, self.transport, sandbox, store, Watchdog())
-                return dispatcher.send(instance).response
-            except (DicomError, OSError) as error:
-                return Response(Action.FAIL, None, f"it could not be read ({type(error).__name__})")
+        try:
+            dispatcher = Dispatcher(destination, self.transport, sandbox, store, Watchdog())
+            return dispatcher.send(instance, held=held).response
+        except (DicomError, OSError) as error:
+            return Response(Action.FAIL, None, f"it could not be read ({type(error).__name__})")
 
 
 def _move_destination(call: Call) -> str:

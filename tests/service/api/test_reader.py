@@ -1,5 +1,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,12 +12,15 @@ from service.api.reader import Cache, FileReader, GroupDecoder
 from tests.support.inputs import codestreams
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.peers.decoders import by_pacspress, compressed
+from tests.support.product.services import until
 from workers.codecs import syntaxes
 from workers.dicom.instance import Instance
 from workers.dicom.structure import PIXEL_DATA
-from workers.sandbox.process import Pool
-from workers.viewing.models import File, UndecodableError
+from workers.sandbox.process import Pool, Sandbox, StoppedError
+from workers.viewing import frames
+from workers.viewing.models import File, HeldFrame, UndecodableError
 
+LASTING = File(Path(__file__))
 FRAMES = picture(24, 32, 48, bits=8, samples=3, noise=0)
 
 
@@ -96,21 +101,67 @@ def test_a_frame_that_is_slow_to_decode_is_kept_once_it_has_been_shown(sandboxes
     file, reader = File(path), FileReader(sandboxes, 1 << 20)
     assert reader.held_frame(file, 2).cached is None
     first = reader.held_frame(file, 2, to_show=True)
-    path.unlink()
-    assert reader.held_frame(file, 2, to_show=True).cached.data == first.cached.data == FRAMES[2].tobytes()
+    assert reader.held_frame(file, 2, to_show=True).cached is first.cached
+    assert first.cached.data == FRAMES[2].tobytes()
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9000)), min_size=1))
 def test_the_cache_stays_within_its_limit_and_keeps_the_newest(entries):
     cache = Cache(20_000)
     for key, size in entries:
-        cache.put(key, size, size)
-        assert cache.get(key) == size
-    assert sum(cache.get(key) or 0 for key in range(10)) <= cache.size <= 20_000
+        cache.put((LASTING, key), size, size)
+        assert cache.get((LASTING, key)) == size
+    assert sum(cache.get((LASTING, key)) or 0 for key in range(10)) <= cache.size <= 20_000
 
 
 def test_a_failure_is_not_remembered():
     cache = Cache(20_000)
     with pytest.raises(ZeroDivisionError):
-        cache.get_or_make("key", lambda: 1 / 0)
-    assert cache.get_or_make("key", lambda: 1) == cache.get_or_make("key", lambda: 2) == 1
+        cache.get_or_make((LASTING,), lambda: 1 / 0)
+    assert cache.get_or_make((LASTING,), lambda: 1) == cache.get_or_make((LASTING,), lambda: 2) == 1
+
+
+def test_what_was_read_from_a_deleted_file_is_forgotten(tmp_path):
+    (path := tmp_path / "file").touch()
+    cache = Cache(20_000)
+    cache.put((File(path), 0), b"frame", 5)
+    cache.put((LASTING, 0), b"other", 5)
+    path.unlink()
+    until(lambda: cache.get((File(path), 0)) is None)
+    assert cache.get((LASTING, 0)) == b"other"
+
+
+def test_playing_decodes_the_next_group_though_nobody_waits_for_it(sandboxes, tmp_path, decoded, monkeypatch):
+    monkeypatch.setattr("service.api.reader.usable_cores", lambda: 2)
+    monkeypatch.setattr("service.api.reader._AHEAD_SECONDS", 600)
+    source = write_instance(tmp_path / "in.dcm", FRAMES)
+    file = File(compressed(source, "archive", group_frames=8, codec="jpegls")[1])
+    FileReader(sandboxes, 1 << 20).read_ahead(file, 1)
+    until(lambda: sorted(decoded) == list(range(16)))
+
+
+def test_a_group_is_not_decoded_for_a_caller_that_has_left():
+    with closing(Pool(1)) as pool:
+        groups, caller = GroupDecoder(pool, Cache(1 << 20)), Sandbox(pool)
+        with Sandbox(pool).holding(), ThreadPoolExecutor(1) as thread:
+            waiting = thread.submit(groups.frame, LASTING, 0, 7, caller)
+            caller.stop()
+            assert isinstance(waiting.exception(), StoppedError)
+        until(lambda: not groups._demands)
+        assert groups._frames.size == 0  # neither a frame nor a failure
+
+
+@pytest.mark.parametrize("syntax", [syntaxes.EXPLICIT_LITTLE, syntaxes.JPEGLS_LOSSLESS])
+def test_a_frame_that_needs_no_conversion_is_read_with_no_child(sandboxes, tmp_path, monkeypatch, syntax):
+    path = write_instance(tmp_path / "in.dcm", FRAMES)
+    file = File(path if syntax == syntaxes.EXPLICIT_LITTLE else compressed(path, codec="jpegls")[1])
+    reader = FileReader(sandboxes, 1 << 20)
+    reader.stored_frame(file, 0)
+    monkeypatch.delattr(Sandbox, "call")
+    for index in range(24):
+        assert reader.stored_frame(file, index) == frames.frame(HeldFrame(file, index), (syntax,))
+
+
+def test_planes_of_colour_are_not_served_as_they_lie(sandboxes, tmp_path):
+    file = File(write_instance(tmp_path / "in.dcm", 0 * FRAMES, PlanarConfiguration=1))
+    assert FileReader(sandboxes, 1 << 20).stored_frame(file, 1) is None

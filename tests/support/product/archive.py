@@ -28,7 +28,7 @@ _CONFIG = """
 limits = {{ min_free_mb = 0, pull_reserve_mb = 0 }}
 workers.lease_seconds = 5
 http.wado_fidelity = "lossless"
-store = {{ compact = {compact}, recode = false, index_patients = true, scrub_mb_per_second = 1000 }}
+store = {{ compact = {compact}, cache_mb = {cache_mb}, index_patients = true, scrub_mb_per_second = 1000 }}
 peers.workstation = {{ url = "{workstation}", may = ["find", "retrieve"] }}
 {settings}
 [[rules]]
@@ -100,7 +100,8 @@ def file_of(instance):
 class Archive(Running):
     """`settings` is more TOML, in dotted keys. The `workstation` may search and retrieve."""
 
-    def __init__(self, folder, *, compact, settings="", **options):
+    def __init__(self, folder, *, compact, settings="", cache_mb=0, **options):
+        self.cache_mb = cache_mb
         self.workstation, self.settings = Pacs(SYNTAXES.values()), settings
         super().__init__(folder, self._config(compact), **options)
 
@@ -114,7 +115,7 @@ class Archive(Running):
         super().__exit__()
 
     def _config(self, compact):
-        values = {"workstation": self.workstation.url, "settings": self.settings}
+        values = {"workstation": self.workstation.url, "settings": self.settings, "cache_mb": self.cache_mb}
         return _CONFIG.format(compact=str(compact).lower(), **values)
 
     def set_compaction(self, is_on):

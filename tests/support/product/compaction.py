@@ -27,7 +27,8 @@ def codecs_in_process():
 
 
 def opened(data, database_url=None, **store):
-    return Store.open(StoreSettings(data=data, database_url=database_url, store=store))
+    """It has no cache unless one is asked for, so that every original is rebuilt."""
+    return Store.open(StoreSettings(data=data, database_url=database_url, store={"cache_mb": 0} | store))
 
 
 def setting(store, **values):

@@ -81,3 +81,10 @@ def test_the_listener_the_api_and_the_commands_load_no_heavy_library():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, cwd=installed.ROOT).split()
     assert "workers.sandbox.remote" in loaded
     assert not {"av", "cv2", "numba"} & set(loaded)
+
+
+def test_a_spare_child_serves_a_call_while_the_others_are_held_and_spares_are_limited():
+    with closing(Pool(1, spare=1, wait_seconds=0)) as pool, Sandbox(pool).holding() as first:
+        with Sandbox(pool).holding() as second, pytest.raises(BusyError):
+            Sandbox(pool).call(os.getpid)
+        assert second is not first

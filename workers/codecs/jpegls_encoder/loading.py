@@ -17,6 +17,11 @@ def expect_many_frames() -> None:
     _samples_until_loaded = 512 * 512
 
 
+def load_at_once() -> None:
+    global _samples_until_loaded
+    _samples_until_loaded = 0
+
+
 def encoder_for(frame: Frame, precision: int) -> Encoder | None:
     """None where CharLS is to code the frame."""
     global _samples_until_loaded

@@ -4,6 +4,7 @@ pydicom reads a cut file without complaint and holds values in memory. This walk
 whole while reading only headers, and lets values be copied later, byte for byte.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from workers.dicom import limits
@@ -83,6 +84,11 @@ class Walker:
         fresh = replace(element, value=Span(element.value.offset, element.stated_length))
         SequenceReader(self, fresh, depth, None).read()
         return fresh
+
+    def items_again(self, element: Element) -> Iterator[list[Element]]:
+        """Yield the items of a top-level sequence, as `again` gives them, one at a time."""
+        fresh = replace(element, value=Span(element.value.offset, element.stated_length))
+        return SequenceReader(self, fresh, 1, None).items()
 
     def add(self, found: dict[int, Element], element: Element) -> None:
         """Of two elements with one tag the first counts, as in DCMTK, unless it is empty."""
@@ -206,6 +212,10 @@ class SequenceReader:
         if self._end not in (None, self._at):
             self._note(Repair.WRONG_LENGTH)
         sequence.value = Span(sequence.value.offset, self._at - sequence.value.offset)
+
+    def items(self) -> Iterator[list[Element]]:
+        while self._finds_item():
+            yield [element for _, element in sorted(self._read_item().items())]
 
     def _note(self, repair: Repair) -> None:
         self._walker.findings.note(repair, self._sequence.tag)

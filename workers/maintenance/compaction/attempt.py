@@ -1,6 +1,7 @@
 """One attempt to compact one job: get a result that holds the original, prove it, and drop the original."""
 
 import errno
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -46,6 +47,13 @@ class Ending:
 def record(store: Store, claim: Claim, job: Job, ending: Ending) -> None:
     """Change the job in one transaction, and only then delete files. Raises `OvertakenError`."""
     instance = job.instance
+    if ending.state is Compaction.COMPACTED and instance.original:
+        with suppress(OSError):
+            path = store.storage.read(instance.original.key).path
+            if ending.result:  # it is staged, so if it is given up, the cached original goes with it
+                store.disk.cache.put(path, ending.result.key)
+            else:
+                reading.keep_in_cache(store, instance, path)
     with replacements.changing(store, job, ending.result) as connection:
         if not claims.end(connection, claim):
             raise OvertakenError

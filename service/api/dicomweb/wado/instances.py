@@ -20,7 +20,7 @@ from service.api.problems import ProblemError
 from workers.catalog import reading
 from workers.catalog.records import StoredInstance
 from workers.forwarding import forms
-from workers.forwarding.forms import Choice
+from workers.forwarding.forms import Choice, HeldOriginal
 from workers.forwarding.preparation import PreparationError, prepared
 from workers.net.transport import OutboundFile
 
@@ -53,8 +53,10 @@ def _only(made: Iterator[Part]) -> Part:
     return Part(part.media_type, chain(part.chunks, (chunk for each in made for chunk in each.chunks)))
 
 
-def _choices(context: Context, wanted: Wanted, instance: StoredInstance) -> Iterator[Choice]:
-    return wanted.choices(forms.sources(context.store, instance), instance.fidelity)
+def _choices(
+    context: Context, wanted: Wanted, instance: StoredInstance, held: HeldOriginal | None = None
+) -> Iterator[Choice]:
+    return wanted.choices(forms.sources(context.store, instance, held), instance.fidelity)
 
 
 def _parts(context: Context, wanted: Wanted, instances: Sequence[StoredInstance]) -> Iterator[Part]:
@@ -73,7 +75,7 @@ def _first_possible(
 ) -> OutboundFile:
     problem = ProblemError(406, "it cannot be had in that form")
     with context.sandbox() as sandbox:
-        for choice in _choices(context, wanted, instance):
+        for choice in _choices(context, wanted, instance, made.enter_context(HeldOriginal(context.store))):
             try:
                 return made.enter_context(prepared(choice, sandbox, context.store.disk))
             except PreparationError as error:
@@ -89,6 +91,8 @@ def retrieve_metadata(resource: Named) -> Response:
     else:
         documents = (native_model.document(json.loads(each.attributes())) for each in resource.instances())
         answer = parts.related(Part(XML, [document]) for document in documents)
+    if "series" in resource.request.path_params:
+        resource.context.rebuilder.expect(resource.context.store, resource.stored)
     return resource.audited("retrieve-metadata", answer)
 
 

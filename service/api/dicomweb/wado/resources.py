@@ -1,6 +1,6 @@
 """The study, series or instance that a WADO-RS path names (PS3.18 10.4.1.1), and the routes at each level."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -14,6 +14,7 @@ from service.api.dicomweb.wado.served import ServedInstance
 from service.api.problems import ProblemError
 from workers.catalog import reading, resolver
 from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
 from workers.pipeline.models.report import Fidelity
 
 ROOT = "/dicom-web"
@@ -22,10 +23,10 @@ Handler = TypeVar("Handler", bound=Callable[..., Response])
 Uid = Annotated[str, Path(max_length=256, pattern=r"^[^\x00]+$")]
 
 
-def _study(study: Uid) -> None: ...
-def _series(study: Uid, series: Uid) -> None: ...
-def _instance(study: Uid, series: Uid, instance: Uid) -> None: ...
-def _frames(
+async def _study(study: Uid) -> None: ...
+async def _series(study: Uid, series: Uid) -> None: ...
+async def _instance(study: Uid, series: Uid, instance: Uid) -> None: ...
+async def _frames(
     study: Uid,
     series: Uid,
     instance: Uid,
@@ -37,7 +38,7 @@ def _frames(
 class Level:
     name: str
     path: str
-    parameters: Callable[..., None]
+    parameters: Callable[..., Awaitable[None]]
     """Declares the path's parameters, so that they are checked and documented."""
 
 
@@ -126,6 +127,10 @@ def require_frames(instance: ServedInstance) -> int:
     return found.frames
 
 
+def _is_servable(store: Store, instance: StoredInstance) -> bool:
+    return bool(reading.cached(store, instance)) or reading.is_readable(store, instance)
+
+
 def named(
     context: Here,
     caller: Reader,
@@ -153,7 +158,7 @@ def named(
         for each in found
     ):
         raise ProblemError(406, "of an instance, only a result with changed pixels and a new UID is left")
-    sound = [each for each in found if reading.is_readable(context.store, each)]
+    sound = [each for each in found if _is_servable(context.store, each)]
     if not sound:
         reading.exact(context.store, found[0])  # it raises the cause
     return Resource(

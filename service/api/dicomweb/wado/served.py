@@ -1,4 +1,4 @@
-"""One instance as WADO-RS shows it, from whichever of its files suits. No original is rebuilt."""
+"""One instance as WADO-RS shows it, from whichever of its files suits. No request waits for a rebuilding."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -7,9 +7,10 @@ from urllib.parse import quote
 
 from service.api.context import Context
 from service.api.problems import ProblemError
-from service.api.reader import checked
+from service.api.reader import cached, checked
 from workers.catalog import reading
-from workers.catalog.records import StoredFile, StoredInstance
+from workers.catalog.records import StoredInstance
+from workers.catalog.store import Store
 from workers.sandbox import remote
 from workers.sandbox.process import SandboxError
 from workers.viewing.models import (
@@ -51,7 +52,13 @@ class ServedInstance:
         """In the first of these that can carry it."""
 
         def read(file: File) -> CodedFrame:
-            held = self._reader.held_frame(file, index)
+            if self._reader.description(file).syntax == syntaxes[0] and (
+                (stored := self._reader.stored_frame(file, index)) and stored.syntax == syntaxes[0]
+            ):
+                return stored
+            if index:  # the first frame alone may be for a thumbnail
+                self._reader.read_ahead(file, index)
+            held = self._reader.held_frame(file, index, caller=self._sandbox)
             if held.cached and held.cached.fits_metadata and held.cached.syntax == syntaxes[0]:
                 return held.cached
             return self._sandbox.call(remote.viewing.frames.frame, held, syntaxes)
@@ -87,7 +94,7 @@ class ServedInstance:
         self, render: Callable[[HeldFrame, T, Rendering], bytes], index: int, form: T, rendering: Rendering
     ) -> bytes:
         def read(file: File) -> bytes:
-            held = self._reader.held_frame(file, index, to_show=True)
+            held = self._reader.held_frame(file, index, to_show=True, caller=self._sandbox)
             return self._sandbox.call(render, held, form, rendering)
 
         return self._read(read)
@@ -95,7 +102,7 @@ class ServedInstance:
     def _read(self, read: Callable[[File], T]) -> T:
         def attempt(stored: StoredInstance) -> T:
             self.stored = stored
-            return read(checked(self._store, _best_file(stored)))
+            return read(best_file(self._store, stored))
 
         try:
             return reading.following(self._store, self.stored, attempt)
@@ -107,8 +114,11 @@ class ServedInstance:
             raise ProblemError(406, f"the instance cannot be decoded: {error}") from error
 
 
-def _best_file(stored: StoredInstance) -> StoredFile:
-    """A result that viewers decode is smaller to send, and otherwise the original is quicker to read."""
+def best_file(store: Store, stored: StoredInstance) -> File:
+    """Return the file to serve an instance from, checked. Raises `DamagedError` or `GoneError`.
+
+    A result that viewers decode is smaller to send, and otherwise the original is quicker to read.
+    """
     if (result := stored.result) and result.is_sound and result.transfer_syntax in PASSED_THROUGH:
-        return result
-    return reading.best_file(stored)
+        return checked(store, result)
+    return cached(store, stored) or checked(store, reading.best_file(stored))
