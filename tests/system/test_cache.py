@@ -22,6 +22,11 @@ def archive(tmp_path_factory):
         yield running
 
 
+def compacted(archive, instance):
+    """In a coding of the archive syntax that needs no compiler."""
+    return archive.compacted(archive.post(instance, codec="jpegls", group_frames=2))
+
+
 def cached(archive, job):
     return list(archive.data.glob(f"cache/{job['id']}*"))
 
@@ -41,7 +46,7 @@ def open_files(archive):
 
 
 def test_frames_are_the_same_from_the_cache_and_cold_and_metadata_fills_it_again(archive):
-    job = archive.compacted(archive.store(loop := image(frames=4)))
+    job = compacted(archive, loop := image(frames=4))
     size = cached(archive, job)[0].stat().st_size
     assert archive.get("/api/v1/overview").json()["cache_bytes"] == size
     assert f"pacspress_cache_bytes {size}.0" in archive.get("/metrics").text
@@ -53,7 +58,7 @@ def test_frames_are_the_same_from_the_cache_and_cold_and_metadata_fills_it_again
 
 
 def test_what_is_erased_leaves_the_cache_and_the_open_files(archive):
-    job = archive.compacted(archive.store(image(frames=4)))
+    job = compacted(archive, image(frames=4))
     frame(archive, job, 2)
     assert job["id"] in open_files(archive)
     assert archive.http.delete(path_of(job)).status_code == 204
@@ -62,7 +67,7 @@ def test_what_is_erased_leaves_the_cache_and_the_open_files(archive):
 
 
 def test_a_move_is_told_of_progress_while_its_only_instance_is_under_way(archive, monkeypatch):
-    archive.compacted(archive.store(loop := image()))
+    compacted(archive, loop := image())
     told, statuses = threading.Event(), []
     monkeypatch.setattr(archive.workstation, "answer", lambda _: 0 if told.wait(25) else 0xA700)
     with archive.association([(Move,)]) as association:
