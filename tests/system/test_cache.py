@@ -32,9 +32,10 @@ def cached(archive, job):
 
 
 def frame(archive, job, number):
-    return archive.get(
+    answer = archive.http.get(
         f"{path_of(job)}/frames/{number}", headers={"Accept": "application/octet-stream"}
-    ).content
+    )
+    return answer.raise_for_status().content
 
 
 def open_files(archive):
