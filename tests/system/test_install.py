@@ -10,7 +10,9 @@ from pathlib import Path
 import pytest
 
 from service import demo
-from tests.support.peers.installed import ROOT, run
+from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.installed import ROOT, program, run
+from tests.support.product.manual import examples
 from tests.support.product.services import Running
 
 
@@ -41,6 +43,11 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, source):
 
     where = [home / "bin/python", "-c", "import service; print(service.__file__)"]
     assert Path(subprocess.check_output(where, cwd=tmp_path, env={}, text=True)).is_relative_to(home)
+    assert (packages / "pacspress/py.typed").exists()
+    library = "\n".join([*examples("python", "python"), "print(pacspress.__file__)"])
+    printed = subprocess.check_output([home / "bin/python", "-c", library], cwd=tmp_path, env={}, text=True)
+    assert printed.startswith("compressed")
+    assert Path(printed.splitlines()[-1]).is_relative_to(home)
     with Running(tmp_path / "site", program=[home / "bin/pacspress"], env={"PYTHONPATH": ""}) as service:
         service.upload(demo.write_angiogram(tmp_path / "angiogram.dcm"), profile="auto")
         service.upload(demo.echo_loop(), profile="auto", preset="fast")
@@ -49,3 +56,11 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, source):
             "diagnostically-lossless",
         ]
         assert "stylesheet" in service.get("/").text
+        assert "SwaggerUIBundle" in service.get("/docs/swagger-ui-bundle.js").text
+
+        write_instance(tmp_path / "image.dcm")
+        script = "".join(examples("viewer", "sh")).replace("http://127.0.0.1:8080", service.url)
+        variables = {"TOKEN": service.admin_token, "PATH": str(Path(program("curl")).parent)}
+        printed = subprocess.check_output(["/bin/sh", "-ec", script], cwd=tmp_path, env=variables, text=True)
+        assert printed.count('"outcome":"compressed"') == 2
+        assert picture().tobytes() in (tmp_path / "plain.dcm").read_bytes()

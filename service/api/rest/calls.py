@@ -65,7 +65,7 @@ async def compress(
     context: Here,
     _: Uploader,
     request: Request,
-    profile: Annotated[str, Query(description=_PROFILE, examples=["archive"])] = profiles.LOSSLESS,
+    profile: Annotated[str, Query(description=_PROFILE)] = profiles.LOSSLESS,
 ) -> Response:
     """Compress one DICOM file, and answer with the result. Nothing is stored or forwarded.
 

@@ -39,6 +39,7 @@ _FILE = {"type": "string", "format": "binary"}
 _BODIES = {
     "application/dicom": {"schema": _FILE},
     "application/zip": {"schema": _FILE},
+    "application/octet-stream": {"schema": _FILE},
     "multipart/form-data": {
         "schema": {"type": "object", "properties": {"file": {"type": "array", "items": _FILE}}}
     },
@@ -88,7 +89,7 @@ async def upload(
     request: Request,
     profile: Annotated[str, Query(description=_PROFILE)] = "",
     forward: Annotated[bool, Query(description="If false, the jobs are trials, and go nowhere.")] = True,
-    wait: Annotated[float, Query(ge=0, le=3600, description=_WAIT, examples=[30])] = 0,
+    wait: Annotated[float, Query(ge=0, le=3600, description=_WAIT)] = 0,
 ) -> Uploaded:
     """Take in one DICOM file, a form with files, or a zip. Options go in the query or the form's fields.
 
