@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Iterator, MutableSequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -28,6 +29,8 @@ from workers.dicom.transcode import Transcoder, vr_of
 
 _ASCII_VRS = (b"UI", b"CS", b"IS", b"DS", b"DA", b"TM", b"AE")
 _SHORT_BYTES = 1024
+_PLAIN_TEXT = re.compile(rb"[\w ^.,/()+-]*")
+"""It is one value, and the same in every character set, so reading it needs no pydicom."""
 _CHARACTER_SET, _PIXEL_REPRESENTATION = 0x00080005, 0x00280103
 _COLOUR_MODEL, _OF_JPEG_2000 = 0x00280004, ("YBR_RCT", "YBR_ICT")
 """Some toolkits decompress JPEG 2000, which gives RGB, and leave its label."""
@@ -147,8 +150,11 @@ class Instance:
     def text(self, name: str | int) -> str:
         """An attribute as text, several values joined by backslashes. Empty where `value` gives None."""
         element = self.elements.get(tag_of(name))
-        if element and element.value.length < _SHORT_BYTES and vr_of(element, signed=False) in _ASCII_VRS:
-            return self.read(element.value).decode("latin-1").strip("\0 ")
+        if element and element.value.length < _SHORT_BYTES:
+            if (vr := vr_of(element, signed=False)) in _ASCII_VRS:
+                return self.read(element.value).decode("latin-1").strip("\0 ")
+            if vr in (b"LO", b"SH", b"PN") and _PLAIN_TEXT.fullmatch(value := self.read(element.value)):
+                return value.decode().rstrip()
         if element is None or element.items is not None:
             return ""
         return "\\".join(str(value) for value in self.values(name) if not isinstance(value, bytes))
