@@ -11,6 +11,7 @@ from workers.catalog import resolver
 from workers.catalog.index import entries
 from workers.catalog.records import State, StoredInstance
 from workers.catalog.store import Store
+from workers.database import audit_log
 from workers.database.connection import lock, now
 from workers.database.tables import instances, rejections
 
@@ -62,10 +63,8 @@ def make_current(store: Store, connection: Connection, instance: StoredInstance)
     set_state(store, connection, [instance], State.CURRENT)
 
 
-def reject(
-    store: Store, connection: Connection, note: StoredInstance, uids: Collection[str]
-) -> list[StoredInstance]:
-    """Hide the instances that a rejection note names, now and later. Return those that were served."""
+def reject(store: Store, connection: Connection, note: StoredInstance, uids: Collection[str]) -> None:
+    """Hide the instances that a rejection note names, now and later."""
     add = store.database.upsert(rejections).on_conflict_do_nothing()
     connection.execute(add, [{"sop_instance_uid": uid, "note": note.number} for uid in uids])
     named = resolver.where(connection, resolver.has_uid(uids))
@@ -77,7 +76,8 @@ def reject(
     set_state(store, connection, hidden, State.REJECTED)
     others = [each.derived.number for each in served if each.derived and each.derived.state is State.CURRENT]
     connection.execute(update(instances).where(instances.c.number.in_(others)).values(state=State.REJECTED))
-    return hidden
+    if hidden:
+        audit_log.add(connection, note.sender, "reject", *(each.id for each in hidden))
 
 
 def hand_over(store: Store, connection: Connection, uids: Collection[str]) -> None:

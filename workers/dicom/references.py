@@ -7,7 +7,7 @@ from workers.dicom.structure import Element
 
 _REFERENCED_SOP_INSTANCE_UID = 0x00081155
 _MAX_UID_BYTES = 128
-_KEY_OBJECT_SELECTION = "1.2.840.10008.5.1.4.1.1.88.59"
+KEY_OBJECT_SELECTION = "1.2.840.10008.5.1.4.1.1.88.59"
 _REJECTION_TITLES = {("DCM", code) for code in ("113001", "113037", "113038", "113039")}
 """For quality, patient safety, a wrong worklist entry and an expired retention period (PS3.16 CID 7010)."""
 _SELECTION = (0x0040A375, 0x0040A730)
@@ -24,7 +24,7 @@ def referenced_uids(instance: Instance, within: Collection[int] | None = None) -
 
 def rejected_uids(instance: Instance) -> tuple[str, ...]:
     """Return the UIDs that a rejection note rejects. Any other instance rejects none."""
-    if instance.sop_class_uid != _KEY_OBJECT_SELECTION:
+    if instance.sop_class_uid != KEY_OBJECT_SELECTION:
         return ()
     titles = {
         (str(each.get("CodingSchemeDesignator")), str(each.get("CodeValue")))

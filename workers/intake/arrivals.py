@@ -114,10 +114,8 @@ class _Arrival:
         """Make it the version that answers for its UID. If it is a rejection note, obey it."""
         state = versions.answering_state(connection, self._values["sop_instance_uid"])
         job = self.add(connection, state, found)
-        if self.rejected and (
-            hidden := versions.reject(self._store, connection, job.instance, self.rejected)
-        ):
-            audit_log.add(connection, job.instance.sender, "reject", *(each.id for each in hidden))
+        if self.rejected:
+            versions.reject(self._store, connection, job.instance, self.rejected)
         return job
 
     def add(self, connection: Connection, state: State, found: Comparison = _NEW) -> Job:

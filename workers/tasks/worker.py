@@ -54,7 +54,7 @@ class Worker:
         pulls = Queue.DELIVERY in queues
         self._puller = Puller(self._current, intake(store, publisher), name) if pulls else None
         self._active_at = time.monotonic()
-        self._in_task = self._follows_index_setting = False
+        self._in_task = self._has_read_store = False
 
     def run(self) -> None:
         """Until asked to stop, or until the consumer has stalled and the process had better be replaced."""
@@ -163,9 +163,10 @@ class Worker:
         self._sweeper.tidy()
 
     def _index(self) -> None:
-        if not self._follows_index_setting:
+        if not self._has_read_store:
             backlog.follow_setting(self._store)
-            self._follows_index_setting = True
+            backlog.obey_unread_notes(self._store)
+            self._has_read_store = True
         if waiting := backlog.size(self._store):
             logs.info("indexing stored instances", instances=waiting)
             while not self._stop.is_set() and backlog.step(self._store):

@@ -4,17 +4,19 @@ An instance leaves the backlog in the transaction that indexes it, so the work g
 """
 
 from collections.abc import Collection
+from contextlib import suppress
 
 from sqlalchemy import delete, func, select
 
 from workers import logs
-from workers.catalog import reading, resolver
-from workers.catalog.index import entries
+from workers.catalog import changes, reading, resolver, state_records, versions
+from workers.catalog.index import entries, extraction
 from workers.catalog.index.entries import Attributes, Parents
 from workers.catalog.reading import DamagedError, GoneError
-from workers.catalog.records import StoredInstance
+from workers.catalog.records import State, StoredInstance
 from workers.catalog.store import Store
 from workers.database import audit_log
+from workers.database.connection import storable
 from workers.database.tables import (
     index_backlog,
     index_instances,
@@ -23,6 +25,7 @@ from workers.database.tables import (
     index_studies,
     instances,
 )
+from workers.dicom import references
 from workers.dicom.errors import DicomError
 from workers.pipeline.models.report import Fidelity
 
@@ -71,6 +74,25 @@ def step(store: Store, only: Collection[int] | None = None) -> int:
             entries.add(store, connection, instance, read[instance.number], parents=Parents.FILL)
         entries.remove_empty(connection, studies)
     return len(batch)
+
+
+def obey_unread_notes(store: Store) -> None:
+    """Obey the rejection notes that 0.2.0 or 0.1.0 stored. Those not yet read have no patient's digest."""
+    is_unread = (
+        instances.c.sop_class_uid == references.KEY_OBJECT_SELECTION,
+        instances.c.patient_digest.is_(None),
+    )
+    with store.database.reading() as connection:
+        notes = resolver.where(connection, instances.c.state == State.CURRENT, *is_unread)
+    for note in notes:
+        with suppress(DamagedError, GoneError, DicomError), reading.attributes(store, note) as file:
+            uids = [storable(uid) for uid in references.rejected_uids(file)]
+            with store.database.writing() as connection:
+                versions.lock_uids(connection, uids)
+                if uids and resolver.where(connection, instances.c.number == note.number, *is_unread):
+                    versions.reject(store, connection, note, uids)
+                changes.change(connection, note, patient_digest=extraction.patient_digest(file))
+    state_records.write_pending(store)
 
 
 def _read(store: Store, instance: StoredInstance) -> Attributes:

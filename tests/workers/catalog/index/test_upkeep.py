@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.inputs import catalogue
 from tests.support.inputs.catalogue import uid
+from tests.support.inputs.instances import dataset, save
+from tests.support.inputs.rejection_notes import note
 from tests.support.product import stores
 from tests.support.product.services import pacspress
 from tests.support.product.stores import deliver, finish, path_of, receive
@@ -16,7 +18,8 @@ from workers.catalog.index.keys import KEYS, Level
 from workers.catalog.index.matching import QueryError
 from workers.catalog.index.search import Query
 from workers.catalog.store import Store
-from workers.jobs import queries
+from workers.dicom import references
+from workers.jobs import actions, queries
 from workers.maintenance import retention
 from workers.maintenance.backup.create import create
 from workers.pipeline.models.report import Fidelity
@@ -228,3 +231,19 @@ def test_a_result_with_changed_pixels_is_listed_where_it_is_what_would_be_retrie
     with store.database.writing() as connection:
         changes.drop_files(store, connection, [job.instance.original])
     assert listed(store, "SOPInstanceUID") == [derived]
+
+
+def test_a_rejection_note_that_an_earlier_release_stored_is_obeyed_once(tmp_path, monkeypatch):
+    store, image = stores.open_store(tmp_path), dataset()
+    rejection = note(image)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(references, "rejected_uids", lambda _: ())
+        job, its_note = (receive(store, save(tmp_path / "file.dcm", each)) for each in (image, rejection))
+    with store.database.writing() as connection:
+        changes.change(connection, its_note.instance, patient_digest=None)
+    assert len(listed(store)) == 2
+    backlog.obey_unread_notes(store)
+    assert listed(store, "SOPInstanceUID") == [rejection.SOPInstanceUID]
+    actions.make_current(store, job.id)
+    backlog.obey_unread_notes(store)
+    assert len(listed(store)) == 2
