@@ -17,7 +17,7 @@ from workers.codecs import syntaxes
 from workers.net.dimse.storage import StorageScu
 from workers.settings.remote import Destination
 
-ORTHANC = {"SyncStorageArea": False}
+ORTHANC = {"SyncStorageArea": False, "DicomAlwaysAllowGet": True}
 ROUTES = (("lossless", "STOW-RS"), ("lossless", "C-STORE"), ("lossy", "C-STORE"))
 OWN_JPEGLS = {"IngestTranscoding": syntaxes.JPEGLS_LOSSLESS, "IngestTranscodingOfCompressed": False}
 
@@ -104,7 +104,7 @@ def through_gateway(folder, paths, fidelity, protocol):
             service.config.write_text(file.read_text().replace("results_days = 7", "results_days = 0"))
             service.start()
             with suppress(AssertionError):
-                until(lambda: not disk_bytes(service.data), 20)
+                until(lambda: not disk_bytes(service.data), 60)
             return Gateway(jobs, overview, Held.by(pacs, folder / "orthanc"), week, disk_bytes(service.data))
 
 

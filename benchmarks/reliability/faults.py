@@ -159,7 +159,8 @@ def main():
             audit = pacspress("audit", "--data", service.data).stdout.splitlines()[-1]
         arrived, changed = compare(pacs, paths)
     kept = {job["sop_instance_uid"] for job in jobs if job["has_original"]}
-    lost = (set(acknowledged) - arrived) | (in_doubt - kept)
+    unread = {job["sop_instance_uid"] for job in jobs if job["deliveries"][0]["read_back"] != "matched"}
+    lost = (set(acknowledged) - arrived) | ((in_doubt | unread) - kept)
     rows = [
         ("Faults", f"{faults.total()}: " + ", ".join(f"{fault} {faults[fault]}" for fault in FAULTS)),
         ("Acknowledged", len(acknowledged)),
@@ -168,6 +169,7 @@ def main():
         ("Committed", counts["committed"]),
         ("Lost", len(lost)),
         ("Changed", changed),
+        ("Read back", sum(job["deliveries"][0]["read_back"] == "matched" for job in jobs)),
         ("Deleted by retention", len(jobs) - len(kept)),
         ("Kept, since the copy sent omits something", len(kept & in_doubt)),
         ("Forwarded as they came", sum(job["flag"] == "crashed" for job in jobs)),

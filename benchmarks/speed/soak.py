@@ -1,7 +1,8 @@
-"""A long run of small instances through a gateway with retention on: rate, memory, open files and disk."""
+"""Many small instances through a gateway that reads back and deletes: rate, memory, open files and disk."""
 
 import argparse
 import multiprocessing
+import os
 import subprocess
 import time
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -15,14 +16,16 @@ from sqlalchemy import create_engine, text
 from benchmarks.markdown import print_table
 from benchmarks.speed import workloads
 from tests.support.inputs.instances import write_instance
-from tests.support.peers.installed import free_port, program
+from tests.support.peers.installed import free_port
 from tests.support.peers.scanner import scanner_for, unchanged
-from tests.support.peers.servers import postgres, redis_server, started
+from tests.support.peers.servers import orthanc, postgres, redis_server
 from tests.support.product.services import PACSPRESS, Client, environment, pacspress, until
 
 MAX_UNDELIVERED = 300
 """The senders wait at this many, so that the rate is that of the whole way and no backlog builds up."""
 STUDY_INSTANCES = 200
+ORTHANC = {"SyncStorageArea": False, "DicomAlwaysAllowGet": True, "MaximumPatientCount": 100}
+"""Each study is a patient's, so that Orthanc drops the oldest and its disk stays bounded."""
 ROLES = {
     "sqlite": ["serve --workers 2"],
     "postgresql": ["api", "listen", "worker --queues stills,video --workers 2", "worker --queues delivery"],
@@ -52,15 +55,13 @@ def send(service, template, numbers, delivered):
 
 @contextmanager
 def gateway(folder, database):
-    """As `init gateway` sets it up, with retention of files and of jobs at once. The PACS stores nothing."""
+    """As `init gateway` sets it up, with retention of files and of jobs at once. The PACS is Orthanc."""
     with ExitStack() as running:
-        service, file, pacs = (
-            Client(free_port(), free_port(), folder / "pacspress-data"),
-            folder / "pacspress.toml",
-            free_port(),
+        service = Client(free_port(), free_port(), folder / "pacspress-data")
+        file, pacs = folder / "pacspress.toml", running.enter_context(orthanc(folder / "pacs", **ORTHANC))
+        pacspress(
+            "init", "gateway", "--pacs", f"dicom://ORTHANC@127.0.0.1:{pacs.dicom_port}", "--config", file
         )
-        running.enter_context(started([program("storescp"), "+xa", "--ignore", pacs], pacs))
-        pacspress("init", "gateway", "--pacs", f"dicom://PACS@127.0.0.1:{pacs}", "--config", file)
         file.write_text(file.read_text().replace("results_days = 7", "jobs_days = 0\nresults_days = 0"))
         settings = {"CONFIG": file, "HTTP_PORT": service.http_port, "DICOM_PORT": service.dicom_port}
         service.database_bytes = lambda: folder_bytes(folder / "pacspress-data", "jobs.db*")
@@ -95,6 +96,11 @@ def folder_bytes(folder, pattern):
     return total
 
 
+def originals(folder):
+    """The instances that retention has not deleted yet. If it keeps up, they do not grow in number."""
+    return sum(len(names) for _, _, names in os.walk(folder / "pacspress-data" / "originals"))
+
+
 def usage(service):
     """Megabytes of memory, open files and CPU seconds, of all the service's processes."""
     processes = [each for role in service.roles for each in (role, *role.children(recursive=True))]
@@ -109,6 +115,7 @@ def soak(folder, database, count, side):
     frames, bits = workloads.real_run()
     middle = slice(512 - side // 2, 512 + side // 2)
     uids = {f"{name}InstanceUID": uid(level, 0) for level, name in enumerate(("Study", "Series", "SOP"), 1)}
+    uids["PatientID"] = uid(1, 0)
     template = write_instance(folder / "template.dcm", frames[:1, middle, middle], BitsStored=bits, **uids)
     forking, rows = multiprocessing.get_context("fork"), []
     delivered = forking.Value("q", 0)
@@ -132,9 +139,13 @@ def soak(folder, database, count, side):
             (memory, files, cpu), done = usage(service), delivered.value - before
             figures = (done / (time.monotonic() - since), 1000 * (cpu - cpu_before) / done, memory, files)
             disk = (max(images, default=0) / 1e6, service.database_bytes() / 1e6)
-            rows.append((tenth, *(f"{each:.1f}".removesuffix(".0") for each in (*figures, *disk))))
+            undeleted = originals(folder)
+            rows.append((tenth, *(f"{each:.1f}".removesuffix(".0") for each in (*figures, *disk)), undeleted))
             since, before, cpu_before = time.monotonic(), delivered.value, cpu
-    return rows
+        with suppress(AssertionError):
+            until(lambda: time.sleep(0.5) or not originals(folder), 600)
+        ending = (originals(folder), f"{time.monotonic() - since:.0f}")
+    return rows, ending
 
 
 def main():
@@ -144,9 +155,10 @@ def main():
     parser.add_argument("--database", choices=ROLES, default="sqlite")
     arguments = parser.parse_args()
     with TemporaryDirectory() as name:
-        rows = soak(Path(name), arguments.database, arguments.instances, arguments.side)
+        rows, ending = soak(Path(name), arguments.database, arguments.instances, arguments.side)
     headings = ("Tenth", "Instances a second", "CPU, ms each", "Memory, MB", "Open files")
-    print_table((*headings, "Images at most, MB", "Database, MB"), rows)
+    print_table((*headings, "Images at most, MB", "Database, MB", "Not yet deleted"), rows)
+    print_table(("Left at the end", "Seconds after the last delivery"), [ending])
 
 
 if __name__ == "__main__":

@@ -47,7 +47,20 @@ class Loss(StrEnum):
     LOSSY = "lossy"
 
 
-_DELETES = "A week after the PACS has confirmed an instance, pacspress DELETES its own copy."
+_DELETES = (
+    "A week after the PACS has taken an instance, pacspress reads it back, compares it, and then DELETES its "
+    "own copy."
+)
+_ALLOW_DIMSE = (
+    "At the PACS, allow the AE title PACSPRESS to store, and to retrieve by C-GET. If it has only C-MOVE, "
+    "add PACSPRESS there as a destination, with this machine's address and port 11112, and let the PACS in "
+    "under [dicom]. Until it gives copies back, nothing is deleted."
+)
+_ALLOW_WEB = (
+    "At the PACS, allow our login to store by STOW-RS and to retrieve by WADO-RS. Until it gives copies "
+    "back, nothing is deleted."
+)
+_ALLOW_FOLDER = "Files must still be in the folder then. If a program takes them away, set read_back = false."
 _KEEPS_CHANGED = (
     "Changed images get new UIDs, and the PACS never gets their originals. Those are NOT deleted, so the "
     "data folder grows until you set after_loss = true. Judge the results on your own images first."
@@ -79,7 +92,8 @@ def gateway(
     values = {"url": pacs, "fidelity": fidelity.value, "changes": changes, "is_dimse": destination.is_dimse}
     scanners = _scanners(scanner)
     _write(config_file, "gateway.toml", values | _access(scanners, []))
-    _advise(config_file, scanners, _SENDS[fidelity], _DELETES, *[_KEEPS_CHANGED] * changes)
+    allow = _ALLOW_DIMSE if destination.is_dimse else _ALLOW_FOLDER if destination.folder else _ALLOW_WEB
+    _advise(config_file, scanners, _SENDS[fidelity], _DELETES, allow, *[_KEEPS_CHANGED] * changes)
 
 
 @app.command()

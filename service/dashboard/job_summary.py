@@ -8,7 +8,7 @@ from typing import Literal
 from service.api.rest.models import Delivery, Job
 from service.dashboard import formats
 from workers.catalog.records import Channel
-from workers.forwarding.records import DeliveryState
+from workers.forwarding.records import DeliveryState, ReadBack
 from workers.jobs.records import Compaction, JobState
 from workers.pipeline.models.report import Fidelity, Outcome, Quality
 
@@ -116,6 +116,7 @@ def _of_delivery(delivery: Delivery) -> Iterator[Event]:
 def can_retry(job: Job) -> bool:
     stopped = job.state in (JobState.FAILED, JobState.CANCELLED) or job.compaction is Compaction.FAILED
     unsent = any(each.state in (DeliveryState.PENDING, DeliveryState.FAILED) for each in job.deliveries)
+    unsent |= any(each.read_back is ReadBack.DIFFERS for each in job.deliveries)
     return (job.has_original or job.has_result) and (stopped or (job.state is JobState.DONE and unsent))
 
 

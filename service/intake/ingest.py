@@ -17,10 +17,13 @@ from workers.catalog.store import Store
 from workers.database.connection import storable
 from workers.dicom.errors import DicomError, LimitError
 from workers.dicom.instance import Instance
+from workers.forwarding import returned_copies
 from workers.intake import arrivals
 from workers.intake.arrivals import Origin
 from workers.jobs.actions import WrongStateError
 from workers.jobs.records import Job
+from workers.net.dimse.messages import Request
+from workers.net.retrieval.source import Sink
 from workers.pipeline.models.options import OptionError
 from workers.pulls import study_jobs
 from workers.sandbox.process import Sandbox
@@ -45,6 +48,10 @@ class Intake:
 
     def spool(self, max_mb: float | None = None) -> Spool:
         return Spool(self._store.disk, (max_mb or self._config.limits.max_instance_mb) * MB)
+
+    def returned_copy(self, sender: Sender, request: Request) -> Sink | None:
+        """Return where a C-STORE goes if it brings a copy that is being read back, and so is no arrival."""
+        return returned_copies.sink_for(self._store, sender.calling_ae, request)
 
     def require_size(self, size: int) -> None:
         if size > (most := self._config.limits.max_instance_mb) * MB:

@@ -42,7 +42,7 @@ class Services:
     def begin(self, sender: Sender, request: Request, context: ContextResult) -> Service:
         syntax = context.transfer_syntax
         if request.command is Command.C_STORE:
-            return Storage(Arrival(self.intake(), Channel.DICOM, sender), request, syntax)
+            return self._storage(sender, request, syntax)
         if request.command is Command.C_ECHO:
             return FixedResponse(request.response(SUCCESS))
         if request.command is Command.N_EVENT_REPORT and context.abstract_syntax == PUSH_MODEL:
@@ -52,6 +52,16 @@ class Services:
         cause = f"{request.command.name.replace('_', '-')} is not served here"
         _log_refusal("request refused", sender, UNRECOGNIZED_OPERATION, cause)
         return FixedResponse(request.response(UNRECOGNIZED_OPERATION, cause))
+
+    def _storage(self, sender: Sender, request: Request, syntax: str) -> Service:
+        intake = self.intake()
+        try:
+            copy = intake.returned_copy(sender, request)
+        except (DBAPIError, OSError) as error:
+            statuses.log_refusal(error, Channel.DICOM, sender)
+            status = statuses.status_of(error)
+            return FixedResponse(request.response(status.dimse, status.detail))
+        return Storage(copy or Arrival(intake, Channel.DICOM, sender), request, syntax)
 
 
 class Storage:

@@ -1,4 +1,4 @@
-"""Storage Commitment as provider: the requests that await our report, and what we may commit to."""
+"""Storage Commitment as provider: the requests that await our report."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from sqlalchemy import delete, func, insert, select, update
 
 from workers import logs
-from workers.catalog import reading, resolver
-from workers.catalog.reading import DamagedError, GoneError
-from workers.catalog.records import State
 from workers.catalog.store import Store
 from workers.database import audit_log, leases
 from workers.database.connection import now
 from workers.database.tables import commitment_requests as requests
+from workers.forwarding import given_commitments
 from workers.net.dimse.event_reports import EventReport, Failure, Reference
 
 GIVE_UP_DAYS = 7
+WAIT_DAYS = 3
+"""After this long, an instance that a destination has still not taken is reported as failed."""
+_LONGEST_LOOK_SECONDS = 30
+_BATCH = 200
 _FIRST_DUE_SECONDS = 3
 """Until then the report is the listener's, which tries the association that the request came on."""
 _LEASE_SECONDS = _LONGEST_WAIT_SECONDS = 300
@@ -88,14 +90,45 @@ def claim(store: Store, number: int, *, early: bool = False) -> CommitmentReques
     return CommitmentRequest(**row._asdict()) if row else None
 
 
+def must_wait(store: Store, request: CommitmentRequest) -> bool:
+    """Return whether a destination is yet to take one of the instances. The last is likeliest to be late."""
+    return store.database.now() - request.created_at < WAIT_DAYS * 86_400 and any(
+        given_commitments.is_on_its_way(store, request.peer, uid) for _, uid in reversed(request.instances)
+    )
+
+
+def hold_for_listener(store: Store, number: int) -> CommitmentRequest | None:
+    """Keep workers from a request a little longer, and return it. Return None if one has taken it."""
+    with store.database.writing(synced=False) as connection:
+        untried = update(requests).where(requests.c.number == number, requests.c.attempts == 0)
+        change = untried.values(due_at=now(connection) + _FIRST_DUE_SECONDS)
+        row = connection.execute(change.returning(requests)).first()
+    return CommitmentRequest(**row._asdict()) if row else None
+
+
+def postpone(store: Store, request: CommitmentRequest) -> None:
+    """Give back a request that waits for a destination. That is no try at reporting."""
+    with store.database.writing(synced=False) as connection:
+        moment = now(connection)
+        wait = min(max(1, (moment - request.created_at) / 20), _LONGEST_LOOK_SECONDS)
+        leases.release(
+            connection, requests, [request.lease], due_at=moment + wait, attempts=request.attempts - 1
+        )
+
+
 def check(
     store: Store, request: CommitmentRequest, between: Callable[[], None] = lambda: None
 ) -> EventReport:
-    """Reads each instance's file now. `between` is called before each."""
+    """Make the report, and record its commitments. It reads each file now, after calling `between`."""
     outcomes = {}
     for reference in map(Reference._make, request.instances):
         between()
-        outcomes[reference] = _failure(store, reference)
+        outcomes[reference] = given_commitments.failure(store, request.peer, reference)
+    committed = [reference for reference, failure in outcomes.items() if failure is None]
+    for start in range(0, len(committed), _BATCH):
+        batch = committed[start : start + _BATCH]
+        gone = given_commitments.record(store, request.peer, [each.sop_instance_uid for each in batch])
+        outcomes |= {each: Failure.NO_SUCH_INSTANCE for each in batch if each.sop_instance_uid in gone}
     return EventReport(request.transaction_uid, outcomes)
 
 
@@ -138,27 +171,6 @@ def waiting(store: Store) -> list[Waiting]:
 
 
 def _remove(store: Store, request: CommitmentRequest, action: str, target: str) -> None:
-
     with store.database.writing() as connection:
         connection.execute(delete(requests).where(requests.c.number == request.number))
         audit_log.add(connection, f"peer {request.peer}", action, target)
-
-
-def _failure(store: Store, reference: Reference) -> Failure | None:
-    """It is the current version that counts, since a retrieval gives that one."""
-    with store.database.reading() as connection:
-        held = [each for each in resolver.versions(connection, reference.sop_instance_uid) if each.is_held]
-    if not held or (current := held[0]).state is not State.CURRENT or not current.exact_files:
-        return Failure.NO_SUCH_INSTANCE
-    if current.sop_class_uid != reference.sop_class_uid:
-        return Failure.CLASS_INSTANCE_CONFLICT
-    if any(each.state is State.CONFLICT for each in held):  # the peer's copy may be the other one
-        logs.warning("commitment refused", job=current.id, cause="its UID came again with other content")
-        return Failure.PROCESSING_FAILURE
-    try:
-        with store.disk.temporary_folder() as folder:  # a file that is read into a folder is always hashed
-            reading.exact(store, current, folder)
-    except (DamagedError, GoneError) as error:
-        logs.warning("commitment refused", job=current.id, cause=str(error))
-        return Failure.PROCESSING_FAILURE
-    return None

@@ -19,10 +19,26 @@ from workers.net.statuses import Action
 
 WAITS_SECONDS = (10, 30, 90, 300)
 """After each failed commitment, before sending again. The same before asking, as a PACS may index late."""
+_BATCH = 500
 
 
 def claim(store: Store, destination: str, limit: int) -> list[Delivery]:
     return deliveries.claim(store, destination, limit, table.c.commitment_due_at)
+
+
+def ask_for_earlier(store: Store, destination: str) -> None:
+    """Have commitment asked for what was delivered before `commitment` was set, and is still here."""
+    unasked = (
+        table.c.state == DeliveryState.DELIVERED,
+        table.c.destination == destination,
+        table.c.commitment_due_at.is_(None),
+    )
+    with store.database.reading() as connection:
+        numbers = connection.scalars(select(table.c.number).where(*unasked, deliveries.IS_HERE)).all()
+    for start in range(0, len(numbers), _BATCH):
+        with store.database.writing(synced=False) as connection:
+            change = update(table).where(table.c.number.in_(numbers[start : start + _BATCH]), *unasked)
+            connection.execute(change.values(commitment_due_at=now(connection)))
 
 
 def wait_before_asking(delivery: Delivery) -> float:

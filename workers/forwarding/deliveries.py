@@ -25,18 +25,29 @@ from workers.database import leases
 from workers.database.connection import Database, now
 from workers.database.tables import commitments, deliveries, destinations, instances, removed_deliveries
 from workers.forwarding import references
-from workers.forwarding.records import Delivery, DeliveryState, Sent
+from workers.forwarding.records import Delivery, DeliveryState, ReadBack, Sent
 from workers.net.statuses import Action, Response
 from workers.settings.remote import Destination
 
 HELD = "held: its UID came before with other content, which it might overwrite; retry to send it"
 NOT_WAITING = {"due_at": None, "pending_since": None}
 DAMAGED = "a stored file is missing, or no longer matches its checksum"
+_NOT_READ_BACK = dict.fromkeys(("read_back", "read_back_method", "read_back_cause", "read_back_at"))
 _MAX_DETAIL_CHARACTERS = 500
 _IS_LIVE = (
     select(instances.c.door).where(instances.c.id == deliveries.c.instance_id).scalar_subquery()
     != Channel.PULL
 )
+IS_HERE = (
+    select(instances.c.id)
+    .where(
+        instances.c.id == deliveries.c.instance_id,
+        IS_HELD,
+        instances.c.state.not_in([State.DELETED, State.SUPERSEDED]),
+    )
+    .exists()
+)
+"""That a delivery's instance still has files here, and may be sent again."""
 _INSERT = insert(deliveries)
 _RELEASE = update(deliveries).where(
     deliveries.c.instance_id.in_(bindparam("ids", expanding=True)),
@@ -134,18 +145,14 @@ def retry_damaged(connection: Connection, instance_id: str) -> None:
 
 def retry(connection: Connection, instance_id: str, destination: str | None = None) -> int:
     open_states = deliveries.c.state.in_([DeliveryState.PENDING, DeliveryState.FAILED])
-    which = open_states if destination is None else deliveries.c.destination == destination
+    is_open = open_states | (deliveries.c.read_back == ReadBack.DIFFERS)
+    which = is_open if destination is None else deliveries.c.destination == destination
     return _send_again(connection, deliveries.c.instance_id == instance_id, which)
 
 
 def unconfirmed(destination: str) -> tuple[ColumnElement[bool], ...]:
     """The deliveries whose files are still here, and which give retention no evidence."""
-    has_files = select(instances.c.id).where(
-        instances.c.id == deliveries.c.instance_id,
-        IS_HELD,
-        instances.c.state.not_in([State.DELETED, State.SUPERSEDED]),
-    )
-    return deliveries.c.destination == destination, literal_column("NOT confirmed"), has_files.exists()
+    return deliveries.c.destination == destination, literal_column("NOT confirmed"), IS_HERE
 
 
 def resend_unconfirmed(store: Store, destination: str) -> int:
@@ -184,6 +191,13 @@ def claim(
     return sorted(claimed, key=lambda delivery: (getattr(delivery, due.name), delivery.number))
 
 
+def is_any_due(store: Store, destination: str) -> bool:
+    """Return whether an instance waits to be sent to the destination now."""
+    with store.database.reading() as connection:
+        due = (deliveries.c.destination == destination, deliveries.c.due_at <= now(connection))
+        return connection.scalar(select(deliveries.c.number).where(*due).limit(1)) is not None
+
+
 def is_leased(store: Store, delivery: Delivery) -> bool:
     with store.database.reading() as connection:
         return (
@@ -194,13 +208,13 @@ def is_leased(store: Store, delivery: Delivery) -> bool:
 def renew(store: Store, batch: Sequence[Delivery]) -> None:
     with store.database.writing(synced=False) as connection:
         seconds = store.settings.workers.lease_seconds
-        leases.renew(connection, deliveries, {each.lease for each in batch}, seconds, _among(batch))
+        leases.renew(connection, deliveries, {each.lease for each in batch}, seconds, among(batch))
 
 
 def put_back(store: Store, batch: Sequence[Delivery], **values: object) -> None:
     """Give up the lease on those of `batch` that have not been settled, and set `values` on them."""
     with store.database.writing() as connection:
-        leases.release(connection, deliveries, {each.lease for each in batch}, _among(batch), **values)
+        leases.release(connection, deliveries, {each.lease for each in batch}, among(batch), **values)
 
 
 def delivered(
@@ -215,7 +229,7 @@ def delivered(
     moment, confirmed = store.database.now(), response.action is Action.STORED
     if delivery.unchanged_due:
         sent, confirmed = [*delivery.sent, *sent], confirmed and bool(delivery.confirmed)
-    values = {
+    values: dict[str, object] = {
         "state": DeliveryState.DELIVERED,
         "sent": [each.model_dump(mode="json") for each in sent],
         "delivered_at": moment,
@@ -223,7 +237,11 @@ def delivered(
         "commitment_due_at": None if commit_after is None else moment + commit_after,
         "aborted": [],
         "unchanged_due": False,
+        "read_back_due_at": None,
+        "read_back_failures": 0,
     }
+    # That an earlier copy was missing stays on show until this one has been read back.
+    values |= {} if delivery.read_back is ReadBack.MISSING else _NOT_READ_BACK
     told = Response(response.action, response.status) if response.action is Action.STORED else response
     # Were this undone, the instance would be sent again. Retention syncs before it deletes.
     with store.database.writing(synced=False) as connection:
@@ -255,6 +273,15 @@ def hurry(store: Store, destination: str) -> None:
         connection.execute(
             update(deliveries).where(*waiting, deliveries.c.commitment_failures == 0).values(due_at=moment)
         )
+    hurry_read_backs(store, destination)
+
+
+def hurry_read_backs(store: Store, destination: str) -> None:
+    """Have the copies that could not be proved read again now."""
+    with store.database.writing(synced=False) as connection:
+        moment = now(connection)
+        waiting = (deliveries.c.destination == destination, deliveries.c.read_back_due_at > moment)
+        connection.execute(update(deliveries).where(*waiting).values(read_back_due_at=moment))
 
 
 def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int:
@@ -264,14 +291,16 @@ def _send_again(connection: Connection, *conditions: ColumnElement[bool]) -> int
         "due_at": moment,
         "pending_since": func.coalesce(deliveries.c.pending_since, moment),
         "commitment_failures": 0,
+        "times_missing": 0,
         "unchanged_due": False,
         "aborted": [],
-        **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed")),
+        **dict.fromkeys(("committed_at", "commitment_due_at", "confirmed", "read_back_due_at")),
+        **_NOT_READ_BACK,
     }
     return connection.execute(update(deliveries).where(*conditions).values(values | leases.FREE)).rowcount
 
 
-def _among(batch: Sequence[Delivery]) -> ColumnElement[bool]:
+def among(batch: Sequence[Delivery]) -> ColumnElement[bool]:
     return deliveries.c.number.in_({each.number for each in batch})
 
 

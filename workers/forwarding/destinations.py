@@ -10,6 +10,7 @@ from workers.catalog import store_id
 from workers.catalog.store import Store
 from workers.database.connection import now
 from workers.database.tables import deliveries, destinations
+from workers.forwarding import read_backs
 from workers.forwarding.deliveries import counts as delivery_counts
 from workers.forwarding.deliveries import unconfirmed
 from workers.forwarding.records import DeliveryState
@@ -39,6 +40,8 @@ class DestinationStatus:
     unconfirmed: int
     oldest_pending: Wait | None
     oldest_uncommitted: Wait | None
+    to_read_back: int
+    unproved: list[read_backs.Kept]
     paused: bool = False
     error: str | None = None
     """Why it could not be reached, until it can be again."""
@@ -54,8 +57,8 @@ def statuses(store: Store) -> list[DestinationStatus]:
         rows = {row.name: row._asdict() for row in connection.execute(select(destinations))}
         counts = delivery_counts(connection)
         removed = sorted(name for name, state in counts if state == DeliveryState.PENDING)
-        found = []
-        for name in dict.fromkeys([*store.settings.destinations, *removed]):
+        unproved, found = read_backs.kept(store, connection), []
+        for name in dict.fromkeys([*store.settings.destinations, *removed, *unproved]):
             known = {
                 key: value for key, value in rows.get(name, {}).items() if hasattr(DestinationStatus, key)
             }
@@ -64,7 +67,8 @@ def statuses(store: Store) -> list[DestinationStatus]:
                 select(func.count()).select_from(deliveries).where(*unconfirmed(name))
             )
             waits = (oldest_pending(store, connection, name), oldest_uncommitted(store, connection, name))
-            found.append(DestinationStatus(name, tallies, doubted or 0, *waits, **known))
+            proofs = (read_backs.waiting(connection, name), unproved.get(name, []))
+            found.append(DestinationStatus(name, tallies, doubted or 0, *waits, *proofs, **known))
     return found
 
 

@@ -17,6 +17,18 @@ class DeliveryState(StrEnum):
     FAILED = "failed"
 
 
+class ReadBack(StrEnum):
+    """What came of asking a destination for its copy."""
+
+    MATCHED = "matched"
+    MISSING = "missing"
+    DIFFERS = "differs"
+    REFUSED = "refused"
+    """It did not give the copy back, or not in a form that can be compared."""
+    SKIPPED = "skipped"
+    """Its copy would not count, so it was not asked."""
+
+
 class Form(StrEnum):
     RESULT = "result"
     RENDITION = "rendition"
@@ -73,9 +85,20 @@ class Delivery:
     """When commitment is next to be asked for."""
     commitment_failures: int
     committed_at: float | None
+    read_back: ReadBack | None
+    read_back_method: str | None
+    read_back_cause: str | None
+    """Why its copy gives retention no proof, in our own words."""
+    read_back_at: float | None
+    read_back_due_at: float | None
+    """When its copy is next to be read back. Set only once retention has asked for that."""
+    read_back_failures: int
+    times_missing: int
+    """How often in a row the copy was missing."""
 
     @classmethod
     def of(cls, row: Row[Any]) -> "Delivery":
         values = row._asdict()
         values.update(state=DeliveryState(row.state), sent=[Sent.model_validate(each) for each in row.sent])
+        values.update(read_back=row.read_back and ReadBack(row.read_back))
         return cls(**values)

@@ -155,6 +155,11 @@ class Destination(RemoteSystem):
     commitment_seconds: float = Field(
         default=3600, gt=0, description="How long to wait for the commitment before asking again."
     )
+    read_back: bool = Field(
+        default=True,
+        description="Retention first fetches its copy, and compares the pixels. If false, its commitment is "
+        "trusted, or else its answer to the store.",
+    )
     forward_conflicts: bool = Field(
         default=False,
         description="Send an instance whose UID came before with other content. Otherwise it is held "

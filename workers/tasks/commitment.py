@@ -17,6 +17,8 @@ _BUSY_INTERVAL_SECONDS = 5
 """While instances keep coming, one request covers this many seconds of them."""
 _LOST_TIME_FACTOR = 10
 """A PACS that lets requests time out may cost storage only about a tenth of the time."""
+_EARLIER_SECONDS = 3600
+"""How often to look for deliveries that were made without `commitment`, besides at the start."""
 _AWAITED = "it has been asked for commitment, and has not reported"
 
 
@@ -27,7 +29,7 @@ class CommitmentRequester:
         self._scu = CommitmentScu(
             self._destination, partial(commitments.record_report, store), watchdog.note_progress
         )
-        self._looked_at = self._not_before = 0.0
+        self._looked_at = self._not_before = self._earlier_at = 0.0
         self._failures = 0
         self.batch: Sequence[Delivery] = ()
 
@@ -35,6 +37,9 @@ class CommitmentRequester:
         now = time.monotonic()
         if now < self._not_before or (is_busy and now < self._looked_at + _BUSY_INTERVAL_SECONDS):
             return
+        if self._destination.commitment and now >= self._earlier_at:
+            commitments.ask_for_earlier(self._store, self._name)
+            self._earlier_at = now + _EARLIER_SECONDS
         try:
             self.batch = commitments.claim(self._store, self._name, _BATCH)
             if self.batch and self._destination.commitment:

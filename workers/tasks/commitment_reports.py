@@ -43,6 +43,9 @@ def report(store: Store, request: CommitmentRequest) -> None:
     if peer is None or "commit" not in peer.may:
         commitment_requests.abandon(store, request, "the peer may no longer ask for commitment")
         return
+    if commitment_requests.must_wait(store, request):
+        commitment_requests.postpone(store, request)
+        return
     try:
         _send(store, request, peer.model_copy(update={"calling_ae": request.calling_ae}))
     except (UnreachableError, AbortedError) as error:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from workers import logs
@@ -18,6 +18,7 @@ from workers.net.transport import UnreachableError
 from workers.sandbox.process import Sandbox, StoppedError
 from workers.tasks.commitment import CommitmentRequester
 from workers.tasks.compress import NICENESS
+from workers.tasks.read_back import CopyReader
 
 _BATCH = 16
 _POLL_SECONDS, _BUSY_POLL_SECONDS = 0.5, 0.1
@@ -31,7 +32,7 @@ _STUCK_MARGIN_SECONDS = 5
 
 
 class Forwarder(threading.Thread):
-    def __init__(self, store: Store, name: str) -> None:
+    def __init__(self, store: Store, name: str, listener_title: Callable[[], str | None]) -> None:
         super().__init__(name=name, daemon=True)
         self._store, self._destination = store, store.settings.destinations[name]
         self._watchdog = watchdog = Watchdog()
@@ -39,6 +40,7 @@ class Forwarder(threading.Thread):
         self._sandbox = Sandbox(niceness=NICENESS)
         self._dispatcher = Dispatcher(self._destination, self._transport, self._sandbox, store, watchdog)
         self._commitment = CommitmentRequester(store, name, self._transport, watchdog)
+        self._reader = CopyReader(store, name, self._transport, self._sandbox, watchdog, listener_title)
         self._woken = threading.Event()
         self._batch: Sequence[Delivery] = ()
         self._failures = 0
@@ -53,10 +55,11 @@ class Forwarder(threading.Thread):
     def wake(self, by_hand: bool = False) -> None:
         if by_hand:
             self._suspended_until = 0
+            self._reader.hurry()
         self._woken.set()
 
     def keep_leases(self) -> None:
-        if batch := self._batch or self._commitment.batch:
+        if batch := self._leased:
             deliveries.renew(self._store, batch)
 
     def ask_to_stop(self) -> None:
@@ -65,7 +68,7 @@ class Forwarder(threading.Thread):
 
     def give_back(self, cause: str | None = None) -> None:
         """With a `cause`, the delivery in progress counts as tried, and goes behind the others."""
-        if batch := self._batch or self._commitment.batch:
+        if batch := self._leased:
             if cause and self._batch:
                 self._postpone(batch[0], Response(Action.RETRY, None, cause))
             deliveries.put_back(self._store, batch)
@@ -84,6 +87,13 @@ class Forwarder(threading.Thread):
                 time.sleep(_POLL_SECONDS)
             expects_more = time.monotonic() - self._used_at < _POLL_SECONDS
             self._woken.wait(_BUSY_POLL_SECONDS if expects_more else _POLL_SECONDS)
+        self._disconnect()
+
+    @property
+    def _leased(self) -> Sequence[Delivery]:
+        return self._batch or self._commitment.batch or self._reader.batch
+
+    def _disconnect(self) -> None:
         self._transport.close()
         self._commitment.close()
 
@@ -107,6 +117,7 @@ class Forwarder(threading.Thread):
         finally:
             self._batch = ()
         self._commitment.ask_if_due(is_busy=bool(batch))
+        self._reader.read_if_due(is_busy=bool(batch), before=self._disconnect)
         return bool(batch)
 
     def _forward(self, delivery: Delivery) -> None:

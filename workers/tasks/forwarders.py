@@ -1,7 +1,7 @@
 """A delivery worker's forwarders, and the replacement of one that is stuck or whose settings have changed."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from workers import logs
 from workers.catalog.store import Store
@@ -15,8 +15,12 @@ _HANDOVER_SECONDS = 2
 
 
 class Forwarders:
-    def __init__(self, store: Store, names: Iterable[str]) -> None:
-        self._store = store
+    """`listener_title` gives the AE title to which a destination is to move its copies."""
+
+    def __init__(
+        self, store: Store, names: Iterable[str], listener_title: Callable[[], str | None] = lambda: None
+    ) -> None:
+        self._store, self._listener_title = store, listener_title
         self._names = list(names)
         self._running: dict[str, Forwarder] = {}
         self._finishing: list[Forwarder] = []
@@ -31,7 +35,7 @@ class Forwarders:
         for name in self._names:
             stuck = sum(each.name == name for each in self._stuck)
             if name not in self._running and stuck < _MAX_STUCK_THREADS and not self._is_stopping:
-                forwarder = Forwarder(self._store, name)
+                forwarder = Forwarder(self._store, name, self._listener_title)
                 forwarder.start()
                 self._running[name] = forwarder
 

@@ -48,11 +48,12 @@ class Worker:
         self._compactor = Compactor(store, name) if compresses else None
         self._scrubber = Scrubber(store, stop)
         names = store.settings.destinations if Queue.DELIVERY in queues else ()
-        self._forwarders = Forwarders(store, names)
+        pull_intake = intake(store, publisher)
+        self._forwarders = Forwarders(store, names, pull_intake.ae_title)
         self._sweeper = Sweeper(store, publisher, self._client, queues)
         self._reporters = commitment_reports.Reporters()
         pulls = Queue.DELIVERY in queues
-        self._puller = Puller(self._current, intake(store, publisher), name) if pulls else None
+        self._puller = Puller(self._current, pull_intake, name) if pulls else None
         self._active_at = time.monotonic()
         self._in_task = self._has_read_store = False
 

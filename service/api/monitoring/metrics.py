@@ -13,6 +13,7 @@ from service.api.context import Context, Here
 from service.api.monitoring import health, storage
 from workers.catalog.index import backlog
 from workers.forwarding import commitment_requests, destinations
+from workers.forwarding.records import ReadBack
 from workers.jobs.records import JobState, Queue
 from workers.pulls import queries as pulls
 from workers.pulls.records import ACTIVE, PullState
@@ -132,6 +133,17 @@ class _Site:
         doubted = [([each.name], each.unconfirmed) for each in statuses]
         yield _gauge(
             "deliveries_unconfirmed", "Those that give retention no evidence.", ["destination"], doubted
+        )
+        unread = [([each.name], each.to_read_back) for each in statuses]
+        yield _gauge("deliveries_to_read_back", "Those that retention waits for.", ["destination"], unread)
+        unproved = [
+            ([each.name, result], sum(kept.instances for kept in each.unproved if kept.result is result))
+            for each in statuses
+            for result in ReadBack
+            if result is not ReadBack.MATCHED
+        ]
+        yield _gauge(
+            "deliveries_unproved", "Those whose copy was not read back.", ["destination", "result"], unproved
         )
         yield from _waits("pending", "stalled", {each.name: each.oldest_pending for each in statuses})
         yield from _waits(

@@ -23,6 +23,7 @@ from service.intake import decoded
 from workers.catalog.index import backlog, patients
 from workers.catalog.records import Flag
 from workers.forwarding import commitment_requests
+from workers.forwarding.records import ReadBack
 from workers.jobs.records import JobState, Queue
 from workers.pulls import queries as pulls
 from workers.pulls.records import ACTIVE, PullState
@@ -40,12 +41,19 @@ _FLAGS = {
     Flag.CRASHED: "crashed a codec in the last day, and went on uncompressed.",
     Flag.BROKEN_REFERENCE: "of the last day had a reference broken by a new UID. Consider keep_references.",
 }
+_UNPROVED: dict[ReadBack, tuple["Kind", str]] = {
+    ReadBack.MISSING: ("copy-missing", "that went missing at {}, and had to be sent again"),
+    ReadBack.DIFFERS: ("copy-conflict", "in conflict with the copy at {}, which differs"),
+    ReadBack.REFUSED: ("read-back", "that could not be read back from {}"),
+    ReadBack.SKIPPED: ("read-back", "whose copy at {} does not count"),
+}
 
 Kind = Literal[
     "broker", "workers", "listener", "disk", "queue", "destination", "failed-jobs", "failed-deliveries",
     "uid-conflict", "crashed", "broken-reference", "stalled", "commitment", "unconfirmed",
     "damaged", "scrub", "compaction", "failed-compaction",
     "index", "peer", "pull", "two-patients", "no-study", "prefer",
+    "copy-missing", "copy-conflict", "read-back",
 ]  # fmt: skip
 
 
@@ -200,7 +208,7 @@ def _about_destinations(places: Sequence[Destination]) -> Iterator[Notice]:
         waiting = f"{_counted(each.pending, 'instance')} waiting"
         if each.state == "unreachable":
             yield _error("destination", f"{each.name} cannot be reached, with {waiting}: {each.error}")
-        elif each.state == "unconfigured":
+        elif each.state == "unconfigured" and each.pending:
             yield _error("destination", f"{each.name} has left the configuration, with {waiting}.")
         elif each.state == "paused":
             yield _warning("destination", f"{each.name} is paused, with {waiting}.")
@@ -223,6 +231,12 @@ def _about_retention(context: Context, places: Sequence[Destination]) -> Iterato
         if each.unconfirmed and (rules.originals_days, rules.results_days) != (None, None):
             kept = f"Retention keeps {_counted(each.unconfirmed, 'instance')}"
             yield _warning("unconfirmed", f"{kept} that {each.name} took without confirming a whole copy.")
+        for unproved in each.unproved:
+            kind, what = _UNPROVED[unproved.result]
+            kept = f"Retention keeps {_counted(unproved.instances, 'instance')} {what.format(each.name)}"
+            advice = " To trust it without, set read_back = false." * (unproved.result is ReadBack.REFUSED)
+            notice = _warning if kind == "read-back" else _error
+            yield notice(kind, f"{kept}, such as job {unproved.job_id}: {unproved.cause}.{advice}")
 
 
 def _about_jobs(context: Context) -> Iterator[Notice]:

@@ -13,6 +13,7 @@ from service.api.context import Context, Here
 from service.api.problems import ProblemError
 from service.api.rest.models import Shown
 from workers.forwarding import deliveries, destinations
+from workers.forwarding.records import ReadBack
 from workers.net.transport import UnreachableError
 from workers.pipeline.models.report import Fidelity
 
@@ -20,11 +21,21 @@ router = APIRouter(prefix="/api/v1/destinations", tags=["destinations"])
 _ECHO_SECONDS = 10
 
 
+class Unproved(Shown):
+    """Instances that retention keeps, since the destination's copies could not be proved."""
+
+    result: ReadBack
+    instances: int
+    job_id: str = Field(description="One of them.")
+    cause: str = Field(description="Of that one, with what to do about it.")
+
+
 class Destination(Shown):
     name: str
     url: str | None = Field(description="Null if it has left the configuration with deliveries still open.")
     fidelity: Fidelity | None
     commitment: bool
+    read_back: bool
     state: Literal["ok", "paused", "unreachable", "unconfigured"]
     error: str | None = Field(description="Why it could not be reached, until it can be again.")
     error_at: datetime | None
@@ -44,6 +55,8 @@ class Destination(Shown):
     oldest_uncommitted_seconds: float | None = Field(description="The longest wait for a commitment.")
     commitment_overdue: bool = Field(description="That wait is past `stalled_seconds`.")
     uncommitted_cause: str | None = Field(description="Why that commitment has not come.")
+    to_read_back: int = Field(description="Copies that retention has asked for, and that are yet to be read.")
+    unproved: list[Unproved]
 
 
 class Destinations(Shown):
@@ -65,6 +78,8 @@ def described(context: Context) -> list[Destination]:
             "url": settings and settings.shown_url,
             "fidelity": settings and settings.fidelity,
             "commitment": bool(settings and settings.commitment),
+            "read_back": bool(settings and settings.read_back),
+            "unproved": [vars(each) for each in status.unproved],
             "state": trouble if settings else "unconfigured",
         }
         own |= _wait("pending", "stalled", status.oldest_pending)

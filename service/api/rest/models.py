@@ -10,7 +10,7 @@ from workers.catalog.records import Channel, Condition, FileRole, Flag, State
 from workers.catalog.store import Store
 from workers.forwarding import records as stored
 from workers.forwarding.deliveries import of_instances
-from workers.forwarding.records import DeliveryState, Sent
+from workers.forwarding.records import DeliveryState, ReadBack, Sent
 from workers.jobs import records
 from workers.jobs.records import Compaction, JobState
 from workers.pipeline.models.report import REPAIRS, Fidelity, Outcome, Quality
@@ -35,6 +35,13 @@ class Delivery(Shown):
     next_attempt_at: datetime | None
     delivered_at: datetime | None
     committed_at: datetime | None
+    read_back: ReadBack | None = Field(
+        description="What came of fetching its copy, which is done when retention is about to delete ours. "
+        "`refused`: it gave none that can be compared. `skipped`: its copy would not count."
+    )
+    read_back_at: datetime | None
+    read_back_method: str | None = Field(description="Such as `C-GET`, `C-MOVE`, `WADO-RS` or `folder`.")
+    read_back_cause: str | None = Field(description="Why its copy gives retention no proof.")
 
 
 class Damage(Shown):

@@ -1,7 +1,7 @@
 """A peer's request for Storage Commitment (PS3.4 J.3.2).
 
-It is recorded before it is acknowledged. The report goes on the same association if the peer keeps that open,
-and otherwise a worker sends it on a new one.
+It is recorded before it is acknowledged. A gateway's report waits until the destinations have the instances.
+It goes on the same association if the peer keeps that open, and otherwise a worker sends it on a new one.
 """
 
 import time
@@ -21,6 +21,7 @@ from workers.net.dimse.messages import Field
 from workers.net.dimse.storage import is_uid
 
 _REQUEST_COMMITMENT = 1
+_LOOK_SECONDS = 0.5
 _RELEASE_SECONDS = 1
 """A peer that wants the report on a new association releases this one at once."""
 
@@ -49,13 +50,26 @@ def _uid(holder: Dataset, keyword: str) -> str:
     return uid
 
 
+def _wait_for_destinations(call: Call, number: int, transfer: Transfer) -> bool:
+    """Return False if the report is left to a worker, since the association has been idle for too long."""
+    deadline = time.monotonic() + call.config.dicom.idle_seconds
+    while time.monotonic() < deadline and (
+        request := commitment_requests.hold_for_listener(call.store, number)
+    ):
+        if not commitment_requests.must_wait(call.store, request):
+            return True
+        transfer.poll(_LOOK_SECONDS)
+    return False
+
+
 def _report(call: Call, number: int, not_before: float, transfer: Transfer) -> None:
     try:
         transfer.poll(not_before - time.monotonic())
+        is_ready = _wait_for_destinations(call, number, transfer)
     except Exception:
         commitment_requests.hurry(call.store, number)
         raise
-    if (request := commitment_requests.claim(call.store, number, early=True)) is None:
+    if not is_ready or (request := commitment_requests.claim(call.store, number, early=True)) is None:
         return
     try:
         report = commitment_requests.check(call.store, request, transfer.poll)

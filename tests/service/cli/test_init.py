@@ -11,6 +11,7 @@ from service.config import checks
 from service.config.checks import folder_that_only_grows, results_that_nobody_takes
 from service.config.model import Config
 from tests.support.inputs.instances import picture, write_instance
+from tests.support.peers.giving_back import GivingPacs
 from tests.support.peers.servers import Pacs
 from tests.support.product.services import pacspress, until
 
@@ -93,8 +94,8 @@ def test_wasted_work_and_a_growing_folder_are_warned_of(text, wanted):
 
 
 def test_a_gateway_codes_once_counts_what_the_disks_hold_and_lets_go(serve, tmp_path):
-    with Pacs() as pacs:
-        pacspress("init", "gateway", "--pacs", pacs.url, cwd=tmp_path)
+    with GivingPacs() as pacs:
+        assert "C-GET" in pacspress("init", "gateway", "--pacs", pacs.url, cwd=tmp_path).stdout
         written = (tmp_path / "pacspress.toml").read_text()
         service = serve(written)
         sources = [

@@ -120,7 +120,7 @@ def test_a_backlog_follows_a_corrected_address_and_a_new_retention_rule_applies(
         hang_up(site, f'destinations.moved.url = "dicom://PACS@127.0.0.1:{closed.getsockname()[1]}"')
         job = site.upload(write_instance(tmp_path / "in.dcm"))
         site.job_when(job, lambda now: now["deliveries"][0]["attempts"])
-        hang_up(site, to(moved=pacs) + "retention.results_days = 0")
+        hang_up(site, to(moved=pacs) + "destinations.moved.read_back = false\nretention.results_days = 0")
         assert site.settled(job)["deliveries"][0]["state"] == "delivered"
         assert [each["state"] for each in site.get("/api/v1/destinations").json()["destinations"]] == ["ok"]
         until(lambda: site.events("retention deleted files"))

@@ -3,10 +3,13 @@
 import time
 from contextlib import contextmanager
 
+from sqlalchemy import func, select
+
 from tests.support.product.services import until
 from tests.support.product.stores import claim, path_of, receive
 from workers.catalog.records import FileRole
 from workers.catalog.store import Store
+from workers.database import tables
 from workers.forwarding import deliveries
 from workers.jobs import leases, queries, replacements
 from workers.maintenance import retention
@@ -16,10 +19,14 @@ from workers.tasks.forwarders import Forwarders
 
 
 class Gateway:
-    """One destination, `pacs`, and a retention rule that deletes all that it may."""
+    """One destination, `pacs`, and a retention rule that deletes all that it may.
+
+    Only a folder is read back unless `read_back` is given, since most scripted servers give nothing back.
+    """
 
     def __init__(self, folder, url, **destination):
-        destinations = {"pacs": {"url": url, "retry_max_seconds": 1} | destination}
+        usual = {"url": url, "retry_max_seconds": 1, "read_back": url.startswith("file")}
+        destinations = {"pacs": usual | destination}
         settings = StoreSettings(
             data=folder / "data", retention={"results_days": 0}, destinations=destinations
         )
@@ -55,8 +62,18 @@ class Gateway:
         return self.when(job, lambda now: now.attempts)
 
     def deletes(self, job):
+        started = time.time()
+        retention.apply(self.store)
+        until(lambda: not self._is_reading(started))
         retention.apply(self.store)
         return queries.job(self.store, job.id).instance.original is None
+
+    def _is_reading(self, since):
+        """Whether a copy that retention has asked for has not been tried since then."""
+        table = tables.deliveries.c
+        untried = (table.read_back_due_at <= time.time(), func.coalesce(table.read_back_at, 0) < since)
+        with self.store.database.reading() as connection:
+            return connection.scalar(select(func.count()).where(*untried))
 
 
 @contextmanager

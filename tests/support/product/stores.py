@@ -26,7 +26,7 @@ from workers.net.statuses import Action, Response
 from workers.pipeline.models.report import Report
 from workers.settings.store import StoreSettings
 
-DESTINATIONS = {"a": {"url": "dicom://PACS@127.0.0.1:1"}}
+DESTINATIONS = {"a": {"url": "dicom://PACS@127.0.0.1:1", "read_back": False}}
 _SEEDS = count()
 
 

@@ -23,7 +23,9 @@ WEEK = 7 * 86_400
 def store(tmp_path_factory):
     with postgres("site", "secret") as port:
         url, data = f"postgresql://site:secret@127.0.0.1:{port}/site", tmp_path_factory.mktemp("data")
-        destinations = {f"pacs{n}": {"url": "dicom://PACS@127.0.0.1:1"} for n in range(10)}
+        destinations = {
+            f"pacs{n}": {"url": "dicom://PACS@127.0.0.1:1", "read_back": False} for n in range(10)
+        }
         settings = {"retention": {"results_days": 1}, "destinations": destinations}
         opened = Store.open(StoreSettings(data=data, database_url=url, **settings))
         yield opened

@@ -82,12 +82,53 @@ deliveries = Table(
     Column("commitment_due_at", Double),
     Column("commitment_failures", Integer, nullable=False, server_default="0"),
     Column("committed_at", Double),
+    Column("read_back", Text),
+    Column("read_back_method", Text),
+    Column("read_back_cause", Text),
+    Column("read_back_at", Double),
+    Column("read_back_due_at", Double),
+    Column("read_back_failures", Integer, nullable=False, server_default="0"),
+    Column("times_missing", Integer, nullable=False, server_default="0"),
     Index(None, "instance_id", "destination", unique=True),
     Index(None, "destination", "due_at"),
     Index(None, "state", "destination"),
     partial_index("destination", "pending_since", where="pending_since IS NOT NULL"),
     partial_index("destination", "commitment_due_at", where="commitment_due_at IS NOT NULL"),
     partial_index("destination", "instance_id", where="NOT confirmed"),
+    partial_index("destination", "read_back_due_at", where="read_back_due_at IS NOT NULL"),
+    partial_index("destination", "read_back", where="read_back_cause IS NOT NULL"),
+)
+
+# The copies that a C-MOVE of ours is to bring to the listener, and the folder in scratch for each.
+awaited_copies = Table(
+    "awaited_copies",
+    metadata,
+    Column("sop_instance_uid", Text, primary_key=True),
+    Column(
+        "delivery",
+        BigInteger,
+        ForeignKey("deliveries.number", ondelete="CASCADE"),
+        nullable=False,
+        index=True,
+    ),
+    Column("folder", Text, nullable=False),
+    Column("asked_at", Double, nullable=False),
+)
+
+# The destinations that took an instance unchanged, once its deliveries have been removed with its job.
+remote_copies = Table(
+    "remote_copies",
+    metadata,
+    Column("instance", BigInteger, ForeignKey("instances.number", ondelete="CASCADE"), primary_key=True),
+    Column("destination", Text, primary_key=True),
+)
+
+given_commitments = Table(
+    "given_commitments",
+    metadata,
+    Column("instance", BigInteger, ForeignKey("instances.number", ondelete="CASCADE"), primary_key=True),
+    Column("peer", Text, primary_key=True),
+    Column("keeps_files", Boolean, nullable=False),
 )
 
 instance_references = Table(

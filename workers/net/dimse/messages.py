@@ -98,6 +98,8 @@ class Request:
     event_type: int | None
     action_type: int | None
     move_destination: str
+    is_for_move: bool = False
+    """It is a C-STORE that names the C-MOVE which it is part of (PS3.7 9.1.1.1.6)."""
 
     @classmethod
     def parse(cls, message: Message) -> "Request":
@@ -117,6 +119,7 @@ class Request:
             message.number(Field.EVENT_TYPE),
             message.number(Field.ACTION_TYPE),
             message.text(Field.MOVE_DESTINATION),
+            bool(message.text(Field.MOVE_ORIGINATOR_AE)),
         )
 
     def response(self, status: int, comment: str = "") -> bytes:
