@@ -111,3 +111,5 @@ def test_a_gateway_of_0_2_0_opens_after_retention_and_delivers_what_it_owes(tmp_
     arrived = {pydicom.dcmread(path).SOPInstanceUID for path in (tmp_path / "site/offsite").rglob("*.dcm")}
     assert arrived == {job["sop_instance_uid"] for job in owed}
     assert len(owed) == 3
+    emptied = service.job_when(owed[0], lambda now: not now["has_result"])
+    assert [each["read_back"] for each in emptied["deliveries"]] == ["matched", "matched"]

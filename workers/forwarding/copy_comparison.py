@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from workers.catalog import reading
 from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import StoredInstance
 from workers.catalog.store import Store
@@ -82,8 +83,8 @@ class _Comparison:
 
     def _is_received(self, theirs: Fingerprint) -> bool:
         """Return True if the catalog's digests settle it, which spares reading our own file."""
-        instance = self._instance
-        return theirs.pixels == instance.pixels_digest if instance.frames else theirs == instance.fingerprint
+        ours = reading.fingerprint(self._store, self._instance, self._sandbox)
+        return theirs.pixels == ours.pixels if self._instance.frames else theirs == ours
 
     @contextmanager
     def _as_sent(self) -> Iterator[Path]:

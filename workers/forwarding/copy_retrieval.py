@@ -38,6 +38,10 @@ _LATE_SECONDS = 2
 """Some PACS answer a C-MOVE first, and send afterwards."""
 _NOT_FOUND = ("HTTP 404", "HTTP 410")
 _MISSING = "it said that it had stored the instance, and does not have it"
+_AMBIGUOUS = (
+    "it lists the instance, and its WADO-RS does not find it; allow retrieval there, or if it has the study "
+    "under two patients, remove the wrong one"
+)
 _PREFERRED = (Method.GET, Method.MOVE, Method.WADO)
 
 
@@ -155,6 +159,8 @@ class RemoteCopies:
             deniers = [method for method, ending in endings.items() if self._denies(method, ending)]
             if is_listed is False or (is_listed is None and deniers):
                 return Finding(ReadBack.MISSING, deniers[0] if deniers else "C-FIND", _MISSING)
+            if is_listed and Method.WADO in deniers:  # as Orthanc does once a patient has been corrected
+                return Finding(ReadBack.REFUSED, None, _AMBIGUOUS)
         return Finding(ReadBack.REFUSED, None, self._refusal(wanted))
 
     def close(self) -> None:

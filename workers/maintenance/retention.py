@@ -2,21 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from sqlalchemy import ColumnElement, Connection, and_, case, delete, func, or_, select, true, update
 
 from workers.catalog import changes, deletions, reading, resolver
+from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import IS_HELD, Condition, FileRole, Flag, State, StoredInstance
 from workers.catalog.store import Store
 from workers.codecs import syntaxes
 from workers.database import audit_log, tables
 from workers.database.tables import deliveries, files, instances, jobs, removed_deliveries
+from workers.dicom.errors import DicomError
 from workers.forwarding import evidence, given_commitments, read_backs
 from workers.forwarding.deliveries import read as read_deliveries
 from workers.forwarding.records import Delivery, DeliveryState, ReadBack
 from workers.jobs.records import SELECTED, Job, JobState
 from workers.pipeline.models.report import Fidelity, Outcome
+from workers.sandbox.process import Sandbox, SandboxError
 from workers.settings.store import StoreSettings
 
 DAY_SECONDS = 86_400
@@ -194,6 +198,7 @@ class _Rule:
 def _choose(store: Store, batch: Sequence[Job], rule: _Rule) -> list[tuple[Job, list[Delivery]]]:
     """Return the jobs whose files may go now, and ask for the read-backs that the others wait for."""
     held = [job for job in batch if job.state is JobState.DONE and job.instance.is_held]
+    _digest_superseded(store, held)
     with store.database.reading() as connection:
         sent_to = read_deliveries(connection, [job.id for job in held])
         verdicts = [rule.verdict(job, sent_to[job.id], _answering(connection, job)) for job in held]
@@ -207,6 +212,17 @@ def _choose(store: Store, batch: Sequence[Job], rule: _Rule) -> list[tuple[Job, 
         if verdict.may_delete and job.instance.state is not State.DELETED
         if not rule.keep_result or (job.result and reading.condition(store, job.result) is Condition.INTACT)
     ]
+
+
+def _digest_superseded(store: Store, held: Sequence[Job]) -> None:
+    """Record the digests that superseded versions lack, as an earlier release's do, for the next pass."""
+    superseded = (job.instance for job in held if job.instance.state is State.SUPERSEDED)
+    lacking = [each for each in superseded if not each.fingerprint]
+    if readable := [each for each in lacking if any(file.is_sound for file in each.exact_files)]:
+        with Sandbox() as sandbox:
+            for instance in readable:
+                with suppress(DamagedError, GoneError, DicomError, SandboxError):
+                    reading.fingerprint(store, instance, sandbox)
 
 
 def _answering(connection: Connection, job: Job) -> StoredInstance | None:

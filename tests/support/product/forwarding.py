@@ -73,7 +73,8 @@ class Gateway:
         table = tables.deliveries.c
         untried = (table.read_back_due_at <= time.time(), func.coalesce(table.read_back_at, 0) < since)
         with self.store.database.reading() as connection:
-            return connection.scalar(select(func.count()).where(*untried))
+            is_unreachable = connection.scalar(select(tables.destinations.c.error))
+            return not is_unreachable and connection.scalar(select(func.count()).where(*untried))
 
 
 @contextmanager

@@ -176,7 +176,7 @@ def real_pacs(tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["C-GET", "WADO-RS"])
 def test_orthanc_gives_back_what_it_has_and_is_caught_where_it_has_not(real_pacs, tmp_path, method):
-    _, other, dropped, corrected = images = study(4)
+    _, other, dropped, corrected = images = study(3) + study(1)
     impostor = copy.deepcopy(other)
     impostor.PixelData = picture(1, 32, 32, seed=99).tobytes()
     fill(real_pacs, [impostor])
@@ -190,15 +190,11 @@ def test_orthanc_gives_back_what_it_has_and_is_caught_where_it_has_not(real_pacs
         (found,) = real_pacs.post("/tools/lookup", content=dropped.SOPInstanceUID).json()
         real_pacs.delete(found["Path"]).raise_for_status()
         assert (site.deletes(jobs[0]), site.delivery(jobs[0]).read_back_method) == (True, method)
-        assert [site.delivery(job).read_back for job in jobs] == [
-            "matched",
-            "differs",
-            "missing",
-            None,
-            "matched",
-        ]
+        assert [site.delivery(job).read_back for job in jobs[1:4]] == ["differs", "missing", None]
         site.settled(jobs[2])
-        assert [site.deletes(job) for job in jobs] == [True, False, True, True, True]
+        of_two = method == "C-GET"  # its WADO-RS finds nothing of a study that it has under two patients
+        assert [site.deletes(job) for job in jobs] == [True, False, True, of_two, of_two]
+        assert of_two or "two patients" in unproved(site)["refused"].cause
         assert unproved(site)["differs"].job_id == jobs[1].id
 
 
