@@ -330,7 +330,7 @@ def test_commitment_is_given_only_for_what_is_held_intact_and_unambiguous(site, 
     for path in site.data.glob(f"*/*/*/{damaged['id']}*"):
         stores.damage(path)
     for number in (1, 2):
-        site.upload(catalogue.write(tmp_path, 6, 1, 2, InstanceNumber=number))
+        site.upload(catalogue.write(tmp_path, 6, 1, 2, PixelData=bytes([number]) * 32 * 48 * 2))
     asked = [
         (CT, uid(1, 1, 1)),
         (MR, uid(1, 1, 2)),
