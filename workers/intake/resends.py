@@ -33,7 +33,7 @@ class Comparison:
     may_replace: bool = False
     """The stored version has no sound file, and is not known to have other pixels."""
     is_correction: bool = False
-    """It has the same pixels, and other attributes."""
+    """It has the same pixels and other attributes, or the pixels that the stored version came without."""
 
     @classmethod
     def of(cls, tags: list[int]) -> "Comparison":
@@ -88,6 +88,8 @@ class Resend:
                     return Comparison([*_named(identity.differences(ours, self.instance)), _OUTSIDE])
                 if not (tags := identity.differences(ours, self.instance, strict=self.strict)):
                     return Comparison()
+                if PIXEL_DATA in tags and not any(tag in ours for tag in tags):
+                    return Comparison(_named(tags), is_correction=True)
                 may_be_coding = identity.differing_in_coding(ours, self.instance, tags)
         if self.strict and not (stored.compacted and self._has_coding_of(stored)):
             found = replace(self, strict=False).compare(stored)

@@ -11,6 +11,7 @@ from tests.support.inputs.instances import dataset, picture, save
 from tests.support.inputs.irregular import KINDS, PIXELS, PRIVATE, Draft, element
 from tests.support.peers import installed
 from tests.support.product import stores
+from workers.catalog import resolver
 from workers.catalog.records import Flag
 from workers.catalog.store import Store
 from workers.sandbox import isolated
@@ -158,3 +159,19 @@ def test_a_codec_that_crashes_leaves_a_conflict_and_the_next_comparison_works(st
 
     assert "could not be compared" in second.instance.differing_attributes[-1]
     assert receive(store, recoded(source, "RLE")).id == first.id
+
+
+@pytest.mark.parametrize("destination", ["pacs", "everything"])
+@pytest.mark.parametrize("whole_first", [False, True])
+def test_a_whole_image_is_served_whether_it_comes_before_or_after_its_bare_header(
+    whole_first, destination, store, tmp_path
+):
+    whole, header = rich(tmp_path / "whole.dcm"), pydicom.dcmread(tmp_path / "whole.dcm")
+    del header.PixelData
+    sent = [save(tmp_path / "header.dcm", header), whole]
+    for path in sent[::-1] * 2 if whole_first else sent * 2:
+        receive(store, path, destination)
+    with store.database.reading() as connection:
+        served, other = resolver.versions(connection, UID)
+    assert (served.state, served.input_bytes, served.flag) == ("current", whole.stat().st_size, None)
+    assert other.state == ("conflict" if whole_first else "superseded")
