@@ -3,13 +3,10 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable
-from contextlib import suppress
 from itertools import accumulate
 
-from sqlalchemy.exc import DBAPIError
-
+from workers import logs
 from workers.catalog import reading, resolver
-from workers.catalog.reading import DamagedError, GoneError
 from workers.catalog.records import State, StoredInstance
 from workers.catalog.store import Store
 from workers.codecs import syntaxes
@@ -53,11 +50,13 @@ class Rebuilder:
                     self._is_working = False
                     return
                 instance_id, store = self._waiting.popitem()
-            with suppress(DamagedError, GoneError, OSError, DBAPIError):
+            try:
                 instance = resolver.by_id(store, instance_id)
                 if instance and instance.state is State.CURRENT and _needs_rebuilding(store, instance):
                     with reading.opened_original(store, instance, Sandbox(self._pool)):
                         pass
+            except Exception as error:  # noqa: BLE001 - the thread's edge
+                logs.warning("an original was not rebuilt ahead", job=instance_id, cause=type(error).__name__)
 
 
 def _needs_rebuilding(store: Store, instance: StoredInstance) -> bool:

@@ -17,6 +17,7 @@ SEEN = json.loads((ROOT / "tests/releases/0.1.0/seen.json").read_text())
 CONFIG = """
 [store]
 compact = true
+cache_mb = 0
 recode = true
 
 [[rules]]

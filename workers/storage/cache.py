@@ -68,7 +68,7 @@ class OriginalsCache:
             os.utime(target)
 
     def discard(self, *keys: str) -> None:
-        if not (keys and (self.root / LOCK).exists()):
+        if not (keys and (self._stamp() or (self.root / LOCK).exists())):
             return
         with suppress(OSError), self._locked() as held:
             for path in map(self._path, keys):
