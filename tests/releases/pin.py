@@ -26,6 +26,7 @@ from workers.imaging.simulation.angiogram import Scene, simulate
 ARCHIVE = """
 [store]
 compact = true
+cache_mb = 0
 recode = true
 index_patients = true
 
