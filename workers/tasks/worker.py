@@ -173,6 +173,10 @@ class Worker:
             while not self._stop.is_set() and backlog.step(self._store):
                 pass
             logs.info("stored instances indexed", left=backlog.size(self._store))
+        while (
+            not self._stop.is_set() and backlog.is_empty(self._store) and backlog.read_performers(self._store)
+        ):
+            pass
 
     def _sweep(self) -> None:
         self._sweeper.use(self._current())

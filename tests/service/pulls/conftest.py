@@ -25,6 +25,7 @@ match = {{ peer = "plain", StudyDescription = "send back" }}
 destinations = ["source"]
 [peers]
 plain = {{ url = "dicom://ORTHANC@127.0.0.1:{plain}" {plain_settings} }}
+plain-web.url = "{plain_web}/dicom-web"
 limited.url = "dicom://ORTHANC@127.0.0.1:{limited}"
 limited-web.url = "{limited_web}/dicom-web"
 stranger = {{ url = "dicom://ORTHANC@127.0.0.1:{plain}", calling_ae = "STRANGER" }}
@@ -55,6 +56,7 @@ class Site(Running):
         dcmtk = sources.dcmqrscp(folder / "dcmtk", self.at_dcmtk, {"PACSPRESS": self.dicom_port})
         self.places = {
             "plain": self.plain.dicom_port,
+            "plain_web": str(self.plain.base_url).rstrip("/"),
             "limited": self.limited.dicom_port,
             "limited_web": str(self.limited.base_url).rstrip("/"),
             "dcmtk": servers.enter_context(dcmtk),

@@ -156,13 +156,23 @@ def test_the_command_says_so_when_no_service_runs(site, tmp_path):
     assert not (tmp_path / "other").exists()
 
 
-def test_an_instance_whose_file_the_peer_has_lost_is_named_and_the_others_come(site):
-    instances = study(3, StudyDate="20120704")
+@pytest.mark.parametrize(("peer", "day", "lost_at"), [("plain", "20120704", 0), ("plain-web", "20120705", 1)])
+def test_an_instance_whose_file_the_peer_has_lost_is_named_and_the_others_come(site, peer, day, lost_at):
+    instances = study(3, StudyDate=day)
     fill(site.plain, instances)
-    lost = instances[1].SOPInstanceUID
+    lost = instances[lost_at].SOPInstanceUID
     for path in (site.folder / "plain").glob("**/??/??/*-*"):
         if lost.encode() in path.read_bytes():
             path.unlink()
-    pull = site.pulled("plain", StudyDate="20120704")
+    pull = site.pulled(peer, StudyDate=day)
     assert counts(pull) == ["failed", 1, 3, 2, 1]
     assert lost in site.get(f"/api/v1/pulls/{pull['id']}/failures").text
+
+
+@pytest.mark.parametrize("peer", ["plain", "plain-web"])
+def test_orthancs_values_of_optional_keys_are_compared(site, peer):
+    shared = {"StudyDescription": peer, "PatientSex": "F", "StudyTime": "101500"}
+    wanted, other = (study(1, InstitutionName=name, **shared) for name in ("North", "South"))
+    fill(site.plain, wanted, other)
+    match = shared | {"InstitutionName": "Nor*", "StudyTime": "1000-1100", "Modality": "OT,CT"}
+    assert counts(site.pulled(peer, **match)) == ["done", 1, 1, 1, 0]

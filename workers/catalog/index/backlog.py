@@ -23,6 +23,7 @@ from workers.database.tables import (
     index_patients,
     index_series,
     index_studies,
+    index_unread_series,
     instances,
 )
 from workers.dicom import references
@@ -93,6 +94,41 @@ def obey_unread_notes(store: Store) -> None:
                     versions.reject(store, connection, note, uids)
                 changes.change(connection, note, patient_digest=extraction.patient_digest(file))
     state_records.write_pending(store)
+
+
+def has_unread_series(store: Store) -> bool:
+    with store.database.reading() as connection:
+        return connection.scalar(select(index_unread_series.c.series).limit(1)) is not None
+
+
+def read_performers(store: Store) -> int:
+    """Index the performing physicians of the newest series that lack them. Return how many it took.
+
+    These series are searched by every other key meanwhile, so they are no part of the backlog.
+    """
+    if not store.settings.store.index_patients:
+        return 0
+    unread = index_unread_series.c.series
+    first = select(func.min(index_instances.c.instance)).where(index_instances.c.series == unread)
+    with store.database.reading() as connection:
+        batch = connection.execute(
+            select(unread, first.scalar_subquery()).order_by(unread.desc()).limit(_BATCH)
+        ).all()
+        found = resolver.where(connection, instances.c.number.in_([number for _, number in batch if number]))
+    if not batch:
+        return 0
+    read = {each.number: _read(store, each).parents[0]["performer"] for each in found}
+    their_studies = select(index_instances.c.instance, index_series.c.study).join_from(
+        index_instances, index_series
+    )
+    with store.database.writing() as connection:
+        entries.lock_studies(connection, {each.study_instance_uid for each in found})
+        for number, study in connection.execute(
+            their_studies.where(index_instances.c.instance.in_(read))
+        ).all():
+            entries.add_performers(connection, study, read[number])
+        connection.execute(delete(index_unread_series).where(unread.in_([series for series, _ in batch])))
+    return len(batch)
 
 
 def _read(store: Store, instance: StoredInstance) -> Attributes:

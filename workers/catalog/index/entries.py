@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from enum import Enum, auto
 from functools import cache, cached_property
 
-from sqlalchemy import ColumnElement, Connection, Insert, Row, Table, bindparam, delete, func, select
+from sqlalchemy import ColumnElement, Connection, Insert, Row, Table, bindparam, delete, func, select, update
 
 from workers.catalog.index import extraction
 from workers.catalog.index.extraction import Values
@@ -22,6 +22,7 @@ from workers.database.tables import index_patients as patients
 from workers.database.tables import index_requests as requests
 from workers.database.tables import index_series as series
 from workers.database.tables import index_studies as studies
+from workers.dicom import names
 from workers.dicom.instance import Instance
 
 IS_INDEXED = IS_RECEIVED & (tables.instances.c.state == State.CURRENT) & IS_HELD
@@ -126,6 +127,21 @@ def enqueue(store: Store, connection: Connection, *which: ColumnElement[bool]) -
     )
 
 
+def add_performers(connection: Connection, study: int, more: str | None) -> None:
+    """Add a series' performing physicians to those of its study."""
+    if not more:
+        return
+    own = patients.c.study == study
+    held = connection.scalar(select(patients.c.performer).where(own).with_for_update()) or ""
+    by_form = {names.folded(each): each for each in f"{held}\\{more}".split("\\") if names.words(each)}
+    values = {
+        "performer": "\\".join(by_form.values()) or None,
+        "performer_folded": "".join(by_form),
+        "performer_words": " ".join(["", *names.words(" ".join(by_form.values()))]),
+    }
+    connection.execute(update(patients).where(own).values(values))
+
+
 def lock_studies(connection: Connection, uids: Iterable[str], *, shared: bool = False) -> None:
     """Keep a series from being removed as empty while it gains an instance."""
     lock(connection, _STUDY_LOCKS, uids, shared=shared)
@@ -165,9 +181,10 @@ def _add_parents(
         "uid": instance.study_instance_uid,
         "part": part.part if part else max((each.part + 1 for each in parts), default=0),
     }
-    number = connection.scalar(_upsert(database, studies, corrects, "uid", "part"), values)
+    number = connection.execute(_upsert(database, studies, corrects, "uid", "part"), values).scalar_one()
     if attributes.identity:
         connection.execute(_upsert(database, patients, corrects, "study"), patient | {"study": number})
+        add_performers(connection, number, patient["performer"])
     values = {"study": number, "uid": instance.series_instance_uid, "modality": instance.modality or None}
     found: int = connection.execute(
         _upsert(database, series, corrects, "study", "uid"), its_series | values

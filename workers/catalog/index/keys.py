@@ -55,6 +55,8 @@ class Key:
 
 
 REQUESTS = "RequestAttributesSequence"
+PERFORMER = "PerformingPhysicianName"
+"""It is a series' attribute, but viewers search studies by it. A study has the names of all its series."""
 _COLUMNS: dict[Level, dict[str, Column[Any] | None]] = {
     Level.PATIENT: {
         "PatientName": patients.c.name,
@@ -76,6 +78,7 @@ _COLUMNS: dict[Level, dict[str, Column[Any] | None]] = {
         "StudyID": studies.c.study_id,
         "StudyDescription": studies.c.description,
         "ReferringPhysicianName": patients.c.referrer,
+        PERFORMER: patients.c.performer,
         "PatientAge": patients.c.age,
         "PatientSize": patients.c.size,
         "PatientWeight": patients.c.weight,

@@ -167,11 +167,26 @@ class Reader:
             key.keyword: worked_out[key].get(row[key.level.name]) if key in worked_out else row[key.keyword]
             for key in self._keys
         }
+        if self._level >= Level.SERIES and values.get(keys.PERFORMER):
+            values[keys.PERFORMER] = self._own_performer(row)
         if self._level is not Level.INSTANCE:
             return [Found(values)]
         if not row["is_source"] and self._named is None:
             return [Found(values, row["id"])]
         return [self._as(each, values) for each in self._resolved(row)]
+
+    def _own_performer(self, row: RowMapping) -> str | int | None:
+        """Read a series' or instance's performing physicians from a file, since the index has its study's."""
+        number = NUMBER[self._level]
+        first = (
+            select(catalog.c.id).select_from(JOINED[Level.INSTANCE]).where(number == row[self._level.name])
+        )
+        with self._store.database.reading() as connection:
+            instance_id = connection.scalar(first.order_by(instances.c.instance).limit(1))
+        if (file := Found({}, instance_id).open(self._store)) is None:
+            return None
+        with file:
+            return extraction.value(file, KEYS[keys.PERFORMER])
 
     def _resolved(self, row: RowMapping) -> list[StoredInstance]:
         """Return what a retrieval would give for a row, since a derived instance has no row of its own."""

@@ -120,6 +120,7 @@ index_patients = Table(
     Column("study", Serial, ForeignKey("index_studies.number"), primary_key=True, autoincrement=False),
     *_texts("patient_id", "issuer", "birth_date", "birth_time", "sex", "age", "size", "weight"),
     *_texts("name", "name_folded", "name_words", "referrer", "referrer_folded", "referrer_words"),
+    *_texts("performer", "performer_folded", "performer_words"),
     Index(None, "patient_id"),
     comment="Names and IDs, in a row for each study. Empty unless store.index_patients",
 )
@@ -154,6 +155,13 @@ index_instances = Table(
     *_texts("content_date", "content_time"),
     Index(None, "series"),
     comment="The current instances that have a file",
+)
+
+index_unread_series = Table(
+    "index_unread_series",
+    metadata,
+    Column("series", BigInteger, primary_key=True, autoincrement=False),
+    comment="Series that are indexed, but whose performing physicians are yet to be read",
 )
 
 index_backlog = Table(

@@ -140,7 +140,8 @@ def _warnings(
         unsupported("multiplevaluematching", "Multiple"): given.multiplevaluematching,
         "Stored instances are still being indexed, so some may be missing": not backlog.is_empty(
             context.store
-        ),
+        )
+        or (keys.PERFORMER in query.restricting and backlog.has_unread_series(context.store)),
     }
     return [warning for warning, is_so in holds.items() if is_so]
 

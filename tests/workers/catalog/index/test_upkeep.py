@@ -247,3 +247,28 @@ def test_a_rejection_note_that_an_earlier_release_stored_is_obeyed_once(tmp_path
     actions.make_current(store, job.id)
     backlog.obey_unread_notes(store)
     assert len(listed(store)) == 2
+
+
+def performed_by(store, name):
+    return len(listed(store, level=Level.STUDY, match={"PerformingPhysicianName": name}))
+
+
+def test_a_study_is_found_by_any_series_physician_and_listed_with_its_institution(new_store, tmp_path):
+    store = new_store()
+    for series, name in enumerate(["", "Grey^Ann\\Ito^Ken", "Shepherd^D"], 1):
+        given = {"PerformingPhysicianName": name, "InstitutionName": name and "Mercy"}
+        receive(store, catalogue.write(tmp_path, 1, series, 1, **given))
+    assert [performed_by(store, each) for each in ("grey^ann", "Ito*", "Shepherd^D", "Ann*")] == [1, 1, 1, 0]
+    assert listed(store, "InstitutionName", Level.STUDY) == ["Mercy"]
+    assert listed(store, "PerformingPhysicianName", Level.SERIES) == [None, "Grey^Ann\\Ito^Ken", "Shepherd^D"]
+
+
+def test_physicians_of_series_indexed_earlier_are_read_while_other_searches_stay_whole(new_store, tmp_path):
+    store = new_store()
+    receive(store, catalogue.write(tmp_path, 1, 1, 1, PerformingPhysicianName="Grey^Ann"))
+    with store.database.writing() as connection:
+        connection.exec_driver_sql("UPDATE index_patients SET performer = NULL, performer_folded = NULL")
+        connection.exec_driver_sql("INSERT INTO index_unread_series SELECT number FROM index_series")
+    assert (performed_by(store, "Grey*"), backlog.is_empty(store), len(listed(store))) == (0, True, 1)
+    assert backlog.read_performers(store) == 1
+    assert (performed_by(store, "Grey*"), backlog.has_unread_series(store)) == (1, False)
