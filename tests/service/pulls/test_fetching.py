@@ -157,7 +157,7 @@ def test_the_command_says_so_when_no_service_runs(site, tmp_path):
 
 
 @pytest.mark.parametrize(("peer", "day", "lost_at"), [("plain", "20120704", 0), ("plain-web", "20120705", 1)])
-def test_an_instance_whose_file_the_peer_has_lost_is_named_and_the_others_come(site, peer, day, lost_at):
+def test_an_instance_whose_file_the_peer_has_lost_fails_alone(site, peer, day, lost_at):
     instances = study(3, StudyDate=day)
     fill(site.plain, instances)
     lost = instances[lost_at].SOPInstanceUID
@@ -166,7 +166,8 @@ def test_an_instance_whose_file_the_peer_has_lost_is_named_and_the_others_come(s
             path.unlink()
     pull = site.pulled(peer, StudyDate=day)
     assert counts(pull) == ["failed", 1, 3, 2, 1]
-    assert lost in site.get(f"/api/v1/pulls/{pull['id']}/failures").text
+    is_named = lost in site.get(f"/api/v1/pulls/{pull['id']}/failures").text
+    assert is_named == (peer == "plain")  # over QIDO-RS, Orthanc cannot list it
 
 
 @pytest.mark.parametrize("peer", ["plain", "plain-web"])

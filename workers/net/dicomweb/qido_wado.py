@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from email.message import Message
+from itertools import count
 from urllib.parse import quote, urlencode
 
 import httpx
@@ -31,7 +32,7 @@ from workers.settings.remote import Peer
 
 _PAGES = (200, 100, 50, 25, 10, 1)
 """Matches to ask for at once, until a server takes the number. Azure's most is 200."""
-_NOT_TAKEN = (400, 413, 422)
+_MOST_FAILURES_IN_A_ROW = 10
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _MAX_PAGE_BYTES = 64 << 20
 _DICOM = 'multipart/related; type="application/dicom"'
@@ -46,6 +47,13 @@ class _CutOffError(Exception):
 
 class _NotTakenError(QueryError):
     """The server objects to one of the query's parameters."""
+
+
+class _ServerError(QueryError):
+    """The server has failed at the query."""
+
+
+_ERRORS: dict[int, type[QueryError]] = {**dict.fromkeys((400, 413, 422), _NotTakenError), 500: _ServerError}
 
 
 class QidoWadoClient:
@@ -64,16 +72,46 @@ class QidoWadoClient:
             path = f"/{query.pop(STUDY_UID)}/series"
             path += f"/{query.pop(SERIES_UID)}/instances" if level is Level.IMAGE else ""
         query |= {"includefield": ",".join(tags.values())}
+
+        def give(item: Mapping[str, object]) -> None:
+            on_match({keyword: _text(item[tag]) for keyword, tag in tags.items() if tag in item})
+
         offset, previous, longest = 0, None, 0
-        while page := self._page(path, query | ({"offset": str(offset)} if offset else {})):
-            if page == previous:  # it ignores the offset
-                return len(page) < self._limit
-            for item in page:
-                on_match({keyword: _text(item[tag]) for keyword, tag in tags.items() if tag in item})
-            if len(page) < longest:
-                break
-            offset, previous, longest = offset + len(page), page, len(page)
+        try:
+            while page := self._page(path, query | ({"offset": str(offset)} if offset else {})):
+                if page == previous:  # it ignores the offset
+                    return len(page) < self._limit
+                for item in page:
+                    give(item)
+                if len(page) < longest:
+                    break
+                offset, previous, longest = offset + len(page), page, len(page)
+        except _ServerError:
+            if level is not Level.IMAGE or not self._find_singly(path, query, offset, give):
+                raise
+            return False
         return True
+
+    def _find_singly(
+        self, path: str, query: Mapping[str, str], start: int, give: Callable[[Mapping[str, object]], None]
+    ) -> bool:
+        """Ask for one match at a time, and return whether any came.
+
+        Orthanc fails a whole page of instances if it has lost the file of one.
+        """
+        failures, previous = 0, None
+        for offset in count(start):
+            try:
+                page = self._search(path, {**query, "offset": str(offset)}, 1)
+            except _ServerError:
+                if (failures := failures + 1) > _MOST_FAILURES_IN_A_ROW:
+                    break
+                continue
+            if not page or page == previous:
+                break
+            give(page[0])
+            failures, previous = 0, page
+        return previous is not None
 
     def retrieve(self, method: Method, selection: Selection, receiver: Receiver) -> Retrieval:
         paths = [f"/{selection.study_uid}"]
@@ -113,7 +151,7 @@ class QidoWadoClient:
                     advice = "check that its url is the root of a DICOMweb service"
                     raise SourceError(f"it answered QIDO-RS with HTTP 404; {advice}", is_refusal=True)
                 if not response.is_success:
-                    kind = _NotTakenError if response.status_code in _NOT_TAKEN else QueryError
+                    kind = _ERRORS.get(response.status_code, QueryError)
                     raise kind(f"it answered QIDO-RS with HTTP {response.status_code}; see its log")
                 for chunk in self._chunks(response):
                     body += chunk
