@@ -12,6 +12,7 @@ from workers.catalog.index import extraction
 from workers.catalog.index.entries import Attributes
 from workers.catalog.records import FileRole
 from workers.codecs import syntaxes
+from workers.codecs.archive import container
 from workers.codecs.base import CodecError
 from workers.database.connection import storable
 from workers.dicom import references
@@ -64,7 +65,7 @@ class Header:
     sha256: str = ""
     syntax: str | None = None
     content: Content | None = None
-    """None for a mask, and for a file with a `problem`."""
+    """None for a mask, and for a file whose `problem` leaves its instance unknown."""
     problem: str | None = None
 
     @property
@@ -105,7 +106,10 @@ class _Reader:
             with Instance(path, scratch=self.scratch) as instance:
                 header = replace(header, syntax=storable(instance.syntax))
                 if header.role is FileRole.RESULT:
-                    return replace(header, content=self._result(instance, job_id_of(header.key)))
+                    content, problem = self._result(instance, job_id_of(header.key)), _damaged_group(instance)
+                    # With its record, the instance is still known, and a backup or a resend can repair it.
+                    is_known = problem is None or content.rebuilds
+                    return replace(header, content=content if is_known else None, problem=problem)
                 self.originals[job_id_of(header.key)] = header = replace(
                     header, content=self._content(instance)
                 )
@@ -133,6 +137,17 @@ class _Reader:
         if content is None or content.columns["sop_instance_uid"] != storable(result.sop_instance_uid):
             content = self._content(result) if came else _with_source(result, self._content(result))
         return replace(content, rebuilds=came, holds_jpeg=hold_jpeg(result))
+
+
+def _damaged_group(result: Instance) -> str | None:
+    """Each group of frames in the archive syntax has a checksum of its own. Return why one fails it."""
+    pixels = result.elements.get(PIXEL_DATA) if result.syntax == syntaxes.ARCHIVE else None
+    try:
+        for span in ((pixels and pixels.fragments) or [])[1:]:
+            container.unpacked(result.read(span))
+    except CodecError as error:
+        return str(error)
+    return None
 
 
 def _recorded_original(result: Instance) -> Received | None:

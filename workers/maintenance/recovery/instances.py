@@ -84,7 +84,7 @@ def choose(
 def _best(headers: Sequence[Header]) -> Header | None:
     """Prefer a sound file, then one that rebuilds its original, then the newest."""
     ranked = sorted(
-        headers, key=lambda each: bool(each.content) + bool(each.content and each.content.rebuilds)
+        headers, key=lambda each: (not each.problem, bool(each.content and each.content.rebuilds))
     )
     return ranked[-1] if ranked else None
 

@@ -16,7 +16,7 @@ from tests.support.peers.installed import ROOT
 from tests.support.peers.servers import postgres
 from tests.support.product.archive import angiogram, image, in_syntax, with_other_pixels
 from tests.support.product.custody import Site, changed, command, exported
-from tests.support.product.damage import truncate
+from tests.support.product.damage import flip, truncate
 from tests.support.product.stores import damage, images, receive, states_at_each_sync
 from workers.catalog import resolver
 from workers.catalog.store import Store
@@ -148,6 +148,16 @@ def test_damaged_and_foreign_files_are_named_and_what_can_be_repaired_is(site):
         assert repair.mend(store, jobs.superseded.id, sandbox)
     original = queries.job(store, jobs.archived.id).instance.original
     assert (data / original.key).read_bytes() == site.came[jobs.archived.id]
+
+
+def test_a_changed_byte_in_a_compacted_instance_is_named_and_then_fails_the_export(tmp_path):
+    site = Site(tmp_path)
+    instance, data = site.take(image(), "archive").instance, site.without_database()
+    (data / instance.original.key).unlink()
+    flip(data / instance.result.key, instance.result.size * 6 // 10)
+    assert f"damaged: {instance.result.key}" in command("recover", "--data", data, status=1)
+    assert instance.sop_instance_uid in command("export", tmp_path / "out", "--data", data, status=1)
+    assert not exported(tmp_path / "out")
 
 
 def test_a_sound_database_and_a_folder_in_use_are_refused(site):
