@@ -116,17 +116,20 @@ class Exporter:
         """Return the file that came in, or else the result, with its checksum."""
         result = instance.result
         try:
-            return reading.original(self.store, instance, sandbox, folder), instance.original_sha256
+            # An export must not fill the cache, and so push out what viewers are reading.
+            is_cached = reading.cached(self.store, instance) is not None
+            path = reading.original(self.store, instance, sandbox, folder, use_cache=is_cached)
         except (DamagedError, GoneError) as error:
             is_gone = isinstance(error, GoneError)
             if result is None or (isinstance(error, DamagedError) and error.file.role is FileRole.RESULT):
                 raise
+        else:
+            return path, instance.original_sha256
         path = reading.checked(self.store, result, folder).path
         if not instance.derived_from:
             with suppress(RestoreError):  # not every result holds its original
-                return reading.rebuild(
-                    sandbox, path, folder, instance.original_sha256
-                ), instance.original_sha256
+                rebuilt = reading.rebuild(sandbox, path, folder, instance.original_sha256)
+                return rebuilt, instance.original_sha256
             if is_gone:
                 exported.notes.append(_ONLY_RESULT)
             else:
