@@ -53,7 +53,7 @@ class Row:
     name: str
     kind: str
     sizes: list[float]
-    """Over JPEG-LS: the default, `preset=fast`, JPEG XL, and the other release if there is one."""
+    """Over JPEG-LS: the default, `preset=slow`, `preset=fast`, JPEG XL, and the other release if there is one."""
     fast_speed: float
     """Of decoding, over JPEG-LS's."""
 
@@ -100,11 +100,12 @@ def size_and_decoding_seconds(path: Path, output: Path, profile: str, **options:
 def measured(path: Path, kind: str, sizes: list[int], output: Path) -> Row:
     jpegls, jpegls_seconds = size_and_decoding_seconds(path, output, "lossless", codec="jpegls")
     fast, fast_seconds = size_and_decoding_seconds(path, output, "archive", preset="fast")
+    slow = compress_file(path, output, profiles.recipe("archive", {"preset": "slow"})).output_bytes
     jpegxl = compress_file(path, output, profiles.recipe("lossless", {"codec": "jpegxl"})).output_bytes
     return Row(
         path.stem,
         kind,
-        [size / jpegls for size in (sizes[0], fast, jpegxl, *sizes[1:])],
+        [size / jpegls for size in (sizes[0], slow, fast, jpegxl, *sizes[1:])],
         jpegls_seconds / fast_seconds,
     )
 
@@ -115,7 +116,7 @@ def print_rows(rows: list[Row]) -> None:
         return [*sizes, f"{geometric_mean(row.fast_speed for row in some):.2f}"]
 
     titles = [
-        *["Default", "`preset=fast`", "JPEG XL", "The other release"][: len(rows[0].sizes)],
+        *["Default", "`preset=slow`", "`preset=fast`", "JPEG XL", "The other release"][: len(rows[0].sizes)],
         "`fast` decoding speed",
     ]
     halves = {"Tuning": (True,), "Held out": (False,), "Both": (True, False)}

@@ -34,3 +34,6 @@ MPEG2 = tuple(f"1.2.840.10008.1.2.4.{n}{suffix}" for n in (100, 101) for suffix 
 NATIVE = (IMPLICIT_LITTLE, EXPLICIT_LITTLE, DEFLATED, EXPLICIT_BIG)
 VIDEO = MPEG2 + H264 + HEVC
 ANY_JPEGXL = (JPEGXL_LOSSLESS, JPEGXL_REPACKED, JPEGXL)
+
+TIED_TO_A_CODEC = (JPEG2000_LOSSLESS, JPEG2000)
+"""T.800 leaves an encoder free in some bytes, so a later OpenJPEG might not write these files again."""

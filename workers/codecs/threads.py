@@ -23,6 +23,13 @@ def count_for(frames: int, frame_bytes: int) -> int:
     return max(1, min(frames, machine.usable_cores(), _MAX_THREADS, _MAX_BYTES_IN_HAND // frame_bytes - 1))
 
 
+def groups_ahead(group_bytes: int) -> int:
+    """Return how many groups of frames other threads may decode while the caller reads one."""
+    if group_bytes < _MIN_FRAME_BYTES:
+        return 0
+    return min(machine.usable_cores() - 1, _MAX_THREADS - 1, _MAX_BYTES_IN_HAND // group_bytes)
+
+
 def map_in_order(function: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
     """As `map`. The items are drawn in the caller's thread, at most `threads` ahead of the value given."""
     if threads < 2:

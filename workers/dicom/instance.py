@@ -3,6 +3,7 @@
 import copy
 import os
 import re
+import shutil
 from collections.abc import Iterator, MutableSequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,7 +19,7 @@ from workers.dicom.dictionary import tag_of
 from workers.dicom.encapsulation import Encapsulation
 from workers.dicom.encodings import EXPLICIT, Encoding, encoding_of
 from workers.dicom.errors import DicomError, LimitError
-from workers.dicom.parsing import deflate, meta, pixel_coding, wholeness
+from workers.dicom.parsing import deflate, meta, packed, pixel_coding, wholeness
 from workers.dicom.parsing.dataset import DataSetReader
 from workers.dicom.parsing.headers import CHUNK_BYTES as CHUNK_BYTES
 from workers.dicom.parsing.headers import Headers
@@ -45,8 +46,9 @@ class Instance:
     ) -> None:
         """With `meta_only`, the data set is left unread: only the size, UIDs and syntax are known.
 
-        A deflated data set is inflated in `scratch`, or else beside the file, under no name.
         A file that `is_new`, and so is not stored yet, is held to the tighter of `limits.most_elements`.
+        A deflated data set is inflated in `scratch`, or else beside the file, under no name. A packed file is
+        unpacked there, and all but `path`, `size` and `stored_syntax` then describes the file inside it.
         """
         self.path = path
         self.elements: dict[int, Element] = {}
@@ -58,7 +60,8 @@ class Instance:
         """How a data set under `syntax` is to be encoded."""
         self.is_inflated = False
         """Whether spans count in a deflated data set's inflated bytes, and not in the file's."""
-        self._findings = Findings()
+        self.packed: packed.Content | None = None
+        """What is inside, if the file is packed."""
         with ExitStack() as self._files:
             self.file: BinaryIO = self._files.enter_context(path.open("rb"))
             self.size = os.fstat(self.file.fileno()).st_size
@@ -66,14 +69,10 @@ class Instance:
                 raise LimitError(
                     f"the file is larger than {limits.MAX_FILE_BYTES // limits.GIB} GiB, the limit"
                 )
-            self._headers = Headers(self.file.fileno(), self.size)
-            self._meta = meta.read_meta(self._headers, self._findings)
-            self.dataset_offset, self.carried_meta = self._meta.end, self._meta.carried
-            self.original_record = self._meta.original_record
-            self.syntax = next(iter(self._meta.syntaxes), "")
-            """The transfer syntax UID; worked out from the bytes where the file names none that fits."""
+            self._read_meta(self.size)
             if not meta_only:
                 self._read_dataset(scratch or path.parent, is_new)
+                self._unpack(scratch or path.parent, is_new)
             self._files = self._files.pop_all()
 
     def __enter__(self) -> Self:
@@ -84,6 +83,16 @@ class Instance:
 
     def __contains__(self, name: str | int) -> bool:
         return tag_of(name) in self.elements
+
+    @property
+    def stored_syntax(self) -> str:
+        """The transfer syntax of the bytes at `path`."""
+        return syntaxes.ARCHIVE if self.packed else self.syntax
+
+    @property
+    def end(self) -> int:
+        """The length of what spans count in, which is `size` unless the file is deflated or packed."""
+        return self._headers.size
 
     @property
     def repairs(self) -> tuple[str, ...]:
@@ -219,6 +228,41 @@ class Instance:
     def _signed(self) -> bool:
         element = self.elements.get(_PIXEL_REPRESENTATION)
         return element is not None and element.value.length == 2 and any(self.read(element.value))
+
+    def copy_unpacked(self, output: Path) -> None:
+        """Write the file inside a packed file, or any other file as it is."""
+        self._whole.seek(0)
+        with output.open("wb") as file:
+            shutil.copyfileobj(self._whole, file)
+
+    def _read_meta(self, size: int) -> None:
+        self._whole, self._findings = self.file, Findings()
+        self._headers = Headers(self.file.fileno(), size)
+        self._meta = meta.read_meta(self._headers, self._findings)
+        self.dataset_offset, self.carried_meta = self._meta.end, self._meta.carried
+        self.original_record = self._meta.original_record
+        self.syntax = next(iter(self._meta.syntaxes), "")
+        """The transfer syntax UID; worked out from the bytes where the file names none that fits."""
+
+    def _unpack(self, scratch: Path, is_new: bool) -> None:
+        fragments = self._archive_fragments()
+        self.packed = packed.content(self._headers, fragments)
+        if self.packed is None:
+            return
+        uid = self.sop_instance_uid
+        self.file = self._files.enter_context(deflate.scratch_file(scratch))
+        packed.unpack(self._headers, fragments, self.packed, self.file)
+        self.supplied = {}
+        self._read_meta(self.packed.size)
+        self._read_dataset(scratch, is_new)
+        if packed.content(self._headers, self._archive_fragments()):
+            raise DicomError("the packed file holds another packed file")
+        if self.sop_instance_uid != uid:
+            raise DicomError("the packed file holds an instance with another SOP Instance UID than its own")
+
+    def _archive_fragments(self) -> list[Span]:
+        element = self.elements.get(PIXEL_DATA) if self.syntax == syntaxes.ARCHIVE else None
+        return (element and element.fragments) or []
 
     def _read_dataset(self, scratch: Path, is_new: bool) -> None:
         stated = encoding_of(self.syntax)

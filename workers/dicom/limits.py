@@ -26,3 +26,8 @@ MAX_ICON_BYTES = GIB // 2
 def most_elements(size: int, *, is_new: bool) -> int:
     """Return how many elements a data set of this size may have. What is stored has only the fixed limit."""
     return min(MAX_ELEMENTS, FREE_ELEMENTS + size // BYTES_PER_ELEMENT) if is_new else MAX_ELEMENTS
+
+
+def most_inflated_bytes(size: int) -> int:
+    """Return what a deflated or packed file of this size may hold."""
+    return min(MAX_FILE_BYTES, max(GIB // 4, MAX_INFLATION * size))

@@ -76,6 +76,11 @@ def _decompress(sandbox: Sandbox, choice: Choice, source: Path, made: Path) -> R
 def _as_stored(sandbox: Sandbox, path: Path, made: Path) -> OutboundFile:
     """An irregular data set is written anew. One that cannot be still goes, as it would from the scanner."""
     with Instance(path) as instance:
+        if instance.packed:  # its data set names no patient, so a destination gets the file inside
+            if instance.syntax != instance.stored_syntax:
+                raise PreparationError("it is a packed file, which is not sent as it is")
+            instance.copy_unpacked(inside := made.with_name("unpacked.dcm"))
+            return _as_stored(sandbox, inside, made)
         stored, is_irregular, has_sound_meta = (
             outbound_file(instance),
             instance.repairs,

@@ -268,5 +268,5 @@ def _describe(instance: Instance, origin: Origin) -> dict[str, Any]:
         "sender": storable(origin.sender),
         "received_at": time.time(),
         "input_bytes": instance.size,
-        "original_transfer_syntax": storable(instance.syntax),
+        "original_transfer_syntax": storable(instance.stored_syntax),
     }

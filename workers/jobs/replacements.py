@@ -34,7 +34,7 @@ def described(job: Job, role: FileRole, path: Path, key: str, report: Report | N
     )
     if role is FileRole.ORIGINAL:
         with Instance(path) as instance:
-            syntax = instance.syntax
+            syntax = instance.stored_syntax
     return StoredFile(job.number, role, key, path.stat().st_size, durable.sha256_of(path), syntax, holds_jpeg)
 
 

@@ -35,7 +35,8 @@ def fingerprint(work: Work) -> Fingerprint:
     """
     source = work.source
     if source.unreadable or source.omitted:  # it has bytes that are not read as attributes
-        whole = Fingerprint.AS_CODED + durable.sha256_of(source.path)
+        sha256 = source.packed.sha256.hex() if source.packed else durable.sha256_of(source.path)
+        whole = Fingerprint.AS_CODED + sha256
         return Fingerprint(whole, whole)
     pixels = None
     if source.syntax not in syntaxes.VIDEO:

@@ -33,7 +33,7 @@ PROFILES: dict[str, Profile] = {
         "Background suppressed, field in near-lossless JPEG-LS", "workers.pipeline.angio.bounded:compress"
     ),
     ARCHIVE: Profile(
-        "Smallest possible, across frames; private syntax", "workers.pipeline.archive.method:compress"
+        "Smallest exact coding, of any instance; private syntax", "workers.pipeline.archive.method:compress"
     ),
     "ultrasound": Profile("HEVC with quality tiers by region", "workers.pipeline.ultrasound.method:compress"),
     "ultrasound-h264": Profile(

@@ -31,13 +31,16 @@ def version_of(source_path: Path, path: Path, scratch: Path) -> Version | None:
         Instance(source_path, scratch=scratch) as source,
         Instance(path, scratch=scratch) as other,
     ):
+        if other.packed and other.packed.is_original:
+            is_same = other.packed.sha256.hex() == durable.sha256_of(source_path)
+            return Version(other.stored_syntax, other.sop_instance_uid, False, True) if is_same else None
         if other.implementation_uid != writing.IMPLEMENTATION_UID or other.repairs or other.omitted:
             return None
         is_derived, original = other.sop_instance_uid != source.sop_instance_uid, _original_sha256(other)
         if original and original != durable.sha256_of(source_path):
             return None
         if _is_derived_from(other, source) if is_derived else _holds_the_same(other, source):
-            return Version(other.syntax, other.sop_instance_uid, is_derived, has_record=bool(original))
+            return Version(other.stored_syntax, other.sop_instance_uid, is_derived, has_record=bool(original))
     return None
 
 

@@ -1,8 +1,8 @@
 """An instance written anew, with the same UID: in its own syntax, uncompressed, or as the JPEG it was."""
 
-import shutil
 from collections.abc import Callable
 from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
 
 from workers.codecs import syntaxes
@@ -38,7 +38,7 @@ def try_decompress(path: Path, output: Path) -> Restored | str:
     with Instance(path, scratch=output.parent) as source:
         if source.syntax != syntaxes.EXPLICIT_LITTLE or not (source.unreadable or source.omitted):
             return answer
-    shutil.copyfile(path, output)
+        source.copy_unpacked(output)
     return Restored(("The data set is irregular and its reading is in doubt, so it is copied as it is.",))
 
 
@@ -134,24 +134,30 @@ class _Copy:
     def unpack(self) -> None:
         source = self._source
         pixels = (
-            Pixels(source, on_frame=beat) if self._syntax == syntaxes.JPEG_BASELINE != source.syntax else None
+            Pixels(source, on_frame=beat, read_ahead=True)
+            if self._syntax == syntaxes.JPEG_BASELINE != source.syntax
+            else None
         )
         if pixels is None or not pixels.holds_jpeg:
             raise UnreadablePixelsError("it cannot be restored to that transfer syntax")
 
+        digests: list[bytes] = []
+
         def unpacked(index: int) -> bytes:
             data = pixels.jpeg(index)
-            return data + bytes(len(data) % 2)
+            data += bytes(len(data) % 2)
+            digests.append(sha256(data).digest())
+            return data
 
         def check(restored: Pixels) -> None:
-            if any(restored.coded(index) != unpacked(index) for index in range(len(pixels))):
+            if [sha256(restored.coded(index)).digest() for index in range(len(pixels))] != digests:
                 raise verify.VerificationError("a JPEG frame was not written as it was unpacked")
 
         labels.describe_coding(self.changes, source, pixels.stored.photometric)
         self._recode(pixels, writing.encapsulated(map(unpacked, range(len(pixels))), len(pixels)), check)
 
     def decompress(self) -> None:
-        pixels = Pixels(self._source, on_frame=beat)
+        pixels = Pixels(self._source, on_frame=beat, read_ahead=self._source.syntax == syntaxes.ARCHIVE)
         labels.describe_decoding(self.changes, pixels)
         labels.keep_lossy_history(self.changes, pixels)
         if pixels.layout.syntax == syntaxes.ARCHIVE:

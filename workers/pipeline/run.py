@@ -14,7 +14,8 @@ from workers.dicom.instance import Instance
 from workers.dicom.references import referenced_uids
 from workers.dicom.structure import PIXEL_DATA
 from workers.pipeline import comparison, lossless, profiles
-from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report, sentence
+from workers.pipeline.archive import packing
+from workers.pipeline.models.report import PACKED, Fidelity, Outcome, Quality, Report, sentence
 from workers.pipeline.original import recording
 from workers.pipeline.profiles import Recipe
 from workers.pipeline.verify import VerificationError
@@ -35,6 +36,8 @@ def compress_file(
         work = Work(source, recipe.options, output, created_at=recipe.created_at)
         obstacle = give_up or _obstacle(work)
         result = None if obstacle else _first_that_works(work, profile, recipe.restorable)
+        if profile == profiles.ARCHIVE and not give_up:
+            result = packing.smallest(work, result, must_rebuild=recipe.restorable)
         if result is None:
             output.unlink(missing_ok=True)
         if mask_path and not obstacle:
@@ -116,7 +119,7 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
             profile=profile,
             outcome=Outcome.COMPRESSED if result else Outcome.KEPT,
             fidelity=result.fidelity if result else Fidelity.LOSSLESS,
-            transfer_syntax=written.syntax,
+            transfer_syntax=written.stored_syntax,
             result_sop_instance_uid=written.sop_instance_uid,
             input_bytes=work.source.size,
             output_bytes=written.size,
@@ -127,7 +130,7 @@ def _report(work: Work, result: Result | None, profile: str, obstacle: str | Non
             references=referenced_uids(work.source),
             quality=Quality(
                 codec=result and result.codec,
-                verified_frames=len(work.pixels) if result else 0,
+                verified_frames=len(work.pixels) if result and result.codec != PACKED else 0,
                 suppression=work.suppression,
                 video=result and result.video,
                 max_error=result and result.max_error,

@@ -86,7 +86,7 @@ def report_of(
         may_change = recipe.options.suppress if is_archive else profile.startswith(("angio", "ultrasound"))
         if may_change and mask and not is_mask_of(found.path, mask):
             return None
-        syntax, uid, is_copy = source.syntax, source.sop_instance_uid, _is_copy(found.path, target)
+        syntax, uid, is_copy = source.stored_syntax, source.sop_instance_uid, _is_copy(found.path, target)
         if not is_copy:
             version = isolated.version_of(sandbox, found.path, target, scratch)
             if version is None or version.syntax in _UNCOMPRESSED:

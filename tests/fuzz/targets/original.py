@@ -31,7 +31,8 @@ def seeds(_):
         Step(Operation.ATTRIBUTES),
         Step(Operation.LITERAL, data=b"end"),
     ]
-    listed = ([Step(Operation.FRAME, *pair), *rest] for pair in parameters.items())
+    pairs = [*parameters.items(), (Coding.RUN_LENGTHS, bytes([1, 2, 3, 0]))]
+    listed = ([Step(Operation.FRAME, *pair), *rest] for pair in pairs)
     return [b"".join(step.packed() for step in steps) for steps in listed]
 
 

@@ -4,8 +4,11 @@ import io
 import re
 import struct
 import zlib
+from functools import cache
 from itertools import product
 from types import SimpleNamespace
+
+from PIL import Image
 
 MARKER, RESTART = re.compile(rb"\xff[\x80-\xcf\xd8-\xfe]"), re.compile(rb"\xff[\xd0-\xd7]")
 
@@ -19,9 +22,18 @@ def sections(fragment, kind):
     return found
 
 
+@cache
+def typical_tables():
+    """Those of T.81 annex K, which libjpeg writes unless it is asked for better ones."""
+    Image.new("RGB", (8, 8)).save(file := io.BytesIO(), "JPEG")
+    parts = file.getvalue().split(b"\xff\xc4")[1:]
+    return b"".join(part[2 : int.from_bytes(part[:2])] for part in parts)
+
+
 def scans(image):
     """Each scan, with all that the segments before it say."""
     state, at = SimpleNamespace(codes={}, steps={}, interval=0), 2
+    take_segment(state, 0xC4, typical_tables())
     while (found := MARKER.search(image, at)) and (marker := found[0][1]) != 0xD9:
         at = found.end() + (0 if marker == 0xD8 else max(2, int.from_bytes(image[found.end() :][:2])))
         payload = image[found.end() + 2 : at]

@@ -86,11 +86,26 @@ def rle(frame, parameters):
     offsets, body = [], b""
     for plane in np.moveaxis(planes, 2, 0):
         offsets.append(64 + len(body))
+        code = rle_blocks if parameters == b"\x10" else rle_row
         body += b"".join(
-            rle_row(row.tobytes(), *parameters[1:]) for row in (plane if parameters[0] else [plane])
+            code(row.tobytes(), *parameters[1:]) for row in (plane if parameters[0] else [plane])
         )
         body += bytes(len(body) % 2)
     return struct.pack(f"<{len(offsets) + 1}L", len(offsets), *offsets).ljust(64, b"\0") + body
+
+
+def rle_blocks(row):
+    runs = []
+    while row:
+        equal = len(list(next(groupby(row[:128]))[1])) // 16 * 16
+        equal = 0 if runs and runs[-1][0] > 129 else equal
+        if equal:
+            runs.append([257 - equal, row[0]])
+        else:
+            held = runs.pop()[1:] if runs and runs[-1][0] < 127 else []
+            runs.append([len(held) + len(row[:16]) - 1, *held, *row[:16]])
+        row = row[equal or 16 :]
+    return b"".join(map(bytes, runs))
 
 
 def rle_row(row, after_run, after_literal, thrifty):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.codecs.base import CodecError
-from workers.codecs.compiled import inlined
+from workers.codecs.compiled import inlined, int64
 
 Counters = NDArray[np.int32]
 """Each holds a probability above 8 bits that count its uses."""
@@ -78,7 +78,8 @@ def code_bit(coder: Coder, probability: int, bit: int) -> int:
 @inlined
 def next_point(coder: Coder) -> int:
     """In decoding, a number in the interval that comes next."""
-    return min(int(coder.state[_LOW] // (coder.state[_RANGE] >> 16)), WHOLE - 1)
+    low, step = np.uint32(coder.state[_LOW]), np.uint32(coder.state[_RANGE] >> 16)  # a quicker division
+    return min(int64(np.uint32(low // step)), WHOLE - 1)
 
 
 @inlined
@@ -86,7 +87,17 @@ def code_interval(coder: Coder, start: int, end: int) -> None:
     """Code one of many symbols, which has the numbers from `start` up to `end`, out of `WHOLE`."""
     width = coder.state[_RANGE]
     step = width >> 16
-    _narrow(coder, step * start, (width if end == WHOLE else step * end) - step * start)
+    skipped, width = step * start, (width if end == WHOLE else step * end) - step * start
+    state, stream = coder
+    at = state[_POSITION]
+    if state[_DECODING] and at + 2 <= len(stream):
+        # As `_narrow`, with no branch to mispredict. An interval needs at most two bytes.
+        count = int64(width < _LEAST_RANGE) + int64(width < _LEAST_RANGE >> 8)
+        following = (int64(stream[np.uint64(at)]) << 8) | int64(stream[np.uint64(at + 1)])
+        state[_LOW] = (((state[_LOW] - skipped) << 16) | following) >> (16 - 8 * count)
+        state[_RANGE], state[_POSITION] = width << (8 * count), at + count
+    else:
+        _narrow(coder, skipped, width)
 
 
 @inlined

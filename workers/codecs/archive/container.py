@@ -17,7 +17,7 @@ MAX_SAMPLES = 1 << 26
 HEADER = struct.Struct("<4sBBHhL")  # magic, version, kind, frames, centre, checksum of the content
 _MAGIC = b"PPAG"
 _LENGTH = struct.Struct("<L")
-_VERSIONS = (1, 2)
+_VERSIONS = (1, 2, 3)
 
 
 class Kind(IntEnum):
@@ -33,10 +33,13 @@ class Kind(IntEnum):
     JPEG = 8
     ORIGINAL = 9
     """No frames, but what it takes to write the source file again."""
+    PACKED_ORIGINAL = 10
+    PACKED_RESULT = 11
+    """No frames, but the size and checksum of a whole file that the fragments before it hold."""
 
     @property
     def version(self) -> int:
-        return 1 if self <= Kind.H264 else 2
+        return 1 if self <= Kind.H264 else 2 if self <= Kind.ORIGINAL else 3
 
 
 @dataclass(frozen=True)
@@ -89,11 +92,11 @@ def kind_and_count(head: bytes) -> tuple[Kind, int]:
         raise CodecError("a fragment does not start as an archive group does")
     _, version, number, count, _, _ = HEADER.unpack_from(head)
     if version not in _VERSIONS:
-        raise CodecError(f"it is in version {version} of the archive format; this release reads 1 and 2")
+        raise CodecError(f"it is in version {version} of the archive format; this release reads 1 to 3")
     kind = next((kind for kind in Kind if (kind, kind.version) == (number, version)), None)
     if kind is None:
         raise CodecError(f"an archive group has an unknown codec, number {number}")
-    if (kind is Kind.ORIGINAL) != (count == 0):
+    if (kind >= Kind.ORIGINAL) != (count == 0):
         raise CodecError("an archive group has an impossible size")
     return kind, int(count)
 

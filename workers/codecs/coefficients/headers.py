@@ -91,7 +91,8 @@ def _scans(data: bytes) -> Iterator[Scan]:
             if frame is None:
                 raise CodecError("a JPEG frame is progressive, hierarchical or arithmetic-coded")
             listed, last = _listed(frame, payload), following.start if following else len(data)
-            yield Scan(frame, listed, payload[2:-3:2], payload[-3:], codes, steps, interval, end, last)
+            tables = codes if frame.process == LOSSLESS else huffman.TYPICAL | codes
+            yield Scan(frame, listed, payload[2:-3:2], payload[-3:], tables, steps, interval, end, last)
 
 
 def _frame_header(process: int, payload: bytes) -> FrameHeader:

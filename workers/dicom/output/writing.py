@@ -48,6 +48,16 @@ def write_instance(
         file.writelines(attributes(source, changes, tags[place + 1 :], encoding))
 
 
+def write_bare(
+    path: Path, sop_class_uid: str, sop_instance_uid: str, syntax: str, fragments: Iterable[bytes]
+) -> None:
+    """Write a file whose data set has only the SOP UIDs and these fragments of Pixel Data."""
+    with path.open("wb") as file:
+        file.write(file_header(sop_class_uid, sop_instance_uid, syntax))
+        file.write(_text(0x00080016, b"UI", sop_class_uid) + _text(0x00080018, b"UI", sop_instance_uid))
+        fragmented(fragments)(file, False)
+
+
 def tags_written(source: Instance, changes: Changes) -> list[int]:
     """Group lengths are left out: they are retired, and describe an encoding that is gone."""
     kept = {tag for tag in source.elements if tag & 0xFFFF} - changes.removed

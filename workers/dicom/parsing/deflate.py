@@ -38,7 +38,7 @@ def scratch_file(folder: Path) -> BinaryIO:
 def inflate(headers: Headers, at: int, findings: Findings, output: BinaryIO) -> None:
     wrapped = not _fits(headers, at, _RAW) and _fits(headers, at, _WRAPPED)
     inflater = zlib.decompressobj(_WRAPPED if wrapped else _RAW)
-    limit = min(limits.MAX_FILE_BYTES, max(limits.GIB // 4, limits.MAX_INFLATION * headers.size))
+    limit = limits.most_inflated_bytes(headers.size)
     end, checksum = at, 0
     try:
         for chunk in headers.chunks(Span(at, headers.size - at)):

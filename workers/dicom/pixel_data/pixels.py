@@ -197,7 +197,8 @@ class Pixels:
 
     @cached_property
     def _groups(self) -> Groups:
-        return Groups(self.instance, (self._element.fragments or [])[1:], self.stored, self._count)
+        spans = (self._element.fragments or [])[1:]
+        return Groups(self.instance, spans, self.stored, self._count, self._read_ahead)
 
     def _settled(self) -> Layout:
         instance, items = self.instance, self._element.fragments

@@ -17,7 +17,7 @@ from workers.jobs.replacements import OvertakenError
 from workers.maintenance.compaction import claims
 from workers.maintenance.compaction.claims import Claim
 from workers.pipeline import profiles
-from workers.pipeline.models.report import Fidelity, Outcome, Quality, Report
+from workers.pipeline.models.report import PACKED, Fidelity, Outcome, Quality, Report
 from workers.sandbox import isolated, remote
 from workers.sandbox.isolated import RestoreError
 from workers.sandbox.process import Sandbox
@@ -25,8 +25,6 @@ from workers.sandbox.process import Sandbox
 _ONE_FILE = "it is stored unchanged, in one file"
 _ROOM_FACTOR = 2
 """Room for a new result and a rebuilt original, each no larger than the original."""
-_TIED_TO_A_CODEC = (syntaxes.JPEG2000_LOSSLESS, syntaxes.JPEG2000)
-"""T.800 leaves an encoder free in some bytes, so a later OpenJPEG might no longer rebuild these."""
 _NOT_LASTING = "a later release of the JPEG 2000 codec might not write the same bytes"
 
 
@@ -75,10 +73,12 @@ def is_free_to_change(job: Job) -> bool:
 
 
 def may_replace_original(job: Job, report: Report) -> bool:
-    return (
-        bool(report.quality.original_restorable)
-        and job.instance.original_transfer_syntax not in _TIED_TO_A_CODEC
-    )
+    return bool(report.quality.original_restorable) and _is_lasting(job, report.quality.codec)
+
+
+def _is_lasting(job: Job, codec: str | None) -> bool:
+    """Return whether every later release can rebuild the original from a result in this codec."""
+    return codec == PACKED or job.instance.original_transfer_syntax not in syntaxes.TIED_TO_A_CODEC
 
 
 def as_only_copy(job: Job, report: Report) -> Report:
@@ -111,14 +111,15 @@ class Attempt:
         job = self.job
         if job.outcome == Outcome.KEPT and not self._may_shrink_kept:
             return Ending(Compaction.SKIPPED, _ONE_FILE)
-        if job.instance.original_transfer_syntax in _TIED_TO_A_CODEC:
+        is_lasting = _is_lasting(job, (job.quality or {}).get("codec"))
+        if not is_lasting and not self._recodes:
             return Ending(Compaction.SKIPPED, _NOT_LASTING)
         if job.is_restorable is False and not self._recodes:
             return Ending(Compaction.SKIPPED, self._report.quality.original_reason)
         if not self.store.disk.has_room_to_work(_ROOM_FACTOR * job.instance.input_bytes):
             raise OSError(errno.ENOSPC, "the disk has too little room")
         is_sound = self._condition(job.result) is Condition.INTACT
-        if job.is_restorable and is_sound:
+        if job.is_restorable and is_lasting and is_sound:
             try:
                 self._prove(job.result)
             except CompactionError:
@@ -138,12 +139,7 @@ class Attempt:
     @property
     def _may_shrink_kept(self) -> bool:
         job = self.job
-        return (
-            self._recodes
-            and job.is_restorable is None
-            and job.instance.frames > 0
-            and job.instance.flag is not Flag.CRASHED
-        )
+        return self._recodes and job.is_restorable is None and job.instance.flag is not Flag.CRASHED
 
     @property
     def _report(self) -> Report:
@@ -163,9 +159,11 @@ class Attempt:
         if keeps_coding and job.transfer_syntax != syntaxes.ARCHIVE:
             report = self._with_record(output)
         report = report or self._recode(output)
-        if report.outcome is Outcome.COMPRESSED and report.quality.original_restorable:
+        if report.outcome is Outcome.COMPRESSED and may_replace_original(job, report):
             return Ending(Compaction.COMPACTED, None, report, self._proved_result(output, report))
-        reason = report.quality.original_reason or report.reason
+        reason = report.quality.original_reason or (
+            report.reason if report.outcome is Outcome.KEPT else _NOT_LASTING
+        )
         if keeps_coding or job.outcome == Outcome.KEPT:
             return Ending(Compaction.SKIPPED, reason)
         kept = report if report.outcome is Outcome.KEPT else as_only_copy(job, report)

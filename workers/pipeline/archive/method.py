@@ -28,6 +28,8 @@ from workers.pipeline.work import DeclinedError, Result, Work
 _FAILURES = (DeclinedError, CodecError, VerificationError)
 _MOST_MODELLED_SAMPLES = 1 << 25
 """In a frame. The pixel model holds 12 bytes for each, so a larger frame is left to the picture codecs."""
+_MODELS_OF_PRESET = {"fast": (Kind.FAST_PIXELS,), "slow": (Kind.PIXELS, Kind.FAST_PIXELS)}
+"""Each group is coded with these, and the smallest is kept. Under any other preset a trial chooses one."""
 
 
 def compress(work: Work) -> Result:
@@ -96,18 +98,17 @@ def _codecs(options: Options) -> tuple[str, ...]:
 
 
 def _write_private(work: Work, prepared: PreparedFrames, path: Path) -> Result:
-    fmt, options = work.pixels.format, work.options
+    fmt = work.pixels.format
     if not group.carries(fmt):
         raise DeclinedError("the archive syntax carries only one or three samples of up to 16 bits")
-    groups = search.groups(len(prepared.frames), fmt, options.group_frames)
-    codec, fragments = (_by_pixel_model if _suits_pixel_model(work) else _by_pictures)(work, prepared, groups)
+    codec, fragments = (_by_pixel_model if _suits_pixel_model(work) else _by_pictures)(work, prepared)
     changes = prepared.changes.copy()
     labels.describe_coding(changes, work.source, fmt.photometric)
     labels.keep_lossy_history(changes, work.pixels)
     writing.write_instance(path, work.source, syntaxes.ARCHIVE, changes, writing.fragmented(fragments))
     with verify.read_back(path, work.source, changes) as decoded:
         verify.require_equal(decoded, prepared.frames)
-    return Result(prepared.fidelity, codec, forced=options.codec != "auto")
+    return Result(prepared.fidelity, codec, forced=work.options.codec != "auto")
 
 
 def _suits_pixel_model(work: Work) -> bool:
@@ -118,22 +119,29 @@ def _suits_pixel_model(work: Work) -> bool:
     return not (named or is_huge or "codecs" in options.model_fields_set)
 
 
-def _by_pixel_model(work: Work, prepared: PreparedFrames, groups: list[range]) -> tuple[str, Iterator[bytes]]:
-    from workers.codecs.archive import pixels  # numba is slow to load
+def _by_pixel_model(work: Work, prepared: PreparedFrames) -> tuple[str, Iterator[bytes]]:
+    from workers.codecs.archive import choice, pixels  # numba is slow to load
 
-    fmt, fast = work.pixels.format, work.options.preset == "fast"
+    fmt, options, count = work.pixels.format, work.options, len(prepared.frames)
     mask = None if work.mask is None else work.mask != 0
+    run, length = choice.Run(prepared.frames.__getitem__, count, fmt, mask), options.group_frames
+    with registry.codec_errors("trying the pixel models"):
+        kinds = _MODELS_OF_PRESET.get(options.preset) or (run.model(),)
+        is_fast = kinds == (Kind.FAST_PIXELS,)
+        if is_fast and "group_frames" not in options.model_fields_set:
+            length = run.fast_group_frames(length)
 
     def coded(indices: range) -> bytes:
         frames = np.fromiter(map(prepared.frames.__getitem__, indices), (fmt.dtype, fmt.shape), len(indices))
         with registry.codec_errors("encoding with the pixel model"):
-            return pixels.encode(frames, fmt, Kind.FAST_PIXELS if fast else Kind.PIXELS, mask, beat)
+            return min((pixels.encode(frames, fmt, kind, mask, beat) for kind in kinds), key=len)
 
-    return "pixel-model-fast" if fast else "pixel-model", map(coded, groups)
+    return "pixel-model-fast" if is_fast else "pixel-model", map(coded, search.groups(count, fmt, length))
 
 
-def _by_pictures(work: Work, prepared: PreparedFrames, groups: list[range]) -> tuple[str, Iterator[bytes]]:
+def _by_pictures(work: Work, prepared: PreparedFrames) -> tuple[str, Iterator[bytes]]:
     fmt, options, frames = work.pixels.format, work.options, prepared.frames
+    groups = search.groups(len(frames), fmt, options.group_frames)
     transform = None if options.transform is Transform.AUTO else options.transform.value
     candidates = search.methods(_codecs(options), transform, frames=len(groups[-1]))
     if not candidates:

@@ -13,6 +13,8 @@ REPAIRS = "What is irregular in the file that came, and is repaired in any file 
 
 JPEG_MODEL = "jpeg-model"
 """The codec of an `archive` result that holds baseline JPEG."""
+PACKED = "xz"
+"""The codec of an `archive` result that holds the file that came in, compressed as bytes."""
 
 
 class Outcome(StrEnum):

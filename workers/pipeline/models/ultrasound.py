@@ -98,7 +98,8 @@ class UltrasoundOptions(BaseModel):
     preset: Literal["fast", "default", "slow"] = Field(
         "default",
         description="How much time the video encoder spends on saving bits. With `archive`, "
-        "`fast` gives larger files that decode about ten times as fast.",
+        "`fast` always takes the pixel model that decodes ten times as fast, `slow` gives the smallest file, "
+        "and `default` takes the slow model only where it saves 5%.",
     )
     structure: Literal["auto", "intra", "ippp", "ibp", "ibbp"] = Field(
         "auto", description="The pattern of frame types; `auto` is the one that saves most."

@@ -25,6 +25,8 @@ only wants its pixels would pay noticeably for what it never asks for. Uncompres
 def describe(source: Pixels, result: Instance, held: Pixels) -> Record:
     """`held` gives the result's frames. Raises `OriginalError` or `CodecError`."""
     instance = source.instance
+    if instance.packed:
+        raise OriginalError("it was packed, and packing again may give other bytes")
     if instance.is_inflated:
         raise OriginalError("its data set was deflated, and deflating again may give other bytes")
     attributes, spans = record.attributes(result), _frame_spans(source)

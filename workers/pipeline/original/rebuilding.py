@@ -36,11 +36,16 @@ def restore_original(path: Path, output: Path) -> Restored:
     Raises `OriginalError`, after which `output` is the caller's to delete; or `DicomError`.
     """
     with Instance(path, scratch=output.parent) as result:
+        if result.packed and result.packed.is_original:
+            result.copy_unpacked(output)
+            return Restored()
         try:
             if span := record.find(result):
                 found = record.unpacked(result.read(span))
                 with output.open("wb") as file:
-                    file.writelines(rebuilt(found, result, Pixels(result, on_frame=beat, cached=False)))
+                    file.writelines(
+                        rebuilt(found, result, Pixels(result, on_frame=beat, cached=False, read_ahead=True))
+                    )
                 return Restored()
         except (CodecError, UnreadablePixelsError) as error:
             raise OriginalError(str(error)) from error

@@ -106,7 +106,7 @@ def attributes(result: Instance) -> bytes:
     pixels = result.elements[PIXEL_DATA]
     spans = (
         Span(result.dataset_offset, pixels.start - result.dataset_offset),
-        Span(pixels.end, result.size - pixels.end),
+        Span(pixels.end, result.end - pixels.end),
     )
     return b"".join(read_within_limit(result, span) for span in spans)
 

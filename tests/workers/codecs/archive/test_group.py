@@ -104,7 +104,7 @@ def test_any_changed_byte_or_cut_is_noticed():
 
 @pytest.mark.parametrize(
     ("at", "value", "message"),
-    [(4, 3, "version 3"), (5, 9, "unknown codec"), (7, 200, "impossible size"), (8, 1, "did not decode")],
+    [(4, 4, "version 4"), (5, 9, "unknown codec"), (7, 200, "impossible size"), (8, 1, "did not decode")],
 )
 def test_a_header_that_cannot_be_followed_is_refused_by_cause(at, value, message):
     data = bytearray(CODED)

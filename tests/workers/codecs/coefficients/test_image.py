@@ -82,7 +82,7 @@ def test_another_coefficient_or_quantiser_is_told_apart():
         (lossy_jpeg(FRAME, progressive=True), "progressive"),
         (lossless_jpeg(FRAME), "lossless"),
         (lossy_jpeg(FRAME)[:-200], "damaged"),
-        (lossy_jpeg(FRAME).replace(b"\xff\xc4", b"\xff\xfe"), "not defined"),
+        (lossy_jpeg(FRAME).replace(b"\2\x11\3\x11\0\x3f", b"\2\x22\3\x22\0\x3f"), "not defined"),
         (lossy_jpeg(FRAME).replace(b"\x08\0\x30\0\x40", b"\x08\xff\xff\xff\xff"), "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -184,11 +184,10 @@ def test_a_jpeg_2000_original_is_never_left_to_a_later_codec_to_rebuild(store, t
         return path
 
     earlier, new = done(setting(store, compact=False), in_jpeg_2000()), done(store, in_jpeg_2000())
-    assert (earlier.outcome, earlier.is_restorable, new.outcome) == ("compressed", True, "kept")
+    assert (earlier.outcome, earlier.is_restorable, new.quality["codec"]) == ("compressed", True, "xz")
     compact(store)
-    assert set(files(store)) == {earlier.instance.original.key, earlier.result.key, new.instance.original.key}
+    assert set(files(store)) == {earlier.instance.original.key, earlier.result.key, new.result.key}
     assert "JPEG 2000" in now(store, earlier).compaction_reason
-    assert "JPEG 2000" in new.reason
 
 
 def test_a_damaged_result_is_made_anew_before_the_original_goes(store, tmp_path):

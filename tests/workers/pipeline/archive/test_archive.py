@@ -39,7 +39,7 @@ def restored(path, folder):
     return pydicom.dcmread(folder / "restored.dcm")
 
 
-@pytest.mark.parametrize(("preset", "codec"), [("default", "pixel-model"), ("fast", "pixel-model-fast")])
+@pytest.mark.parametrize(("preset", "codec"), [("slow", "pixel-model"), ("fast", "pixel-model-fast")])
 def test_a_loop_shrinks_across_frames_and_restores_to_the_same_data_set(loop, tmp_path, preset, codec):
     report, output = compress(loop, tmp_path, preset=preset)
     assert report.quality.codec == codec

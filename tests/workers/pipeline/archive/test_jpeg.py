@@ -61,8 +61,8 @@ def test_odd_and_damaged_frames_lose_no_byte_and_hide_no_sound_frame(tmp_path):
 
 def test_a_frame_is_read_by_decoding_its_group_alone_and_restoring_decodes_each_once(tmp_path, monkeypatch):
     output = archived(write_jpeg_loop(tmp_path / "loop.dcm", LOOP), group_frames=3)
-    decode, calls = group.decode, []
-    monkeypatch.setattr(group, "decode", lambda *given: calls.append(given) or decode(*given))
+    decode, calls = group.frames_of, []
+    monkeypatch.setattr(group, "frames_of", lambda *given: calls.append(given) or decode(*given))
     monkeypatch.setattr("workers.dicom.pixel_data.pixels._CACHE_BYTES", 0)
     with Instance(output) as result:
         assert Pixels(result)[6].shape == LOOP[6].shape

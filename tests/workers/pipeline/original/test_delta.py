@@ -22,7 +22,7 @@ def followed(steps, reference):
 @given(st.lists(st.binary(max_size=40), min_size=1, max_size=6), st.data())
 def test_the_steps_write_the_target(pieces, data):
     target, reference = (b"".join(data.draw(st.lists(st.sampled_from(pieces)))) for _ in range(2))
-    assert followed(describing.steps(target, reference), reference) == target
+    assert followed(describing.delta(target, reference), reference) == target
 
 
 def test_it_finds_its_place_again_after_an_insertion_a_deletion_and_a_long_replacement():
@@ -30,6 +30,6 @@ def test_it_finds_its_place_again_after_an_insertion_a_deletion_and_a_long_repla
     target = (
         NOISE[:1000] + other[:100] + NOISE[1000:2000] + NOISE[9000:50_000] + other[100:] + NOISE[250_000:]
     )
-    steps = list(describing.steps(target, NOISE))
+    steps = list(describing.delta(target, NOISE))
     assert followed(steps, NOISE) == target
     assert sum(len(step.data) for step in steps) <= len(other)

@@ -82,6 +82,14 @@ def _block_count(scans: list[Scan], fmt: PixelFormat) -> int:
 
 def decode(data: bytes, fmt: PixelFormat) -> list[bytes]:
     """The very bytes that `encode` was given. Raises `CodecError`."""
+    return list(frames_of(data, fmt))
+
+
+def frames_of(data: bytes, fmt: PixelFormat) -> Iterator[bytes]:
+    """As `decode`, one frame at a time.
+
+    The fragment's own checksum is checked before the first frame, and that of all frames before the last.
+    """
     fragment = container.unpacked(data)
     fragment.require_possible_size(fmt)
     if fragment.kind is not Kind.JPEG:
@@ -90,18 +98,20 @@ def decode(data: bytes, fmt: PixelFormat) -> list[bytes]:
     if variant not in _VARIANTS:
         raise CodecError("an archive group has an unknown variant of the JPEG model")
     coder = arithmetic.decoder(stream)
-    model, frames, blocks = Model(coder, variant == _VARIANTS[True]), [], np.empty((0, 64), np.int16)
-    for form, held in _entries(container.inflated(entries, _MAX_OUTLINE_BYTES), fragment.count):
+    model, blocks, checksum = Model(coder, variant == _VARIANTS[True]), np.empty((0, 64), np.int16), 0
+    listed = list(_entries(container.inflated(entries, _MAX_OUTLINE_BYTES), fragment.count))
+    for number, (form, held) in enumerate(listed, 1):
         if form is not Form.AS_IT_IS:
             count = _block_count(scans := headers.scans(held), fmt)
         if form is Form.MODELLED:
             model.code(scans, blocks := np.zeros((count, 64), np.int16))
-            if arithmetic.is_overrun(coder):
-                break
-        frames.append(held if form is Form.AS_IT_IS else image.write(Image(held, blocks)))
-    arithmetic.require_end(coder)
-    fragment.require_content(frames)
-    return frames
+        if arithmetic.is_overrun(coder) or number == fragment.count:
+            arithmetic.require_end(coder)
+        frame = held if form is Form.AS_IT_IS else image.write(Image(held, blocks))
+        checksum = container.checksum([frame], checksum)
+        if number == fragment.count and checksum != fragment.checksum:
+            raise CodecError("an archive group did not decode to the frames that its checksum names")
+        yield frame
 
 
 def _entries(data: bytes, count: int) -> Iterator[tuple[Form, bytes]]:

@@ -1,4 +1,4 @@
-"""The model of `preset=fast`: one linear predictor for a plane, and one symbol for a pixel.
+"""The fast model: one linear predictor for a plane, and one symbol for a pixel.
 
 Rows are coded in segments, and a segment that repeats other pixels takes one symbol in all.
 """
@@ -13,7 +13,7 @@ from workers.codecs.archive.pixel_model import fitting, planes, symbols
 from workers.codecs.archive.pixel_model.levels import Levels
 from workers.codecs.archive.pixel_model.planes import Plane, Role, Taps, Words, read
 from workers.codecs.archive.pixel_model.symbols import code_symbol
-from workers.codecs.archive.pixel_model.vectors import add_multiple
+from workers.codecs.archive.pixel_model.vectors import differences, weighted_sum
 from workers.codecs.compiled import compiled, inlined
 
 _TAP_COUNTS = {  # in the plane itself, and in each reference
@@ -38,6 +38,7 @@ _ACTIVITY_CLASSES = 36
 _MOST_SHIFT = 10
 _NEAR_LEVEL, _BETWEEN_LEVELS, _FLAT, _LIKE_FIRST_REFERENCE, _LIKE_SECOND_REFERENCE = range(5)
 _SITUATIONS = 5
+_SUM, _ACTIVITY, _UNLIKE_FIRST, _UNLIKE_SECOND, _UNLIKE_WEST = range(5)
 
 
 class _Channel(NamedTuple):
@@ -45,8 +46,15 @@ class _Channel(NamedTuple):
     by_activity: Words
     modes: Words
     """Of the last segment that was coded in each column of segments, and one more."""
-    sums: Words
-    """For each pixel of a segment, its prediction from all rows but its own."""
+    above: Words
+    """What the rows above give each pixel of a segment. It has a row for each of `_SUM` to `_UNLIKE_WEST`."""
+
+
+class _Terms(NamedTuple):
+    """Sums over other rows than the pixel's own, as rows of an offset and a weight."""
+
+    levels: Taps
+    errors: Taps
 
 
 class _Prediction(NamedTuple):
@@ -68,19 +76,40 @@ class Model:
                 by_modes=symbols.tables(_MODES**3),
                 by_activity=symbols.tables(_SITUATIONS * _ACTIVITY_CLASSES),
                 modes=np.zeros(plane.columns // _SEGMENT + 2, np.int32),
-                sums=np.zeros(_SEGMENT, np.int32),
+                above=np.zeros((_UNLIKE_WEST + 1, _SEGMENT), np.int32),
             )
         taps = planes.taps(plane, _TAP_COUNTS[role])
         weights = np.zeros(len(taps), np.int32) if is_decoding(self._coder) else fitting.weights(plane, taps)
-        _code_plane(self._coder, plane, self._channels[role.channel], taps, weights, self._top_level)
+        _code_weights(self._coder, weights)
+        by_offset = dict.fromkeys((-1, -2, -3), 0)  # those in the pixel's own row must wait for their pixels
+        others = []
+        for offset, weight in zip(taps[:, 0].tolist(), weights.tolist(), strict=True):
+            if offset in by_offset:
+                by_offset[offset] = weight
+            else:
+                others.append((offset, weight))
+        terms = _Terms(np.array(others, np.int64), _activity_terms(plane))
+        by_west = by_offset[-1], by_offset[-2], by_offset[-3]
+        _code_plane(self._coder, plane, self._channels[role.channel], terms, by_west, self._top_level)
+
+
+def _activity_terms(plane: Plane) -> Taps:
+    """Return the terms of a pixel's activity, but for the two errors to its west."""
+    above, there = -plane.stride, plane.references[0]
+    once = (2 * above, above - 2, above - 1, above + 1, above + 2, there + 1, there + plane.stride)
+    return np.array([(above, 3), (there, 2), *((offset, 1) for offset in once)], np.int64)
+
+
+@compiled
+def _code_weights(coder: Coder, weights: Words) -> None:
+    for tap in range(len(weights)):
+        weights[tap] = code_number(coder, fitting.BITS, weights[tap] + fitting.LIMIT) - fitting.LIMIT
 
 
 @compiled
 def _code_plane(
-    coder: Coder, plane: Plane, state: _Channel, taps: Taps, weights: Words, top_level: int
+    coder: Coder, plane: Plane, state: _Channel, terms: _Terms, by_west: tuple[int, int, int], top_level: int
 ) -> None:
-    for tap in range(len(taps)):
-        weights[tap] = code_number(coder, fitting.BITS, weights[tap] + fitting.LIMIT) - fitting.LIMIT
     for row in range(plane.rows):
         if is_overrun(coder):
             return
@@ -97,7 +126,7 @@ def _code_plane(
                 mode = min(code_symbol(coder, state.by_modes, context, mode), _MODES - 1)
             state.modes[segment] = mode
             if mode == _CODED:
-                _code_segment(coder, plane, state, taps, weights, top_level, start, end)
+                _code_segment(coder, plane, state, terms, by_west, top_level, start, end)
             else:
                 _repeat(plane, start, end, mode)
         planes.end_row(plane, first + plane.columns - 1)
@@ -147,74 +176,50 @@ def _code_segment(
     coder: Coder,
     plane: Plane,
     state: _Channel,
-    taps: Taps,
-    weights: Words,
+    terms: _Terms,
+    by_west: tuple[int, int, int],
     top_level: int,
     start: int,
     end: int,
 ) -> None:
-    levels, sums = plane.levels, state.sums
-    for pixel in range(_SEGMENT):
-        sums[pixel] = fitting.ONE // 2
-    by_west = by_second_west = by_third_west = 0
-    for tap in range(len(taps)):  # those in this row must wait for their pixels
-        offset, weight = taps[tap, 0], read(weights, tap)
-        if offset == -1:
-            by_west = weight
-        elif offset == -2:
-            by_second_west = weight
-        elif offset == -3:
-            by_third_west = weight
-        else:
-            add_multiple(sums, levels, start + offset, weight, _SEGMENT)
+    """All that other rows give is worked out first, for the whole segment at once."""
+    levels, errors, above = plane.levels, plane.errors, state.above
+    weighted_sum(above[_SUM], levels, start, terms.levels, _SEGMENT)
+    weighted_sum(above[_ACTIVITY], errors, start, terms.errors, _SEGMENT)
+    differences(above[_UNLIKE_FIRST], levels, start - plane.stride, plane.references[0], _SEGMENT)
+    differences(above[_UNLIKE_SECOND], levels, start - plane.stride, plane.references[1], _SEGMENT)
+    differences(above[_UNLIKE_WEST], levels, start - plane.stride, -1, _SEGMENT)
+    west, west_error = read(levels, start - 1), read(errors, start - 1)
     for at in range(start, end):
         if not planes.is_inside(plane, at):
             planes.pad(plane, at)
+            west, west_error = read(levels, at), read(errors, at)
             continue
-        total = read(sums, at - start) + by_third_west * read(levels, at - 3)
-        total += by_second_west * read(levels, at - 2) + by_west * read(levels, at - 1)
-        situation, expected = _expectation(plane, at, total, top_level)
-        sign = 1 if total & fitting.ONE // 2 or situation >= _FLAT else -1
-        prediction = _Prediction(expected, sign, situation, _activity(plane, at))
-        level = _code_level(coder, state.by_activity, prediction, top_level, read(levels, at))
-        levels[np.uint64(at)], plane.errors[np.uint64(at)] = level, abs(level - expected)
+        pixel = at - start
+        total = read(above[_SUM], pixel) + fitting.ONE // 2 + by_west[2] * read(levels, at - 3)
+        total += by_west[1] * read(levels, at - 2) + by_west[0] * west
+        situation, expected = _expectation(plane, above, at, pixel, west, total, top_level)
+        sign = 1 if situation >= _FLAT else 2 * ((total >> (fitting.FRACTION_BITS - 1)) & 1) - 1
+        activity = read(above[_ACTIVITY], pixel) + read(errors, at - 2) + 3 * west_error
+        prediction = _Prediction(expected, sign, situation, activity)
+        west = _code_level(coder, state.by_activity, prediction, top_level, read(levels, at))
+        west_error = abs(west - expected)
+        levels[np.uint64(at)], errors[np.uint64(at)] = west, west_error
 
 
 @inlined
-def _differs(plane: Plane, at: int, distance: int) -> int:
-    """Zero if the four nearest neighbours equal those at a distance."""
-    levels, above = plane.levels, at - plane.stride
-    return (
-        read(levels, at - 1) ^ read(levels, at - 1 + distance)
-        | read(levels, above - 1) ^ read(levels, above - 1 + distance)
-        | read(levels, above) ^ read(levels, above + distance)
-        | read(levels, above + 1) ^ read(levels, above + 1 + distance)
-    )
-
-
-@inlined
-def _expectation(plane: Plane, at: int, total: int, top_level: int) -> tuple[int, int]:
-    first, second, _, _ = plane.references
-    if not _differs(plane, at, first):
-        return _LIKE_FIRST_REFERENCE, read(plane.levels, at + first)
-    if plane.channel and not _differs(plane, at, second):
-        return _LIKE_SECOND_REFERENCE, read(plane.levels, at + second)
-    if not _differs(plane, at, -1):
-        return _FLAT, read(plane.levels, at - 1)
+def _expectation(
+    plane: Plane, above: Words, at: int, pixel: int, west: int, total: int, top_level: int
+) -> tuple[int, int]:
+    levels, (first, second, _, _) = plane.levels, plane.references
+    if not read(above[_UNLIKE_FIRST], pixel) | (west ^ read(levels, at - 1 + first)):
+        return _LIKE_FIRST_REFERENCE, read(levels, at + first)
+    if plane.channel and not read(above[_UNLIKE_SECOND], pixel) | (west ^ read(levels, at - 1 + second)):
+        return _LIKE_SECOND_REFERENCE, read(levels, at + second)
+    if not read(above[_UNLIKE_WEST], pixel) | (west ^ read(levels, at - 2)):
+        return _FLAT, west
     between = 1 - (total + fitting.ONE // 4 >> fitting.FRACTION_BITS - 1 & 1)
     return _NEAR_LEVEL + between, max(0, min(total >> fitting.FRACTION_BITS, top_level))
-
-
-@inlined
-def _activity(plane: Plane, at: int) -> int:
-    """About 16 times the errors nearby."""
-    errors, stride = plane.errors, plane.stride
-    above, there = at - stride, at + plane.references[0]
-    nearest = read(errors, at - 1) + read(errors, above)
-    near = read(errors, at - 2) + read(errors, above - stride) + read(errors, above - 2)
-    near += read(errors, above - 1) + read(errors, above + 1) + read(errors, above + 2)
-    in_reference = 2 * read(errors, there) + read(errors, there + 1) + read(errors, there + stride)
-    return 3 * nearest + near + in_reference
 
 
 @inlined

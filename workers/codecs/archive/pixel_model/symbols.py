@@ -10,6 +10,7 @@ from workers.codecs.compiled import inlined
 COUNT = 32
 _USES = COUNT + 1
 _FRACTION_BITS = 8
+_NEARLY_CERTAIN = (7 * WHOLE // 8) << _FRACTION_BITS
 _MOST_USES = 1020
 _SHIFTS = np.array([(uses + 4).bit_length() - 1 for uses in range(_MOST_USES + 1)], np.int32)
 _CERTAIN = np.array(
@@ -31,7 +32,7 @@ def code_symbol(coder: Coder, table: Words, context: int, symbol: int) -> int:
     row = table[np.uint64(context)]
     if is_decoding(coder):
         point = next_point(coder) + 1 << _FRACTION_BITS
-        is_first = point <= row[1]  # nearly always so in blank areas, where a branch beats the search
+        is_first = row[1] > _NEARLY_CERTAIN and point <= row[1]  # in blank areas a branch beats the search
         symbol = 0 if is_first else count_below(row, point, COUNT) - 1
     code_interval(coder, read(row, symbol) >> _FRACTION_BITS, read(row, symbol + 1) >> _FRACTION_BITS)
     uses = read(row, _USES)

@@ -35,7 +35,10 @@ class _Lanes:
         return self.words([number] * self.count)
 
     def repeated(self, argument: int) -> Any:
-        first = self._builder.insert_element(self.words(None), self._values[argument], self.words.element(0))
+        return self.spread(self._values[argument])
+
+    def spread(self, value: Any) -> Any:
+        first = self._builder.insert_element(self.words(None), value, self.words.element(0))
         return self._builder.shuffle_vector(first, first, self.words(None))
 
     def total(self, vector: Any) -> Any:
@@ -79,15 +82,37 @@ def _add_scaled(_: Any, weights: Any, inputs: Any, factor: Any, count: Any) -> A
     return types.none(weights, inputs, types.int32, count), generate
 
 
-def _add_multiple(_: Any, sums: Any, source: Any, start: Any, factor: Any, count: Any) -> Any:
-    """sums += source[start:] × factor."""
+def _weighted_sum(_: Any, sums: Any, source: Any, start: Any, terms: Any, count: Any) -> Any:
+    """sums = the sum of source[start + offset:] × weight, over the (offset, weight) rows of `terms`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = _Lanes(context, builder, signature, values)
-        products = builder.mul(lanes.load(1, values[2]), lanes.repeated(3))
-        return lanes.store(0, builder.add(lanes.load(0), products))
+        table = context.make_array(terms)(context, builder, values[3])
+        total = cgutils.alloca_once_value(builder, lanes.constant(0))  # type: ignore[no-untyped-call]
+        with cgutils.for_range(builder, builder.extract_value(table.shape, 0)) as loop:
+            row = builder.gep(table.data, [builder.mul(loop.index, _INDEX(2))])
+            offset, weight = builder.load(row), builder.load(builder.gep(row, [_INDEX(1)]))
+            factor = lanes.spread(builder.trunc(weight, lanes.words.element))
+            products = builder.mul(lanes.load(1, builder.add(values[2], offset)), factor)
+            builder.store(builder.add(builder.load(total), products), total)
+        return lanes.store(0, builder.load(total))
 
-    return types.none(sums, source, types.int64, types.int32, count), generate
+    return types.none(sums, source, types.int64, terms, count), generate
+
+
+def _differences(_: Any, found: Any, source: Any, start: Any, distance: Any, count: Any) -> Any:
+    """found[n] = 0 if the three values around source[start + n] equal those at a distance, or else not 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _Lanes(context, builder, signature, values)
+        total = lanes.constant(0)
+        for side in (-1, 0, 1):
+            at = builder.add(values[2], _INDEX(side))
+            differing = builder.xor(lanes.load(1, at), lanes.load(1, builder.add(at, values[3])))
+            total = builder.or_(total, differing)
+        return lanes.store(0, total)
+
+    return types.none(found, source, types.int64, types.int64, count), generate
 
 
 def _approach(_: Any, row: Any, targets: Any, shift: Any, count: Any) -> Any:
@@ -112,6 +137,7 @@ def _count_below(_: Any, row: Any, limit: Any, count: Any) -> Any:
 
 dot: Any = intrinsic(prefer_literal=True)(_dot)
 add_scaled: Any = intrinsic(prefer_literal=True)(_add_scaled)
-add_multiple: Any = intrinsic(prefer_literal=True)(_add_multiple)
+weighted_sum: Any = intrinsic(prefer_literal=True)(_weighted_sum)
+differences: Any = intrinsic(prefer_literal=True)(_differences)
 approach: Any = intrinsic(prefer_literal=True)(_approach)
 count_below: Any = intrinsic(prefer_literal=True)(_count_below)
