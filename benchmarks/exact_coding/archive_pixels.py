@@ -53,7 +53,7 @@ class Row:
     name: str
     kind: str
     sizes: list[float]
-    """Over JPEG-LS: the default, `preset=slow`, `preset=fast`, JPEG XL, and the other release if there is one."""
+    """Over JPEG-LS: the default, `preset=slow`, `preset=fast`, JPEG XL, and any other release."""
     fast_speed: float
     """Of decoding, over JPEG-LS's."""
 

@@ -104,7 +104,7 @@ class _Reader:
             if header.role is FileRole.MASK:
                 return header
             with Instance(path, scratch=self.scratch) as instance:
-                header = replace(header, syntax=storable(instance.syntax))
+                header = replace(header, syntax=storable(instance.stored_syntax))
                 if header.role is FileRole.RESULT:
                     content, problem = self._result(instance, job_id_of(header.key)), _damaged_group(instance)
                     # With its record, the instance is still known, and a backup or a resend can repair it.
@@ -151,6 +151,8 @@ def _damaged_group(result: Instance) -> str | None:
 
 
 def _recorded_original(result: Instance) -> Received | None:
+    if (packed := result.packed) and packed.is_original:
+        return Received(packed.size, packed.sha256.hex(), storable(result.syntax))
     with suppress(OriginalError):  # the reason why there is no record stands in its place
         if span := record.find(result):
             found = record.unpacked(result.read(span))

@@ -19,6 +19,7 @@ from workers.dicom.errors import DicomError
 from workers.dicom.instance import Instance
 from workers.forwarding import forms
 from workers.forwarding.preparation import PreparationError, prepared
+from workers.maintenance.recovery import headers
 from workers.pipeline import profiles, provenance
 from workers.pipeline.archive import packing
 from workers.pipeline.original.rebuilding import restore_original
@@ -66,6 +67,9 @@ def test_long_values_take_less_than_xz_leaves_and_come_back(tmp_path, has_pixels
     assert read_packed(output)[0] == kind
     assert original_of(output) == source.read_bytes()
     assert provenance.version_of(source, output, tmp_path).has_record
+    (found,) = headers.read_all([(f"results/ab/cd/{'ab' * 16}.dcm", output)], tmp_path, with_patients=True)
+    came = headers.Received(report.input_bytes, hashlib.sha256(source.read_bytes()).hexdigest(), syntax)
+    assert (found.syntax, found.content.rebuilds) == (syntaxes.ARCHIVE, came)
     restore_file(output, tmp_path / "plain.dcm")
     assert pydicom.dcmread(tmp_path / "plain.dcm")[0x00091001].value == signal()
 
