@@ -11,6 +11,7 @@ from sqlalchemy import (
     Insert,
     bindparam,
     delete,
+    false,
     func,
     insert,
     literal_column,
@@ -19,7 +20,7 @@ from sqlalchemy import (
     update,
 )
 
-from workers.catalog.records import IS_HELD, Channel, Flag, State, StoredInstance
+from workers.catalog.records import IS_HELD, Flag, State, StoredInstance
 from workers.catalog.store import Store
 from workers.database import leases
 from workers.database.connection import Database, now
@@ -34,10 +35,7 @@ NOT_WAITING = {"due_at": None, "pending_since": None}
 DAMAGED = "a stored file is missing, or no longer matches its checksum"
 _NOT_READ_BACK = dict.fromkeys(("read_back", "read_back_method", "read_back_cause", "read_back_at"))
 _MAX_DETAIL_CHARACTERS = 500
-_IS_LIVE = (
-    select(instances.c.door).where(instances.c.id == deliveries.c.instance_id).scalar_subquery()
-    != Channel.PULL
-)
+_IS_LIVE = deliveries.c.in_background == false()
 IS_HERE = (
     select(instances.c.id)
     .where(
@@ -48,7 +46,7 @@ IS_HERE = (
     .exists()
 )
 """That a delivery's instance still has files here, and may be sent again."""
-_INSERT = insert(deliveries)
+_INSERT = insert(deliveries).values(state=DeliveryState.PENDING)
 _RELEASE = update(deliveries).where(
     deliveries.c.instance_id.in_(bindparam("ids", expanding=True)),
     deliveries.c.state + ""
@@ -61,7 +59,13 @@ _CHANGE_LEASED = update(deliveries).where(*_LEASED)
 
 
 def add(
-    connection: Connection, instance_id: str, names: Sequence[str], *, only_missing: bool = False
+    connection: Connection,
+    instance_id: str,
+    names: Sequence[str],
+    *,
+    only_missing: bool = False,
+    in_background: bool = False,
+    only_unchanged: bool = False,
 ) -> None:
     if only_missing:
         there = set(
@@ -71,11 +75,8 @@ def add(
         )
         names = [name for name in names if name not in there]
     if names:
-        rows = [
-            {"instance_id": instance_id, "destination": name, "state": DeliveryState.PENDING}
-            for name in names
-        ]
-        connection.execute(_INSERT, rows)
+        row = {"instance_id": instance_id, "in_background": in_background, "only_unchanged": only_unchanged}
+        connection.execute(_INSERT, [row | {"destination": name} for name in names])
 
 
 def release(
@@ -169,7 +170,7 @@ def cancel(connection: Connection, instance_id: str) -> int:
 def claim(
     store: Store, destination: str, limit: int, due: Column[float] = deliveries.c.due_at
 ) -> list[Delivery]:
-    """Lease the deliveries whose time in the column `due` has come, in that order, but pulled ones last."""
+    """Lease the deliveries whose time in the column `due` has come, in that order, but live ones first."""
     moment = store.database.now()
     is_free = leases.is_free(deliveries, moment)
     wanted = (
@@ -181,8 +182,8 @@ def claim(
     with store.database.reading() as connection:
         if connection.execute(wanted).first() is None:
             return []
-        if store.settings.peers and connection.execute(live := wanted.where(_IS_LIVE).limit(1)).first():
-            wanted = live.limit(limit)
+        if connection.execute(live := wanted.where(_IS_LIVE)).first():
+            wanted = live
     with store.database.writing(synced=False) as connection:
         values = leases.new(connection, store.settings.workers.lease_seconds)
         numbers = connection.scalars(wanted.with_for_update(skip_locked=True)).all()

@@ -81,6 +81,10 @@ class Delivery:
     """The destination's answer proves that it stored all that was sent. None if there is no answer."""
     unchanged_due: bool
     """It has taken the changed instance, and the unchanged one is to follow, since something points at it."""
+    only_unchanged: bool
+    """The instance's changed pixels were not meant for this destination."""
+    in_background: bool
+    """A pull or `send` queued it, so it waits behind the others."""
     commitment_due_at: float | None
     """When commitment is next to be asked for."""
     commitment_failures: int

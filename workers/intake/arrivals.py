@@ -140,7 +140,9 @@ class _Arrival:
             **{name: getattr(route, name) for name in ("request", "rule", "profile", "base_profile")},
         }
         connection.execute(_ADD_JOB, work)
-        deliveries.add(connection, instance.id, route.destinations)
+        deliveries.add(
+            connection, instance.id, route.destinations, in_background=instance.door is Channel.PULL
+        )
         return Job(instance, **work)
 
     def record_as_resend(self) -> Job:

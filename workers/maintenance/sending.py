@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import Connection, select
 
 from workers.catalog import reading, resolver, selection, versions
 from workers.catalog.reading import DamagedError, GoneError
@@ -102,10 +102,9 @@ def _queue(
     for instance_id in failed.all():
         deliveries.withdraw(connection, instance_id, [name])
     for instance_id in ids:
-        deliveries.add(connection, instance_id, [name])
-    unchanged = (_ours.instance_id.in_(exact.intersection(ids)), _ours.destination + "" == name)
-    # With nothing sent before it, the answer to the unchanged instance alone confirms the delivery.
-    connection.execute(update(tables.deliveries).where(*unchanged).values(unchanged_due=True, confirmed=True))
+        deliveries.add(
+            connection, instance_id, [name], in_background=True, only_unchanged=instance_id in exact
+        )
     done = [job.instance for job in queued if job.state is JobState.DONE]
     deliveries.release(connection, done, store.settings.destinations)
     tally.queued += len(ids)

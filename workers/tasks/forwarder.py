@@ -128,7 +128,8 @@ class Forwarder(threading.Thread):
         ):  # cancelled since it was claimed
             return
         try:
-            attempt = self._dispatcher.send(instance, delivery.aborted, unchanged=delivery.unchanged_due)
+            unchanged = delivery.unchanged_due or delivery.only_unchanged
+            attempt = self._dispatcher.send(instance, delivery.aborted, unchanged=unchanged)
         except (UnreachableError, StoppedError):
             raise
         except Exception as error:  # noqa: BLE001 - one instance must not hold up those behind it

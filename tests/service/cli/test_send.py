@@ -2,10 +2,14 @@
 
 import pydicom
 
+from tests.support.inputs.instances import save
 from tests.support.inputs.rejection_notes import note
+from tests.support.product import stores
 from tests.support.product.archive import angiogram, image, with_other_pixels
 from tests.support.product.custody import Site, changed, command
 from tests.support.product.services import until
+from workers.forwarding import deliveries
+from workers.maintenance import sending
 
 CONFIG = """
 limits.min_free_mb = 0
@@ -48,6 +52,25 @@ def test_a_new_destination_gets_each_current_instance_once_and_changed_pixels_on
     assert command("send", "new", *flags).startswith("0 queued for new, 4 already there")
     assert post("ruled", match={"StudyInstanceUID": loop.StudyInstanceUID}).json()["queued"] == 1
     assert list(arrived("ruled", 1)) == [lossy.result_sop_instance_uid]
+
+    def to_new():
+        found = service.get(f"/api/v1/jobs/{lossy.id}").json()["deliveries"]
+        return next((each["state"], each["attempts"]) for each in found if each["destination"] == "new")
+
+    until(lambda: to_new() == ("delivered", 1))
+    service.http.post(f"/api/v1/jobs/{lossy.id}/retry", params={"destination": "new"}).raise_for_status()
+    until(lambda: to_new() == ("delivered", 2))
+    assert lossy.result_sop_instance_uid not in arrived("new", 4)
     assert [post("none").status_code, post("new", match={"Colour": "red"}).status_code] == [404, 422]
     assert "no destination" in command("send", "none", *flags, status=2)
-    assert service.get("/api/v1/audit", target=lossy.id).json()["entries"][0]["action"] == "send"
+    assert service.get("/api/v1/audit", target=lossy.id).json()["entries"][-1]["action"] == "send"
+
+
+def test_what_arrives_later_overtakes_what_send_has_queued(tmp_path):
+    store = stores.open_store(tmp_path)
+    old = stores.add(store)
+    assert sending.send(store, "b", {}, lambda *_: True, "test").queued == 1
+    live = stores.receive(store, save(tmp_path / "live.dcm", image()), ("b",))
+    stores.finish(store, live)
+    claimed = [[each.instance_id for each in deliveries.claim(store, "b", 10)] for _ in range(3)]
+    assert claimed == [[live.id], [old.id], []]
