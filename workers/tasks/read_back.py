@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from itertools import groupby
 from pathlib import Path
 
@@ -23,8 +23,9 @@ from workers.sandbox.process import Sandbox, StoppedError
 _BATCH = 100
 _BYTES_AT_ONCE = 64 << 20
 """Of one request. The copies wait in scratch until they are compared."""
-_TURN_SECONDS = 1.0
-"""After this long a turn ends as soon as an instance waits to be sent."""
+_TURN_SECONDS, _LONGEST_TURN_SECONDS = 1.0, 16
+"""After this long a turn ends as soon as an instance waits to be sent. It doubles while none gets through."""
+_TOO_SLOW = "it took too long to give its copy back while instances waited to be sent; see its log"
 _BUSY_REST_FACTOR, _BUSY_REST_SECONDS = 4, 5
 """While instances wait to be sent, reading back gets at most a fifth of the time. Otherwise it gets half."""
 _LOOK_SECONDS = 0.25
@@ -103,21 +104,31 @@ class CopyReader:
     def _take_turn(self, wanted: list[list[Wanted]]) -> None:
         self._look_at = time.monotonic() + self._turn_seconds
         results: list[ReadBack] = []
+        requests = list(_requests(wanted))
         try:
-            with closing(self._copies), suppress(source.StoppedError, StoppedError):
-                for request in _requests(wanted):
+            with closing(self._copies):
+                for request in requests:
                     self._read(request, results)
-        except (SourceError, OSError) as error:
-            cause = (
-                f"its copy could not be read ({error.strerror})" if isinstance(error, OSError) else str(error)
-            )
-            refusal = Finding(ReadBack.REFUSED, None, cause)
-            read_backs.record(self._store, [(each[0].delivery, each[0].instance, refusal) for each in wanted])
-            results.append(refusal.result)
-        # A turn that was too short for its first request is doubled, so that a large instance gets through.
-        self._turn_seconds = _TURN_SECONDS if results else 2 * self._turn_seconds
-        is_failure = set(results) <= {ReadBack.REFUSED}
-        self._failures = min(self._failures + 1, 20) if is_failure else 0
+        except (source.StoppedError, StoppedError):
+            if not results and self._turn_seconds < _LONGEST_TURN_SECONDS:
+                self._turn_seconds *= 2  # so that a large request gets through
+                return
+            if not (results or self._sandbox.stopped):
+                self._refuse(requests[0], _TOO_SLOW, results)
+        except SourceError as error:
+            self._refuse(wanted, str(error), results)
+        except OSError as error:
+            self._refuse(wanted, f"its copy could not be read ({error.strerror})", results)
+        if set(results) <= {ReadBack.REFUSED}:
+            self._failures, self._turn_seconds = min(self._failures + 1, 20), _TURN_SECONDS
+        else:
+            self._failures, self._turn_seconds = 0, max(_TURN_SECONDS, 0.9 * self._turn_seconds)
+
+    def _refuse(self, wanted: Sequence[list[Wanted]], cause: str, results: list[ReadBack]) -> None:
+        """Record a refusal for those of the deliveries that have no finding yet, and so are still leased."""
+        refusal = Finding(ReadBack.REFUSED, None, cause)
+        read_backs.record(self._store, [(each[0].delivery, each[0].instance, refusal) for each in wanted])
+        results.append(refusal.result)
 
     def _read(self, request: Sequence[list[Wanted]], results: list[ReadBack]) -> None:
         files, findings = [file for each in request for file in each], []

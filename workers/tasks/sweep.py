@@ -8,7 +8,7 @@ from redis import Redis
 from workers import logs
 from workers.catalog import deletions, state_records
 from workers.catalog.store import Store
-from workers.forwarding import destinations
+from workers.forwarding import destinations, read_backs
 from workers.jobs import leases
 from workers.jobs.records import Queue
 from workers.maintenance import retention, trash
@@ -80,6 +80,10 @@ class Sweeper:
             return
         if emptied := retention.apply(self._store):
             logs.info("retention deleted files", jobs=emptied)
+        with self._store.database.reading() as connection:
+            is_reading = any(
+                read_backs.waiting(connection, name) for name in self._store.settings.destinations
+            )
         if removed := retention.remove_old_jobs(self._store):
             logs.info("retention removed old jobs", jobs=removed)
         if erased := trash.empty(self._store) + trash.delete_old_trials(self._store):
@@ -87,11 +91,14 @@ class Sweeper:
         self._store.disk.reserve_room()
         self._store.disk.clear_scratch()
         self._tidy_at = time.monotonic() + seconds_until_tidying(
-            time.monotonic() - started, emptied + removed + erased
+            time.monotonic() - started, emptied + removed + erased, is_reading
         )
 
 
-def seconds_until_tidying(last_seconds: float, deletions: int) -> float:
-    """Searching takes a fiftieth of the time. Deleting is not counted, or files would pile up."""
+def seconds_until_tidying(last_seconds: float, deletions: int, is_reading_back: bool = False) -> float:
+    """Searching takes a fiftieth of the time, or a fifth while copies are read back for the next search.
+
+    Deleting is not counted, or files would pile up.
+    """
     searching = last_seconds - deletions * _DELETION_SECONDS
-    return min(max(_MIN_TIDY_SECONDS, 50 * searching), _MAX_TIDY_SECONDS)
+    return min(max(_MIN_TIDY_SECONDS, (5 if is_reading_back else 50) * searching), _MAX_TIDY_SECONDS)

@@ -127,8 +127,9 @@ def test_a_gateway_codes_once_counts_what_the_disks_hold_and_lets_go(serve, tmp_
 
     service.stop()
     service.config.write_text(written.replace("results_days = 7", "results_days = 0"))
-    service.start()
-    until(lambda: not list(service.data.rglob("*.dcm")))
+    with pacs:
+        service.start()
+        until(lambda: not list(service.data.rglob("*.dcm")))
     overview = service.get("/api/v1/overview").json()
     assert (overview["stored_bytes"], overview["destinations"][0]["sent_bytes"]) == (0, went)
 

@@ -1,10 +1,12 @@
 """What a commitment of ours waits for, and what it holds back."""
 
 import pytest
+from pydantic import SecretStr
 from sqlalchemy import update
 
 from tests.support.inputs import rejection_notes
 from tests.support.inputs.instances import dataset, picture, save
+from tests.support.peers.servers import postgres
 from tests.support.product.stores import deliver, finish, receive, rows
 from workers.catalog.store import Store
 from workers.database import tables
@@ -132,3 +134,17 @@ def test_turning_commitment_on_asks_for_earlier_deliveries_that_are_still_here(s
     commitments.ask_for_earlier(store, "a")
     assert [each.instance_id for each in commitments.claim(store, "a", 9)] == [here.id]
     assert deliveries.of_instances(store, [gone.id])[gone.id][0].commitment_due_at is None
+
+
+def test_on_postgresql_commitments_are_recorded_and_hold_back_retention(tmp_path):
+    with postgres("site", "secret") as port:
+        url = SecretStr(f"postgresql://site:secret@127.0.0.1:{port}/site")
+        store = Store.open(settings(tmp_path).model_copy(update={"database_url": url}))
+        kept, passed_on = dataset(), dataset()
+        for image in (kept, passed_on):
+            done(store, image, "a")
+        deliver(store, "a")
+        assert [answer(store, "same", kept) for _ in range(2)] == ["committed"] * 2
+        assert (retention.apply(store), retention.remove_old_jobs(store)) == (1, 1)
+        assert answer(store, "scanner", passed_on) == "committed"
+        store.database.engine.dispose()

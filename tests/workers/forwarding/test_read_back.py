@@ -1,6 +1,7 @@
 """Retention deletes only what a destination has given back."""
 
 import copy
+import threading
 import time
 from contextlib import contextmanager
 
@@ -87,6 +88,18 @@ def test_a_pacs_that_gives_nothing_back_keeps_our_files_until_it_allows_that(tmp
         pacs.offer("get")
         until(lambda: site.deletes(job))
         assert (len(pacs.stored), unproved(site)) == (1, {})
+
+
+def test_a_read_back_that_hangs_gives_way_to_an_instance_that_waits_to_be_sent(tmp_path):
+    is_asked, may_give = threading.Event(), threading.Event()
+    with GivingPacs() as pacs, reading_from(tmp_path, pacs.url, timeout_seconds=3600) as site:
+        pacs.before_giving = lambda: (is_asked.set(), may_give.wait(300))
+        first = sent(site, dataset())
+        retention.apply(site.store)
+        until(is_asked.is_set)
+        sent(site, dataset())
+        may_give.set()
+        assert site.deletes(first)
 
 
 def test_a_rejected_instance_that_the_pacs_has_dropped_is_not_sent_again(tmp_path):
