@@ -153,11 +153,9 @@ def _as_held(file: StoredFile, index: int, pixels: Pixels) -> CodedFrame:
     if file.coding is None:
         return CodedFrame(syntaxes.EXPLICIT_LITTLE, _packed(pixels[index], file.format))
     data, fmt = pixels.jpeg(index) if pixels.holds_jpeg else pixels.coded(index), file.format
-    fits = (
-        file.coding not in LOSSY_JPEG
-        or fmt.samples == 1
-        or jpeg.holds_ybr(data, fmt) == (fmt.photometric != "RGB")
-    )
+    fits = file.coding not in LOSSY_JPEG or fmt.samples == 1
+    with suppress(CodecError):  # a frame that is no JPEG is refused when asked for, and hides no other
+        fits = fits or jpeg.holds_ybr(data, fmt) == (fmt.photometric != "RGB")
     return CodedFrame(file.coding, data, fits)
 
 

@@ -12,13 +12,16 @@ from pydicom.encaps import get_frame
 from tests.support.inputs import codestreams
 from tests.support.inputs.instances import picture, write_coded, write_instance
 from tests.support.inputs.irregular import KINDS, NO_IMAGE
+from tests.support.inputs.jpeg_writer import echo_loop, write_jpeg_loop
 from tests.support.peers.decoders import compressed
 from tests.support.peers.dicomweb import largest_difference, shown
 from tests.support.peers.installed import corpus
 from workers.codecs import syntaxes
 from workers.codecs.syntaxes import EXPLICIT_LITTLE, JPEG_BASELINE
+from workers.pipeline import profiles
+from workers.pipeline.run import compress_file
 from workers.viewing import frames, metadata
-from workers.viewing.models import LOSSLESS_CODECS, File, HeldFrame, NotAvailableError
+from workers.viewing.models import LOSSLESS_CODECS, File, HeldFrame, NotAvailableError, UndecodableError
 
 RGB = codestreams.doppler(47, 63)[0]
 
@@ -117,3 +120,15 @@ def test_floating_point_frames_are_served_as_they_are(tmp_path):
     floats = {"PixelData": None, "FloatPixelData": values.tobytes(), "BitsAllocated": 32}
     attributes, frame = served(write_instance(tmp_path / "in.dcm", picture(2, 3, 4), **floats), index=1)
     assert (frame.data, attributes["7FE00008"]["BulkDataURI"]) == (values[1].tobytes(), "/7FE00008")
+
+
+def test_a_zeroed_frame_of_an_archived_jpeg_loop_hides_no_other(tmp_path):
+    loop = echo_loop()
+    coded = [codestreams.lossy_jpeg(frame, subsampling=1) for frame in loop]
+    coded[2] = bytes(len(coded[2]))
+    source, path = write_jpeg_loop(tmp_path / "in.dcm", loop, coded), tmp_path / "out.dcm"
+    assert compress_file(source, path, profiles.recipe("archive", {})).outcome == "compressed"
+    for index in (0, 3, 4):
+        assert served(path, JPEG_BASELINE, index=index)[1].data.rstrip(b"\0") == coded[index].rstrip(b"\0")
+    with pytest.raises(UndecodableError):
+        served(path, index=2)
