@@ -18,6 +18,7 @@ from tests.support.product.archive import (
 )
 from tests.support.product.protocols import c_find, instance_path, require_hidden, require_served, study_path
 from tests.support.product.services import pacspress, until
+from tests.support.product.stores import jobs_with_files
 
 
 @pytest.fixture(scope="module")
@@ -257,7 +258,7 @@ def test_once_the_trash_is_emptied_nothing_of_the_study_is_left_in_the_data_fold
         until(lambda: archive.http.get(f"/api/v1/jobs/{trial['id']}").status_code == 404)
         assert archive.http.delete(study_path(instances[0])).status_code == 204
         assert archive.get("/api/v1/trash").json() == {"entries": []}
-        until(lambda: {path.name[:32] for path in archive.data.glob("*/*/*/*.dcm")} == {kept["id"]})
+        until(lambda: jobs_with_files(archive.data) == {kept["id"]})
         left = b"".join(path.read_bytes() for path in archive.data.rglob("*") if path.is_file()).lower()
         assert [
             text
@@ -301,5 +302,5 @@ def test_on_postgresql_versions_change_and_the_trash_is_emptied(tmp_path):
             )
             archive.http.delete(study_path(first)).raise_for_status()
             archive.http.delete(f"/api/v1/trash/{entry_of(archive, first)['id']}").raise_for_status()
-            until(lambda: not list(archive.data.glob("*/*/*/*.dcm")))
+            until(lambda: not jobs_with_files(archive.data))
             assert '"level": "error"' not in archive.log

@@ -44,7 +44,9 @@ class Folder:
         return local_file(self._path(key), folder)
 
     def list(self, kind: str) -> Iterator[Listed]:
-        for path in (self.root / kind).glob("*/*/*"):
+        """A folder that is deleted meanwhile is passed over. One that cannot be read raises `OSError`."""
+        hours = (hour for date in _within(self.root / kind) for hour in _within(date))
+        for path in (path for hour in hours for path in _within(hour)):
             with suppress(FileNotFoundError):
                 yield Listed(str(path.relative_to(self.root)), path.stat().st_mtime)
 
@@ -65,3 +67,9 @@ class Folder:
         if name.is_absolute() or ".." in name.parts or len(name.parts) < 2 or "\0" in key:
             raise OSError(errno.EINVAL, "the database names it, but it is no stored file's name", key)
         return self.root / key
+
+
+def _within(folder: Path) -> Iterator[Path]:
+    if folder.name != "lost+found":  # at the top of a mounted disk, and for root alone
+        with suppress(FileNotFoundError, NotADirectoryError):
+            yield from folder.iterdir()

@@ -14,6 +14,7 @@ from tests.support.inputs.instances import picture, write_instance
 from tests.support.peers.giving_back import GivingPacs
 from tests.support.peers.servers import Pacs
 from tests.support.product.services import pacspress, until
+from tests.support.product.stores import jobs_with_files
 
 
 def waste(config):
@@ -129,7 +130,7 @@ def test_a_gateway_codes_once_counts_what_the_disks_hold_and_lets_go(serve, tmp_
     service.config.write_text(written.replace("results_days = 7", "results_days = 0"))
     with pacs:
         service.start()
-        until(lambda: not list(service.data.rglob("*.dcm")))
+        until(lambda: not jobs_with_files(service.data))
     overview = service.get("/api/v1/overview").json()
     assert (overview["stored_bytes"], overview["destinations"][0]["sent_bytes"]) == (0, went)
 

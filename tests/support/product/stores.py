@@ -25,6 +25,7 @@ from workers.maintenance.backup.restore import restore
 from workers.net.statuses import Action, Response
 from workers.pipeline.models.report import Report
 from workers.settings.store import StoreSettings
+from workers.storage.folder import Folder
 
 DESTINATIONS = {"a": {"url": "dicom://PACS@127.0.0.1:1", "read_back": False}}
 _SEEDS = count()
@@ -130,6 +131,12 @@ def rows(store):
             ]
             for name, table in schema.tables.items()
         }
+
+
+def jobs_with_files(data):
+    """The ids in the names of the stored files. They may be deleted meanwhile."""
+    listed = (each for kind in ("originals", "results") for each in Folder(data).list(kind))
+    return {each.key.rpartition("/")[2][:32] for each in listed}
 
 
 def images(folder):

@@ -108,3 +108,14 @@ def test_a_folder_refuses_a_key_that_is_no_stored_files_name(tmp_path, key):
         with pytest.raises(OSError, match="no stored file's name"):
             act(key)
     assert all(path.exists() for path in others)
+
+
+def test_listing_goes_on_while_other_files_are_deleted(storage, put):
+    stored = {key_for("originals", JOB, at=hour * 3600) for hour in range(0, 96, 12)}
+    for key in stored:
+        put(key)
+    listing = iter(storage.list("originals"))
+    first = next(listing).key
+    storage.delete(*stored - {first})
+    assert {each.key for each in listing} <= stored
+    assert keys(storage) == [first]

@@ -7,6 +7,7 @@ from sqlalchemy import Select, select, text
 
 from workers.catalog.index.keys import Level
 from workers.catalog.index.results import JOINED
+from workers.catalog.records import State
 from workers.catalog.store import Store
 from workers.database.tables import index_patients as patients
 from workers.database.tables import index_studies as studies
@@ -20,9 +21,12 @@ class Patient:
 
 
 def of_instances(store: Store, ids: Collection[str]) -> dict[str, Patient]:
-    """Return the patient of each of these instances that is current and can be retrieved, by its id."""
-    query = select(instances.c.id, patients.c.name, patients.c.patient_id).select_from(JOINED[Level.INSTANCE])
-    return _found(store, query.where(instances.c.id.in_(ids)))
+    """Return, by id, the patient of each of these instances whose content can be retrieved."""
+    asked = instances.alias()
+    is_same = (asked.c.state + "").in_([State.CURRENT, State.DUPLICATE])
+    served = JOINED[Level.INSTANCE].join(asked, asked.c.sop_instance_uid == instances.c.sop_instance_uid)
+    query = select(asked.c.id, patients.c.name, patients.c.patient_id).select_from(served)
+    return _found(store, query.where(asked.c.id.in_(ids), is_same))
 
 
 def of_studies(store: Store, uids: Collection[str]) -> dict[str, Patient]:

@@ -40,11 +40,12 @@ def test_zeros_after_the_last_frame_are_padding(zeros, tmp_path):
 def test_any_other_surplus_may_be_data_and_stays(surplus, profile, tmp_path):
     value = LOOP.tobytes() + surplus
     source = write_instance(tmp_path / "in.dcm", LOOP, PixelData=value)
-    report, _ = compressed(source, profile, codec="jpegls")
+    report, result = compressed(source, profile, codec="jpegls")
+    outcome, stored = (Outcome.COMPRESSED, result) if profile == "archive" else (Outcome.KEPT, source)
 
-    assert (report.outcome, "bytes after the last frame" in report.reason) == (Outcome.KEPT, True)
+    assert (report.outcome, "bytes after the last frame" in report.reason) == (outcome, True)
     assert found(source) == (False, True)
-    assert pydicom.dcmread(restored(source, syntaxes.IMPLICIT_LITTLE)).PixelData == value
+    assert pydicom.dcmread(restored(stored, syntaxes.IMPLICIT_LITTLE)).PixelData == value
 
 
 def test_partial_range_422_is_read_and_comes_back_from_the_archive_byte_for_byte(tmp_path):
