@@ -75,10 +75,10 @@ def test_metrics_logs_and_the_audit_tell_the_truth_and_name_no_patient(serve, tm
     assert "2 files: 2 intact" in pacspress("audit", "--data", service.data).stdout
 
     (result,) = service.data.glob("results/*/*/*")
-    result.write_bytes(result.read_bytes()[:-1] + b"!")
+    result.write_bytes((sound := result.read_bytes())[:-1] + b"!")
     findings = pacspress("audit", "--data", service.data, "--json", status=1).stdout.splitlines()
     assert sorted(json.loads(line)["condition"] for line in findings) == ["changed", "intact"]
-    assert "changed" in service.http.get(f"/api/v1/jobs/{job['id']}/result").json()["detail"]
+    until(lambda: service.http.get(f"/api/v1/jobs/{job['id']}/result").content == sound)
 
 
 def test_a_range_of_a_damaged_file_is_not_served_and_the_damage_is_recorded(serve, tmp_path):
