@@ -136,7 +136,7 @@ def test_the_roles_that_compose_names_work_together_on_postgresql_and_redis(tmp_
         assert client.settled(loop)["deliveries"][0]["state"] == "delivered"
 
         pacspress(*health_check, env=env)
-        assert "42 intact" in pacspress("audit", env=env).stdout
+        assert "43 files: 43 intact" in pacspress("audit", env=env).stdout
         for path in (
             "/metrics",
             "/",

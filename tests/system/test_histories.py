@@ -200,7 +200,7 @@ class History(RuleBasedStateMachine):
             path.unlink()
         flags = ["--config", self.archive.config, "--data", data]
         with subprocess.Popen([*PACSPRESS, "recover", *flags], env=environment()) as first:
-            until((data / "scratch/recovery/listing.db").exists)
+            until(lambda: (data / "scratch/recovery/jobs.db").exists() or first.poll() is not None)
             first.kill()
         command("recover", *flags, status=None)  # earlier histories have left damaged files
         studies = ",".join(held.current.StudyInstanceUID for held in self.held)

@@ -31,6 +31,7 @@ def rpcl_encoders(fmt: PixelFormat) -> list[FrameEncoder]:
 def _encoders(codec: str, syntax: str, fmt: PixelFormat, *, progressive: bool) -> list[FrameEncoder]:
     if not jpeg2000.carries(fmt):
         return []
+    _resolutions_over_levels()  # OpenJPH fills its tables in its first coding, so no threads may share that
     return [FrameEncoder(codec, syntax, jpeg2000.photometric(fmt), partial(_encode, fmt, progressive))]
 
 

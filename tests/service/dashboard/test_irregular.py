@@ -1,4 +1,4 @@
-"""What a job's page and the API tell of an irregular file, and of a UID conflict."""
+"""What a job's page and the API tell of an irregular file, and of a correction."""
 
 from playwright.sync_api import expect
 
@@ -18,4 +18,4 @@ def test_repairs_and_differing_attributes_outlast_the_job_and_are_shown(site, vi
         ["PatientName (0010,0010)"],
     )
     expect(page.locator("#repairs")).to_contain_text(second["repairs"][0])
-    expect(page.locator("#conflict")).to_contain_text("What differs: PatientName (0010,0010).")
+    expect(page.locator("#version")).to_contain_text("What differs: PatientName (0010,0010).")

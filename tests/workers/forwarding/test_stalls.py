@@ -28,7 +28,9 @@ def test_an_instance_that_is_always_put_off_stalls_its_destination_and_holds_up_
         until(lambda: place()["stalled"])
         assert place()["oldest_pending_seconds"] > 2
         (notice,) = [
-            each for each in service.get("/api/v1/overview").json()["attention"] if each["kind"] != "disk"
+            each
+            for each in service.get("/api/v1/overview").json()["attention"]
+            if each["severity"] == "error"
         ]
         assert (notice["kind"], "A700" in notice["message"]) == ("stalled", True)
         assert all("A700" in service.get(page).text for page in ("/", "/destinations"))

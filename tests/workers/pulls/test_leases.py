@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.product.stores import add
+from workers.database import tables
 from workers.database.tables import instances, pull_studies
 from workers.forwarding import deliveries
 from workers.net.retrieval.search import Found, Search
@@ -86,6 +87,9 @@ def test_live_deliveries_go_before_pulled_ones_and_only_a_routed_instance_counts
     pulled, live = add(store), add(store)
     with store.database.writing() as connection:
         connection.execute(instances.update().filter_by(id=pulled.id).values(door="pull", sender="old"))
+        connection.execute(
+            tables.deliveries.update().filter_by(instance_id=pulled.id).values(in_background=True)
+        )
     assert [[each.instance_id for each in deliveries.claim(store, "a", 9)] for _ in range(2)] == [
         [live.id],
         [pulled.id],
