@@ -22,7 +22,7 @@ from tests.support.product.services import Running, environment
 from workers.imaging.simulation.angiogram import simulated_angiogram
 
 IMPORT = "import time; start = time.perf_counter(); import pacspress; {}; print(time.perf_counter() - start)"
-HEADER = ["Instance", "MB", "pydicom, ms", "Library, ms", "HTTP call, ms", "HTTP target, ms"]
+HEADER = ["Instance", "MB", "pydicom, ms", "Library, ms", "HTTP call, ms"]
 
 
 def with_pydicom(data):
@@ -64,12 +64,13 @@ def main(small):
     with TemporaryDirectory() as folder, Running(Path(folder) / "site") as service:
 
         def with_http(data):
-            service.http.post("/api/v1/compress?codec=jpegls", content=data).raise_for_status()
+            # Given bytes, httpx copies all that remains after each partial write. A file it sends in pieces.
+            service.http.post("/api/v1/compress?codec=jpegls", content=io.BytesIO(data)).raise_for_status()
 
         def row(name, frames, repeats):
             data = write_instance(Path(folder) / "in.dcm", frames, BitsStored=12).read_bytes()
             times = median_ms([with_pydicom, with_library, with_http], data, repeats)
-            return [name, *(f"{each:.1f}" for each in (len(data) / 1e6, *times, 1.3 * times[1] + 20))]
+            return [name, *(f"{each:.1f}" for each in (len(data) / 1e6, *times))]
 
         print_table(HEADER, (row(*case) for case in cases))
 
