@@ -177,11 +177,12 @@ class Spool:
     """A file on its way in, hashed as it is written. Closing deletes it, unless it has been moved."""
 
     def __init__(self, disk: Disk, max_bytes: float, path: Path | None = None) -> None:
+        """A file with a `path` of its caller's is never stored, and so is not hashed."""
         disk.require_room()
         self.path = path or disk.scratch_path()
         self.size = 0
         self._disk, self._max_bytes = disk, max_bytes
-        self._digest = hashlib.sha256()
+        self._digest = None if path else hashlib.sha256()
         self._descriptor: int | None = os.open(
             self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, disk.file_mode
         )
@@ -200,7 +201,8 @@ class Spool:
             raise LimitError(f"it is larger than {self._max_bytes / MB:,g} MB, the limit")
         if (self.size + len(data)) // _CHECK_ROOM_BYTES > self.size // _CHECK_ROOM_BYTES:
             self._disk.require_room()
-        self._digest.update(data)
+        if self._digest:
+            self._digest.update(data)
         self.size += len(data)
         rest = memoryview(data)
         while rest:
@@ -218,7 +220,7 @@ class Spool:
         descriptor, self._descriptor = self._descriptor, None
         if descriptor is not None:
             os.close(descriptor)
-        return self._digest.hexdigest()
+        return self._digest.hexdigest() if self._digest else ""
 
     def close(self) -> None:
         self.finish()

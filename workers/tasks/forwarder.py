@@ -117,7 +117,7 @@ class Forwarder(threading.Thread):
         finally:
             self._batch = ()
         self._commitment.ask_if_due(is_busy=bool(batch))
-        self._reader.read_if_due(is_busy=bool(batch), before=self._disconnect)
+        self._reader.read_if_due(sent=len(batch), before=self._disconnect)
         return bool(batch)
 
     def _forward(self, delivery: Delivery) -> None:

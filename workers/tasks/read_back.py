@@ -27,7 +27,10 @@ _TURN_SECONDS, _LONGEST_TURN_SECONDS = 1.0, 16
 """After this long a turn ends as soon as an instance waits to be sent. It doubles while none gets through."""
 _TOO_SLOW = "it took too long to give its copy back while instances waited to be sent; see its log"
 _BUSY_REST_FACTOR, _BUSY_REST_SECONDS = 4, 5
-"""While instances wait to be sent, reading back gets at most a fifth of the time. Otherwise it gets half."""
+"""Reading back gets half of the time while nothing waits to be sent, and otherwise a fifth.
+
+Beyond that it may read one copy for each instance that was sent, or a site that is always busy would fill up.
+"""
 _LOOK_SECONDS = 0.25
 _REFUSALS_IN_A_TURN = 3
 _WORST_FIRST = (ReadBack.DIFFERS, ReadBack.REFUSED, ReadBack.MISSING, ReadBack.MATCHED)
@@ -59,14 +62,17 @@ class CopyReader:
         self._idle_at = self._busy_at = self._look_at = 0.0
         """The earliest times for a turn without and with a backlog, and for looking whether to end one."""
         self._turn_seconds, self._failures, self._has_begun = _TURN_SECONDS, 0, False
+        self._owed = 0
+        """The instances that were sent, less the copies that were read since."""
         self.batch: Sequence[Delivery] = ()
 
     def hurry(self) -> None:
         self._idle_at = self._failures = 0
 
-    def read_if_due(self, *, is_busy: bool, before: Callable[[], object]) -> None:
+    def read_if_due(self, *, sent: int, before: Callable[[], object]) -> None:
         """Take one turn. `before` ends other associations, since a PACS may take one at a time."""
-        if (started := time.monotonic()) < (self._busy_at if is_busy else self._idle_at):
+        self._owed = 0 if self._failures else self._owed + sent
+        if (started := time.monotonic()) < (self._busy_at if sent else self._idle_at) and self._owed < _BATCH:
             return
         if not self._has_begun:  # a start may follow a change of settings, here or there
             deliveries.hurry_read_backs(self._store, self._name)
@@ -76,6 +82,8 @@ class CopyReader:
             if wanted := self._wanted(self.batch):
                 before()
                 self._take_turn(wanted)
+            if len(self.batch) < _BATCH:  # it has caught up
+                self._owed = 0
         finally:
             if batch := self.batch:
                 self.batch = ()
@@ -141,6 +149,7 @@ class CopyReader:
                     results.append(finding.result)
         finally:
             read_backs.record(self._store, findings)
+            self._owed = max(0, self._owed - len(findings))
 
     def _finding(
         self, files: Sequence[Wanted], results: list[ReadBack], *, was_alone: bool
